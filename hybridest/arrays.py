@@ -1,0 +1,30 @@
+"""Array types. The annotated rank and element type let a Record lay its fields out."""
+
+from collections.abc import Callable
+from typing import Annotated, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = Annotated[NDArray[np.float64], "float64", 1]
+Matrix: TypeAlias = Annotated[NDArray[np.float64], "float64", 2]
+Array3: TypeAlias = Annotated[NDArray[np.float64], "float64", 3]
+Array4: TypeAlias = Annotated[NDArray[np.float64], "float64", 4]
+Ints: TypeAlias = Annotated[NDArray[np.int64], "int64", 1]
+IntMatrix: TypeAlias = Annotated[NDArray[np.int64], "int64", 2]
+Flags: TypeAlias = Annotated[NDArray[np.bool_], "bool", 1]
+
+# Called with the work done so far and the total.
+Progress: TypeAlias = Callable[[float, float], None]
+
+
+def aligned(*shape: int) -> NDArray[np.float64]:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    count = int(np.prod(shape))
+    block = np.zeros(count + 8)
+    start = -block.ctypes.data % 64 // 8
+    return block[start : start + count].reshape(shape)
+
+
+def ints(*shape: int) -> NDArray[np.int64]:
+    return np.zeros(shape, np.int64)

@@ -1,0 +1,1 @@
+"""Motion of a compiled model, shared by the simulator and the smoother."""

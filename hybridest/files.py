@@ -1,0 +1,88 @@
+"""Reading users' text whatever saved it, and writing files whole or not at all."""
+
+import codecs
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from hybridest.errors import InputError
+
+# UTF-32 comes first because its mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def detect_encoding(head: bytes) -> str:
+    """The encoding of a text that starts with `head`."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    for zeros, others, encoding in (1, 0, "utf-16-le"), (0, 1, "utf-16-be"):
+        if head[zeros::2].count(0) > len(head) / 4 > 8 * head[others::2].count(0):
+            return encoding
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return _legacy_encoding(head)
+    return "utf-8"
+
+
+def _legacy_encoding(head: bytes) -> str:
+    # Western text has its accents one or two at a time, too few for statistics to tell pages apart.
+    runs = bytes(b if b > 127 else 32 for b in head).split()
+    if max(map(len, runs)) > 2:
+        from charset_normalizer import from_bytes
+
+        foreign = b"\n".join(line for line in head.splitlines() if not line.isascii())
+        if guess := from_bytes(foreign).best():
+            return guess.encoding
+    return "cp1252"
+
+
+def unreadable(path: object, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot read it: {error.strerror or error}")
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """Yields a scratch path that becomes `path` only if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    special = target.exists() and not target.is_file()
+    scratch = target.with_name(f".{os.getpid()}.{target.name}")
+    try:
+        if special:  # a pipe or a device cannot be swapped
+            yield Path(path)
+        else:
+            yield scratch
+            scratch.replace(target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it: {error.strerror or error}") from None
+    finally:
+        if os.path.lexists(scratch):
+            scratch.unlink()
+
+
+@cache
+def cache_folder() -> Path:
+    """Where compiled code is kept: $HYBRIDEST_CACHE, else the user's cache folder."""
+    from platformdirs import user_cache_path
+
+    folder = Path(os.environ.get("HYBRIDEST_CACHE") or user_cache_path("hybridest"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        import atexit
+        import shutil
+
+        folder = Path(tempfile.mkdtemp(prefix="hybridest-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

@@ -1,0 +1,1 @@
+"""Formulas: safe parsing, derivatives and compiled evaluation."""

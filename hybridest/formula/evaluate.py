@@ -1,0 +1,27 @@
+"""Evaluating a graph with NumPy, for work that is not worth compiling."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hybridest.formula.graph import Graph, Operation, Symbol
+
+_NUMPY_NAMES = {"sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative"}
+_NUMPY_NAMES |= {"pow": "power", "min": "minimum", "max": "maximum"}
+
+
+def evaluate_graph(
+    graph: Graph, formulas: Sequence[int], values: Mapping[Symbol, Any]
+) -> list[Any]:
+    """NaN where a formula is undefined."""
+    results: dict[int, Any] = {}
+    with np.errstate(all="ignore"):
+        for index in graph.reachable(formulas):
+            node = graph.nodes[index]
+            if isinstance(node, Operation):
+                function = getattr(np, _NUMPY_NAMES.get(node.name, node.name))
+                results[index] = function(*(results[operand] for operand in node.operands))
+            else:
+                results[index] = values[node] if isinstance(node, Symbol) else node
+    return [results[formula] for formula in formulas]

@@ -1,0 +1,16 @@
+"""Sizes past which input is refused. All are well above real use; docs/limits.md lists them."""
+
+DOCUMENT_BYTES = 4 * 2**20
+FORMULA_CHARACTERS = 10_000
+FORMULA_DEPTH = 200
+FORMULA_OPERATIONS = 200_000
+EXPONENT = 100
+STATES = 64
+MODES = 64
+SENSORS = 128
+TRANSITIONS = 1024
+LAG = 10_000
+WINDOW_BYTES = 2 * 2**30
+FIT_WINDOW = 1_000_000
+MESSAGE_BYTES = 2**20
+MESSAGE_DEPTH = 16

@@ -1,0 +1,1 @@
+"""The hybrid model and its file format."""

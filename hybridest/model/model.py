@@ -1,0 +1,175 @@
+"""The hybrid model: written once, used by the simulator, the smoother and the tuner."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from hybridest.documents import parse_document, read_document, validate
+from hybridest.errors import InputError, located, quote, require, unknown
+from hybridest.files import replacing
+from hybridest.model import linear
+from hybridest.model.equations import parse_equations
+from hybridest.model.schema import ModelFile
+from hybridest.model.statistics import collect_statistics
+
+Key = tuple[str, ...]
+
+
+class Model:
+    """Modes with their dynamics, sensors, noise, and optionally guards. Immutable.
+
+    `Model(states=[...], modes={...}, measurements={...})` takes the keys of a model file.
+    """
+
+    def __init__(self, **keys: Any) -> None:
+        self._file = validate(ModelFile, keys)
+        self._text: str | None = None
+        self._equations = parse_equations(self._file)
+        self._statistics = collect_statistics(self._file, self.discrete)
+        for number, transition in enumerate(self._file.transitions):
+            for key, mode in ("from", transition.source), ("to", transition.target):
+                if mode not in self.modes:
+                    cause = unknown("mode", mode, self.modes)
+                    raise InputError(f"transitions[{number}].{key}: {cause}")
+        columns = ["t", "mode", *(f"p_{mode}" for mode in self.modes), *self.states]
+        columns += [f"{state}_std" for state in self.states]
+        for name in columns:
+            require(
+                columns.count(name) == 1,
+                f"states: {quote(name)} is also the name of a column of the estimate. Rename it.",
+            )
+        for name in {"t", "timestamp"} & {*self.measurements, *self.inputs}:
+            raise InputError(f"{quote(name)} names a sample's time, not a measurement or an input")
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Model":
+        text = read_document(path)
+        with located(path):
+            return cls.parse(text)
+
+    @classmethod
+    def parse(cls, text: str) -> "Model":
+        """From the text of a model file."""
+        model = cls(**parse_document(text))
+        model._text = text
+        return model
+
+    @classmethod
+    def from_matrices(
+        cls,
+        dynamics: ArrayLike | Mapping[str, ArrayLike],
+        observation: ArrayLike,
+        process_noise: ArrayLike,
+        sensor_noise: ArrayLike,
+        *,
+        control: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        discrete: bool = False,
+        states: Sequence[str] | None = None,
+        measurements: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        **keys: Any,
+    ) -> "Model":
+        """dx/dt (or, if `discrete`, the next x) = A x + B u + offset, and y = H x.
+
+        Each matrix is shared, or a stack with one for each mode; `dynamics` may map mode names to
+        matrices. The noises are covariances: the process's for a second, or for a step if
+        `discrete`. Other keys of a model file, such as `switching={"dwell": 1}`, pass through.
+        """
+        matrices = linear.Matrices(
+            dynamics, observation, process_noise, sensor_noise, control, offset
+        )
+        return cls(**linear.matrix_keys(matrices, discrete, states, measurements, inputs) | keys)
+
+    @classmethod
+    def from_filterpy(
+        cls,
+        imm: Any,
+        *,
+        states: Sequence[str] | None = None,
+        measurements: Sequence[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        modes: Sequence[str] | None = None,
+        **keys: Any,
+    ) -> "Model":
+        """From a filterpy IMMEstimator: its filters, switching matrix and current estimate.
+
+        The names default to x0, x1..., z0, z1..., u0, u1... and mode0, mode1...
+        """
+        return cls(**linear.filterpy_keys(imm, states, measurements, inputs, modes) | keys)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self._file.states)
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        return tuple(self._file.modes)
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return tuple(self._file.inputs)
+
+    @property
+    def measurements(self) -> tuple[str, ...]:
+        return tuple(self._file.measurements)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(self._file.parameters)
+
+    @property
+    def discrete(self) -> bool:
+        return self._equations.discrete
+
+    @property
+    def has_guards(self) -> bool:
+        return bool(self._file.transitions)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": 1} | self._file.model_dump(
+            by_alias=True, exclude_unset=True, exclude_none=True
+        )
+
+    def to_toml(self) -> str:
+        """The model file. One that was loaded keeps its comments and layout."""
+        import tomlkit
+
+        return self._text or tomlkit.dumps(self.to_dict())
+
+    def save(self, path: str | Path) -> None:
+        with replacing(path) as scratch:
+            scratch.write_text(self.to_toml(), encoding="utf-8")
+
+    def with_parameters(self, **values: float) -> "Model":
+        for name in values:
+            if name not in self._file.parameters:
+                raise unknown("parameter", name, self._file.parameters)
+        return self._with_numbers({("parameters", name): value for name, value in values.items()})
+
+    def without_guards(self) -> "Model":
+        """The model as a smoother sees it that is told nothing of when or how it switches."""
+        require(
+            self._file.switching or self._file.jumps or not self.has_guards,
+            "without its guards this model could never switch. Add [switching] or [jumps].",
+        )
+        return Model(**self.to_dict() | {"transitions": []})
+
+    def _with_numbers(self, numbers: Mapping[Key, float]) -> "Model":
+        import tomlkit
+
+        document = tomlkit.parse(self.to_toml())
+        for (*tables, last), value in numbers.items():
+            table: Any = document
+            for name in tables:
+                table = table[name]
+            table[last] = float(value)
+        return Model.parse(tomlkit.dumps(document))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model.parse, (self.to_toml(),)
+
+    def __repr__(self) -> str:
+        return f"Model(states={self.states}, modes={self.modes}, measurements={self.measurements})"

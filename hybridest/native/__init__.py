@@ -1,0 +1,1 @@
+"""Support for compiled kernels: caching, shared records and small-matrix arithmetic."""

@@ -1,0 +1,140 @@
+"""Decorators for numba kernels.
+
+Kernels do not allocate, so they count no references, and they never index from an array's end.
+
+numba's own cache goes stale when a callee in another file changes, and writes beside the source.
+Here an entry point is cached in the user's cache folder, under a hash of every source file of
+this project that its module imports.
+"""
+
+import hashlib
+import re
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import caching, registry, types
+
+from hybridest.files import cache_folder
+from hybridest.native.linking import PART, PROGRAM, VECTORISED_PROGRAM
+from hybridest.native.notices import compile_listeners
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_IMPORT = re.compile(r"^from (hybridest[\w.]*) import (\w*)", re.MULTILINE)
+
+
+@cache
+def _source_stamp(module: str) -> str:
+    sources: dict[str, str] = {}
+    pending = [module]
+    while pending:
+        name = pending.pop()
+        file = getattr(sys.modules.get(name), "__file__", None)
+        if name in sources or file is None or file.endswith("__init__.py"):
+            continue
+        sources[name] = Path(file).read_text(encoding="utf-8")
+        for package, member in _IMPORT.findall(sources[name]):
+            pending += [package, f"{package}.{member}"]
+    text = repr((sorted(sources.items()), numba.__version__, numba.config.BOUNDSCHECK))
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+class _Locator:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._stamp = _source_stamp(function.__module__)
+        self._folder = cache_folder() / "kernels" / f"{function.__module__}-{self._stamp}"
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
+        return cls(function)
+
+    def ensure_cache_path(self) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+
+    def get_cache_path(self) -> str:
+        return str(self._folder)
+
+    def get_source_stamp(self) -> str:
+        return self._stamp
+
+    def get_disambiguator(self) -> str:
+        return "0"
+
+
+class _Implementation(caching.CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):
+    _impl_class = _Implementation
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = super().load_overload(signature, context)
+        except Exception:  # a damaged entry is only a miss
+            self.flush()
+            found = None
+        if found is None:
+            for listener in compile_listeners:
+                listener()
+        return found
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            super().save_overload(signature, result)
+        except OSError:  # a full disk costs the next run its compile time, nothing more
+            self.disable()
+
+
+def _cached(function: F, pipeline: type) -> F:
+    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+    compiled = numba.njit(pipeline_class=pipeline, **options)(function)
+    compiled._cache = _Cache(function)
+    return cast(F, compiled)
+
+
+def entry(function: F) -> F:
+    """A kernel that Python calls."""
+    return _cached(function, PROGRAM)
+
+
+def vectorised_entry(function: F) -> F:
+    """An entry whose loops are long enough to be worth vectorising and unrolling."""
+    return _cached(function, VECTORISED_PROGRAM)
+
+
+class _InnerDispatcher(registry.CPUDispatcher):
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        # Otherwise numba compiles a copy for each constant that a caller passes.
+        return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)
+
+
+def _inner(function: F, **options: bool) -> F:
+    options |= {
+        "nopython": True,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "_nrt": False,
+    }
+    settings = {"error_model": "numpy", **options}
+    return cast(F, _InnerDispatcher(function, {}, settings, pipeline_class=PART))
+
+
+def kernel(function: F) -> F:
+    """A kernel that only other kernels call."""
+    return _inner(function)
+
+
+def inline(function: F) -> F:
+    """A kernel so small, or with so many array arguments, that a call would cost more than it."""
+    return _inner(function, forceinline=True)
+
+
+def prepare(function: F, *arguments: Any) -> F:
+    """Compiles an entry point for arguments like these; the result skips type dispatch."""
+    signature = tuple(numba.typeof(argument) for argument in arguments)
+    return cast(F, cast(Any, function).compile(signature))

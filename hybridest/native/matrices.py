@@ -1,0 +1,308 @@
+"""Small dense matrices, padded with zeros to a multiple of four and worked on in 4x4 tiles.
+
+Each operation tests for a single tile first. The size is then a constant, the loops over tiles
+vanish, and one compiled solver is as fast on small models as one specialised to them.
+"""
+
+from typing import Any
+
+from hybridest.arrays import Matrix, Vector
+from hybridest.native.kernels import inline, kernel
+from hybridest.native.quads import fused, lane_sum, load, pointer, splat, store, transposed
+
+
+def padded(count: int) -> int:
+    return -(-count // 4) * 4
+
+
+@inline
+def _load_tile(m: Any, at: int, size: int) -> Any:
+    return load(m, at), load(m, at + size), load(m, at + 2 * size), load(m, at + 3 * size)
+
+
+@inline
+def _mix(total: Any, weights: Any, at: int, step: int, rows: Any) -> Any:
+    """`total` plus four rows, weighted by four numbers that lie `step` apart."""
+    even = fused(splat(weights[at + 2 * step]), rows[2], fused(splat(weights[at]), rows[0], total))
+    odd = fused(splat(weights[at + 3 * step]), rows[3], splat(weights[at + step]) * rows[1])
+    return even + odd
+
+
+@inline
+def _product(out: Any, a: Any, b: Any, size: int, down: int, across: int) -> None:
+    for row in range(0, size, 4):
+        for column in range(0, size, 4):
+            r0 = r1 = r2 = r3 = splat(-0.0)
+            for k in range(0, size, 4):
+                at, right = row * down + k * across, _load_tile(b, k * size + column, size)
+                r0 = _mix(r0, a, at, across, right)
+                r1 = _mix(r1, a, at + down, across, right)
+                r2 = _mix(r2, a, at + 2 * down, across, right)
+                r3 = _mix(r3, a, at + 3 * down, across, right)
+            _store_tile(out, row * size + column, size, (r0, r1, r2, r3))
+
+
+@inline
+def _store_tile(out: Any, at: int, size: int, rows: Any) -> None:
+    store(out, at, rows[0])
+    store(out, at + size, rows[1])
+    store(out, at + 2 * size, rows[2])
+    store(out, at + 3 * size, rows[3])
+
+
+@inline
+def _tile_columns(a: Any, at: int, size: int) -> Any:
+    rows = _load_tile(a, at, size)
+    return transposed(rows[0], rows[1], rows[2], rows[3])
+
+
+@kernel
+def _multiply(out: Any, a: Any, b: Any, size: int) -> None:
+    if size == 4:
+        _product(out, a, b, 4, 4, 1)
+    else:
+        _product(out, a, b, size, size, 1)
+
+
+@inline
+def multiply(out: Matrix, a: Matrix, b: Matrix) -> None:
+    """out = a b"""
+    _multiply(pointer(out), pointer(a), pointer(b), len(out))
+
+
+@inline
+def _sandwich_of_size(out: Any, a: Any, m: Any, scratch: Any, size: int) -> None:
+    _product(scratch, m, a, size, size, 1)
+    _product(out, a, scratch, size, 1, size)
+
+
+@kernel
+def _sandwich(out: Any, a: Any, m: Any, scratch: Any, size: int) -> None:
+    if size == 4:
+        _sandwich_of_size(out, a, m, scratch, 4)
+    else:
+        _sandwich_of_size(out, a, m, scratch, size)
+
+
+@inline
+def sandwich(out: Matrix, a: Matrix, m: Matrix, scratch: Matrix) -> None:
+    """out = aᵀ m a. `out` may be `m`."""
+    _sandwich(pointer(out), pointer(a), pointer(m), pointer(scratch), len(out))
+
+
+@kernel
+def _transpose(out: Any, a: Any, size: int) -> None:
+    for row in range(0, size, 4):
+        for column in range(0, size, 4):
+            _store_tile(out, column * size + row, size, _tile_columns(a, row * size + column, size))
+
+
+@inline
+def transpose(out: Matrix, a: Matrix) -> None:
+    _transpose(pointer(out), pointer(a), len(out))
+
+
+@inline
+def _combine_quad(out: Any, p: float, a: Any, q: float, b: Any, at: int) -> None:
+    store(out, at, fused(splat(q), load(b, at), splat(p) * load(a, at)))
+
+
+@kernel
+def _combine(out: Any, p: float, a: Any, q: float, b: Any, count: int) -> None:
+    for at in range(0, count, 4):
+        _combine_quad(out, p, a, q, b, at)
+
+
+@inline
+def combine(out: Any, p: float, a: Any, q: float, b: Any) -> None:
+    """out = p a + q b, for vectors or matrices. `out` may be either of them."""
+    to, first, second = pointer(out), pointer(a), pointer(b)
+    if len(out) != 4:
+        _combine(to, p, first, q, second, out.size)
+        return
+    _combine_quad(to, p, first, q, second, 0)
+    if out.ndim == 2:
+        _combine_quad(to, p, first, q, second, 4)
+        _combine_quad(to, p, first, q, second, 8)
+        _combine_quad(to, p, first, q, second, 12)
+
+
+@kernel
+def _copy(out: Any, a: Any, count: int) -> None:
+    for at in range(0, count, 4):
+        store(out, at, load(a, at))
+
+
+@inline
+def copy(out: Any, a: Any) -> None:
+    if len(out) != 4:
+        _copy(pointer(out), pointer(a), out.size)
+    elif out.ndim == 2:
+        _store_tile(pointer(out), 0, 4, _load_tile(pointer(a), 0, 4))
+    else:
+        store(pointer(out), 0, load(pointer(a), 0))
+
+
+@inline
+def clear(out: Any) -> None:
+    zero = splat(0.0)
+    if len(out) != 4:
+        for at in range(out.size):
+            pointer(out)[at] = 0.0
+    elif out.ndim == 2:
+        _store_tile(pointer(out), 0, 4, (zero, zero, zero, zero))
+    else:
+        store(pointer(out), 0, zero)
+
+
+@inline
+def identity(out: Matrix) -> None:
+    clear(out)
+    for k in range(len(out)):
+        out[k, k] = 1.0
+
+
+@inline
+def _dot_of_size(a: Any, b: Any, size: int) -> float:
+    total = load(a, 0) * load(b, 0)
+    for at in range(4, size, 4):
+        total = fused(load(a, at), load(b, at), total)
+    return lane_sum(total)
+
+
+@kernel
+def _dot(a: Any, b: Any, size: int) -> float:
+    return _dot_of_size(a, b, size)
+
+
+@inline
+def dot(a: Vector, b: Vector) -> float:
+    if len(a) == 4:
+        return _dot_of_size(pointer(a), pointer(b), 4)
+    return _dot(pointer(a), pointer(b), len(a))
+
+
+@inline
+def _mix_rows_of_size(out: Any, weights: Any, m: Any, size: int) -> None:
+    for column in range(0, size, 4):
+        total = splat(-0.0)
+        for k in range(0, size, 4):
+            total = _mix(total, weights, k, 1, _load_tile(m, k * size + column, size))
+        store(out, column, total)
+
+
+@kernel
+def _mix_rows(out: Any, weights: Any, m: Any, size: int) -> None:
+    _mix_rows_of_size(out, weights, m, size)
+
+
+@inline
+def mix_rows(out: Vector, weights: Vector, m: Matrix) -> None:
+    """out = mᵀ weights. `out` may not be `weights`."""
+    if len(out) == 4:
+        _mix_rows_of_size(pointer(out), pointer(weights), pointer(m), 4)
+    else:
+        _mix_rows(pointer(out), pointer(weights), pointer(m), len(out))
+
+
+@inline
+def _add_outer_of_size(m: Any, scale: float, a: Any, b: Any, size: int) -> None:
+    for column in range(0, size, 4):
+        right = splat(scale) * load(b, column)
+        for row in range(0, size, 4):
+            old = _load_tile(m, row * size + column, size)
+            new = (
+                fused(splat(a[row]), right, old[0]),
+                fused(splat(a[row + 1]), right, old[1]),
+                fused(splat(a[row + 2]), right, old[2]),
+                fused(splat(a[row + 3]), right, old[3]),
+            )
+            _store_tile(m, row * size + column, size, new)
+
+
+@kernel
+def _add_outer(m: Any, scale: float, a: Any, b: Any, size: int) -> None:
+    _add_outer_of_size(m, scale, a, b, size)
+
+
+@inline
+def add_outer(m: Matrix, scale: float, a: Vector, b: Vector) -> None:
+    """m += scale a bᵀ"""
+    if len(m) == 4:
+        _add_outer_of_size(pointer(m), scale, pointer(a), pointer(b), 4)
+    else:
+        _add_outer(pointer(m), scale, pointer(a), pointer(b), len(m))
+
+
+@inline
+def _joseph_of_size(m: Any, a: Any, b: Any, c: float, mb: Any, scratch: Any, size: int) -> None:
+    _add_outer_of_size(m, -1.0, a, mb, size)
+    # Projecting what rounding left of the first product is what keeps the result positive.
+    for row in range(0, size, 4):
+        total = splat(-c) * load(a, row)
+        for column in range(0, size, 4):
+            total = _mix(total, b, column, 1, _tile_columns(m, row * size + column, size))
+        store(scratch, row, total)
+    _add_outer_of_size(m, -1.0, scratch, a, size)
+
+
+@kernel
+def _joseph(m: Any, a: Any, b: Any, c: float, mb: Any, scratch: Any, size: int) -> None:
+    if size == 4:
+        _joseph_of_size(m, a, b, c, mb, scratch, 4)
+    else:
+        _joseph_of_size(m, a, b, c, mb, scratch, size)
+
+
+@inline
+def joseph(m: Matrix, a: Vector, b: Vector, c: float, mb: Vector, scratch: Vector) -> None:
+    """m = (I − a bᵀ) m (I − a bᵀ)ᵀ + c a aᵀ, given mb = mᵀ b."""
+    _joseph(pointer(m), pointer(a), pointer(b), c, pointer(mb), pointer(scratch), len(m))
+
+
+@inline
+def quadratic(m: Matrix, v: Vector, scratch: Vector) -> float:
+    """vᵀ m v, leaving mᵀ v in `scratch`."""
+    mix_rows(scratch, v, m)
+    return dot(scratch, v)
+
+
+@inline
+def _eliminate_of_size(a: Any, m: Any, v: Any, size: int, used: int) -> float:
+    determinant = 1.0
+    for pivot in range(used):
+        best = pivot
+        for row in range(pivot + 1, used):
+            if abs(a[row * size + pivot]) > abs(a[best * size + pivot]):
+                best = row
+        head = a[best * size + pivot]
+        determinant *= head if best == pivot else -head
+        inverse = 1.0 / head
+        v[best], v[pivot] = v[pivot], v[best] * inverse
+        for column in range(0, size, 4):
+            for matrix in (a, m):
+                chosen = load(matrix, best * size + column) * splat(inverse)
+                store(matrix, best * size + column, load(matrix, pivot * size + column))
+                store(matrix, pivot * size + column, chosen)
+        for row in range(used):
+            if row != pivot:
+                factor = -a[row * size + pivot]
+                v[row] += factor * v[pivot]
+                for column in range(0, size, 4):
+                    at, above = row * size + column, pivot * size + column
+                    store(a, at, fused(splat(factor), load(a, above), load(a, at)))
+                    store(m, at, fused(splat(factor), load(m, above), load(m, at)))
+    return determinant
+
+
+@kernel
+def _eliminate(a: Any, m: Any, v: Any, size: int, used: int) -> float:
+    if size == 4:
+        return _eliminate_of_size(a, m, v, 4, used)
+    return _eliminate_of_size(a, m, v, size, used)
+
+
+@inline
+def solve(a: Matrix, m: Matrix, v: Vector, used: int) -> float:
+    """m = a⁻¹ m and v = a⁻¹ v over the first `used` rows. Destroys a; returns its determinant."""
+    return _eliminate(pointer(a), pointer(m), pointer(v), len(a), used)
