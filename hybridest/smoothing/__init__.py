@@ -1,0 +1,1 @@
+"""Hybrid-state smoothing."""

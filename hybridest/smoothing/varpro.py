@@ -1,0 +1,137 @@
+"""Variable projection with Student's t process noise (Zhang 2020, algorithms 6 and 7)."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hybridest.arrays import Matrix, Progress
+from hybridest.dynamics.events import EVENT_JUMP
+from hybridest.errors import require, unknown
+from hybridest.model.model import Model
+from hybridest.smoothing.bank import SmootherOptions
+from hybridest.smoothing.estimates import Trajectory
+from hybridest.smoothing.logs import as_table, smooth_table, unpack_rows
+from hybridest.smoothing.rows import HEAD, JUMP_WEIGHT, ORIGIN, RESET_CHANCE, RESET_TIME_SUM
+from hybridest.smoothing.settle import new_settler, settle_rows
+from hybridest.smoothing.varpro_problem import Fit, Problem
+
+# A cold start eases in: (degrees of freedom at least, factor on the process noise's variance).
+_CONTINUATION = ((np.inf, 1e4), (100.0, 1e3), (0.0, 1e2), (0.0, 10.0))
+_RESET_SQUARED_ERROR = 100.0
+
+
+@dataclass(frozen=True)
+class VarproResult:
+    trajectory: Trajectory
+    """Its `probability` is the relaxed mode vector w."""
+    objective: list[float]
+    """Before each iteration of the last stage, and after the last."""
+    converged: bool
+
+
+def smooth_varpro(
+    model: Model,
+    t: ArrayLike,
+    data: Mapping[str, ArrayLike],
+    *,
+    dof: float = 4.0,
+    smoothing: float = 30.0,
+    start: Literal["window", "cold"] = "window",
+    direction: Literal["gauss-newton", "steepest"] = "gauss-newton",
+    modes: Sequence[str] | None = None,
+    iterations: int = 100,
+    options: SmootherOptions | None = None,
+    progress: Progress | None = None,
+) -> VarproResult:
+    """Smooths a whole log by alternating relaxed modes with steps on the states.
+
+    `dof` is the thesis's r (`inf` for Gaussian noise) and `smoothing` its ν. The method is local:
+    by default it starts from the windowed smoother's answer, and `start="cold"` eases in from a
+    constant state instead. Either way, readings that the windowed smoother finds wild are left out.
+    `modes`, a name for each sample, fixes the modes.
+    """
+    require(dof > 0 and smoothing >= 0, "dof must be positive, and smoothing at least zero")
+    for kind, value, known in (
+        ("start", start, ("window", "cold")),
+        ("direction", direction, ("gauss-newton", "steepest")),
+    ):
+        if value not in known:
+            raise unknown(kind, value, known)
+    first, window = smooth_table(model, as_table(model, t, data), None, options, None)
+    started, rows, table = time.perf_counter(), window.results, window.table.copy()
+    sensors, states, size = (
+        len(model.measurements),
+        len(model.states),
+        window.bank.mode_mean.shape[1],
+    )
+    table[:, 1 : 1 + sensors][~(window.surprises[:, :sensors] ** 2 <= window.bank.gate_squared)] = (
+        np.nan
+    )
+    x, w = np.pad(first.mean, ((0, 0), (0, size - states))), first.probability.copy()
+    problem = Problem(window.bank, table, rows[:, ORIGIN] == 0, x)
+    stages = [(dof, 1.0)]
+    if start == "cold":
+        x[:], w[:] = x[0], 1 / w.shape[1]
+        stages[:0] = [(max(least, dof), inflation) for least, inflation in _CONTINUATION]
+    if modes is not None:
+        require(len(modes) == len(x), f"modes has {len(modes)} names for {len(x)} samples")
+        for name in set(modes) - set(model.modes):
+            raise unknown("mode", name, model.modes)
+        w = (np.array(modes)[:, None] == model.modes).astype(float)
+    problem.smoothing = smoothing
+    for stage, (problem.dof, problem.inflation) in enumerate(stages):
+        fit, length, converged = problem.fit(x), 1.0, False
+        objective = [problem.value(x, fit, w)]
+        while not converged and len(objective) <= iterations:
+            gradient, step, variance = problem.newton_step(x, fit, w)
+            if direction == "steepest":
+                step, length = -gradient, 4 * length
+            x, fit, length = _line_search(
+                problem, x, fit, w, gradient, step, min(length, 1) if direction == "steepest" else 1
+            )
+            w = w if modes is not None else problem.best_modes(fit, w)
+            objective.append(problem.value(x, fit, w))
+            converged = objective[-2] - objective[-1] < 1e-6 * len(x)
+            if progress:
+                progress(stage + (len(objective) - 1) / iterations, len(stages))
+    variance = problem.newton_step(x, fit, w)[2]
+    events = _write_rows(model, rows, x[:, :states], np.sqrt(variance[:, :states]), w, fit)
+    seconds = first.seconds + time.perf_counter() - started
+    return VarproResult(
+        replace(first, **unpack_rows(model, rows, events), seconds=seconds), objective, converged
+    )
+
+
+def _line_search(
+    problem: Problem, x: Matrix, fit: Fit, w: Matrix, gradient: Matrix, step: Matrix, length: float
+) -> tuple[Matrix, Fit, float]:
+    """Halves the step until f falls by a part of what its slope promises. The value function is
+    below f(·, w), so it falls too."""
+    value, slope = problem.value(x, fit, w), np.vdot(gradient, step)
+    for _ in range(80):
+        trial = x + length * step
+        there = problem.fit(trial)
+        if problem.value(trial, there, w) <= value + length * slope / 4:
+            return trial, there, length
+        length /= 2
+    return x, problem.fit(x), 1.0
+
+
+def _write_rows(model: Model, rows: Matrix, x: Matrix, std: Matrix, w: Matrix, fit: Fit) -> Matrix:
+    """Fills the rows in the smoother's layout, and returns the events in them."""
+    chosen = np.arange(len(w)), w.argmax(1)
+    reset = fit.squared_error[chosen] > _RESET_SQUARED_ERROR
+    if not model.discrete:  # w belongs to intervals, and a sample lies between two
+        w = (w + np.vstack([w[1:], w[-1:]])) / 2
+    rows[:, RESET_CHANCE:HEAD] = 0
+    rows[:, RESET_CHANCE] = rows[:, JUMP_WEIGHT] = reset
+    rows[1:, RESET_TIME_SUM] = (
+        -reset[1:].astype(float) * np.diff(rows[:, 0]) / 2 * (not model.discrete)
+    )
+    rows[:, HEAD:] = np.c_[w, x, std, fit.error[chosen][:, : x.shape[1]] * reset[:, None]]
+    events = np.zeros((len(rows), EVENT_JUMP + x.shape[1]))
+    return events[: settle_rows(new_settler(w.shape[1], x.shape[1]), rows, events)]

@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+
+from hybridest import InputError, Model, Smoother, SmootherOptions, smooth
+from hybridest_sim import load_model
+from support import hop, rms, samples
+
+MODEL = load_model("hopper").without_guards()
+
+
+def through(stream, lag=20, model=MODEL, **options):
+    smoother = Smoother(model, lag, SmootherOptions(**options))
+    steps = [smoother.update(t, values) for t, values in stream]
+    released = [step.smoothed for step in steps if step.smoothed] + smoother.finish().smoothed
+    assert np.isfinite([[*one.state.values(), *one.std.values()] for one in released]).all()
+    return steps, released, smoother.counts
+
+
+@pytest.fixture
+def stream():
+    return samples(hop(seconds=7))[:400]
+
+
+def test_every_spelling_of_missing_is_the_same(stream):
+    results = []
+    for hip in {}, {"hip_pos": None}, {"hip_pos": np.nan}, {"hip_pos": np.inf}:
+        stream[50] = stream[50][0], {"foot_pos": 1.0, "note": "ignored"} | hip
+        results.append(through(stream)[1])
+    assert results[0] == results[1] == results[2] == results[3]
+
+
+def test_uncertainty_grows_while_samples_are_empty(stream):
+    steps, _, _ = through([(t, values if t < 0.5 else {}) for t, values in stream[:70]])
+    assert steps[-1].now.std["hip"] > 2 * steps[49].now.std["hip"]
+
+
+def test_sensors_may_report_at_their_own_rates(stream):
+    split = [(t, {"hip_pos": v["hip_pos"]}) for t, v in stream[::4]] + [
+        (t, {"foot_pos": v["foot_pos"]}) for t, v in stream
+    ]
+    hips = {one.t: one.state["hip"] for one in through(sorted(split, key=lambda s: s[0]))[1]}
+    assert rms(list(hips.values()) - hop(seconds=7).state[:400, 0]) < 0.01
+
+
+def test_a_repeated_sample_adds_nothing_and_a_second_reading_does(stream):
+    t, values = stream[60]
+    steps, released, _ = through(
+        [*stream[:61], (t, values), (t, {"hip_pos": values["hip_pos"] + 1e-3})]
+    )
+    assert len(released) == 63
+    assert steps[61].now.std == pytest.approx(steps[60].now.std)
+    assert steps[62].now.std["hip"] < 0.98 * steps[60].now.std["hip"]
+
+
+def test_a_late_sample_inside_the_window_is_folded_in(stream):
+    shuffled = [*stream[:100], *stream[101:110], stream[100], *stream[110:]]
+    (steps, released, counts), (_, expected, _) = through(shuffled), through(stream)
+    assert (counts["reordered"], counts["late"]) == (1, 0)
+    assert steps[109].now.t == stream[109][0]
+    assert released[90:] == expected[90:]
+
+
+def test_a_sample_older_than_the_window_is_counted_and_changes_nothing(stream):
+    steps, released, counts = through([*stream[:100], stream[10], *stream[100:]])
+    assert not steps[100].accepted
+    assert counts["late"] == 1
+    assert released == through(stream)[1]
+
+
+def test_a_clock_set_back_starts_a_new_track(stream):
+    _, released, counts = through(stream + stream)
+    assert (counts["clock_resets"], counts["late"]) == (1, 4)
+    assert released[400:] == through(stream[4:])[1]
+    run = hop(seconds=7)
+    twice = smooth(MODEL, np.tile(run.t, 2), {name: np.tile(v, 2) for name, v in run.data.items()})
+    np.testing.assert_allclose(twice.mean[:700], twice.mean[700:], atol=0.05)
+
+
+def test_one_stamp_far_in_the_future_costs_a_few_samples(stream):
+    steps, _, counts = through([*stream[:100], (1e9, stream[100][1]), *stream[100:]])
+    assert (counts["gaps"], counts["clock_resets"]) == (1, 1)
+    assert steps[-1].now.state["hip"] == pytest.approx(hop(seconds=7).state[399, 0], abs=0.02)
+
+
+@pytest.mark.parametrize(("max_gap", "gaps"), [(None, 0), (0.5, 1)])
+def test_the_track_resumes_after_a_gap_that_hides_an_impact(stream, max_gap, gaps):
+    _, released, counts = through(stream[:80] + stream[200:], max_gap=max_gap)
+    assert counts["gaps"] == gaps
+    error = [list(one.state.values()) for one in released[100:]] - hop(seconds=7).state[220:400]
+    assert rms(error) < 0.03
+
+
+@pytest.mark.parametrize("wild", [3.0, -1e6, 1e99, 1e300])
+@pytest.mark.parametrize("at", [0, 70])
+def test_a_wild_reading_does_not_take_the_track(stream, wild, at):
+    stream[at] = stream[at][0], {"hip_pos": wild, "foot_pos": wild}
+    positions = [one.state["hip"] for one in through(stream)[1]]
+    assert np.abs(positions - hop(seconds=7).state[:400, 0])[65:].max() < 0.02
+
+
+def test_a_jump_that_the_model_does_not_allow_is_followed_in_the_end():
+    run = hop("two_slope_jumps", 3)
+    result = smooth(load_model("two_slope").without_guards(), run.t, run.data, lag=20)
+    assert np.mean(np.abs(result.mean - run.state) < 0.05) > 0.98
+
+
+def test_overflow_restarts_the_estimate_and_is_counted():
+    model = Model(
+        states=["x"],
+        modes={"m": {"flow": {"x": "sqrt(x)"}}},
+        measurements={"y": {"value": "x", "std": 0.1}},
+    )
+    steps, _, counts = through(
+        [(k / 10, {"y": -1.0 if k < 5 else 4.0}) for k in range(7)], model=model
+    )
+    assert counts["failures"] == 5
+    assert steps[5].now.state["x"] == pytest.approx(4, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("t", "values", "cause"),
+    [
+        (np.nan, {"hip_pos": 1, "foot_pos": 1}, "finite"),
+        ("soon", {"hip_pos": 1, "foot_pos": 1}, "time must be a number"),
+        (0.5, {"hip_pos": "1.0"}, "hip_pos must be a number"),
+        (0.5, {"Hip": 1}, "none of the model's columns"),
+    ],
+)
+def test_a_bad_sample_is_refused_and_changes_nothing(t, values, cause):
+    smoother = Smoother(MODEL)
+    before = smoother.checkpoint()
+    with pytest.raises(InputError, match=cause):
+        smoother.update(t, values)
+    assert smoother.checkpoint() == before
