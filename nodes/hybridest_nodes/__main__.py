@@ -1,0 +1,3 @@
+from hybridest_nodes.cli.main import main
+
+main()

@@ -1,0 +1,285 @@
+"""Commands `simulate` and `smooth`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from hybridest_nodes.cli import outputs
+from hybridest_nodes.cli.options import (
+    AsJson,
+    Guards,
+    Log,
+    ModelName,
+    Output,
+    Plot,
+    Reading,
+    Seed,
+    numbers,
+)
+from hybridest_nodes.cli.terminal import finish, grid, working
+
+if TYPE_CHECKING:
+    from hybridest import Model, SensorHealth, Trajectory
+    from hybridest_nodes.logs.table import Table
+
+Parameters = Annotated[
+    list[str] | None, Option("--param", metavar="NAME=VALUE", help="Override a model parameter.")
+]
+Truth = Annotated[
+    str | None,
+    Option(
+        metavar="COLUMN", help="True modes, to report agreement with. [default: true_mode, if any]"
+    ),
+]
+_COUNTS = {
+    "reordered": "samples were out of order, and were put in place",
+    "late": "samples came too late for the window, and have no row",
+    "gaps": "long gaps: the estimate starts afresh after each",
+    "clock_resets": "times the clock was set back: the estimate starts afresh after each",
+    "failures": "times the track was lost or the numbers overflowed: the estimate starts afresh",
+}
+
+
+def open_model(name: str, parameters: list[str] | None = None, guards: bool = True) -> "Model":
+    from hybridest.errors import located
+    from hybridest_sim import load_model
+
+    model = load_model(name)
+    with located(name):
+        model = model.with_parameters(**numbers("--param", parameters)) if parameters else model
+        return model if guards else model.without_guards()
+
+
+def simulate(
+    model: Annotated[
+        str, Argument(metavar="MODEL", help="A model file, or a built-in model's name.")
+    ],
+    output: Output = None,
+    duration: Annotated[float, Option(metavar="SECONDS", help="How long to simulate.")] = 30.0,
+    rate: Annotated[float, Option(metavar="HZ", help="Samples a second.")] = 100.0,
+    initial: Annotated[
+        list[str] | None, Option(metavar="STATE=VALUE", help="Where a state starts.")
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        Option("--input", metavar="NAME=FORMULA", help="An input, as a formula of t."),
+    ] = None,
+    parameters: Parameters = None,
+    sensor_noise: Annotated[
+        float, Option(metavar="FACTOR", help="Scales the model's sensor noise.")
+    ] = 1.0,
+    process_noise: Annotated[
+        float, Option(metavar="FACTOR", help="Scales the model's process noise.")
+    ] = 1.0,
+    dropouts: Annotated[float, Option(metavar="SHARE", help="Readings that go missing.")] = 0.0,
+    outliers: Annotated[float, Option(metavar="SHARE", help="Readings that are wild.")] = 0.0,
+    jitter: Annotated[
+        float, Option(metavar="SHARE", help="Timing noise, in sample intervals.")
+    ] = 0.0,
+    random_events: Annotated[
+        bool | None, Option(help="Draw [switching] and [jumps]. [default: only without guards]")
+    ] = None,
+    seed: Seed = 0,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a model: a log with measurements and true_* columns."""
+    import hybridest_sim
+    from hybridest_nodes.cli.options import pairs
+    from hybridest_nodes.logs.writing import write_log
+
+    outputs.check([model], output, plot=plot)
+    conditions = hybridest_sim.Conditions(
+        sensor_noise, process_noise, dropouts, outliers, jitter, random_events
+    )
+    with working("Simulating") as progress:
+        run = hybridest_sim.simulate(
+            open_model(model, parameters),
+            duration,
+            rate,
+            conditions=conditions,
+            initial=numbers("--initial", initial),
+            inputs=pairs("--input", inputs),
+            seed=seed,
+            progress=progress,
+        )
+    if output:
+        write_log(output, run.columns())
+    if plot:
+        from hybridest_nodes.plots.trajectories import plot_simulation
+
+        plot_simulation(plot, run)
+    result = {
+        "samples": len(run.t),
+        "events": run.events,
+        "modes": _shares(run.mode),
+        "seconds": run.seconds,
+    }
+    lines = [f"{len(run.t):,} samples with {len(run.events):,} events.", _mode_line(run.mode)]
+    finish(as_json, result, [*lines, f"Wrote {output}." if output else "Add -o FILE to keep them."])
+
+
+def _shares(modes: Any) -> dict[str, float]:
+    return {name: count / len(modes) for name, count in Counter(modes.tolist()).most_common()}
+
+
+def _mode_line(modes: Any) -> str:
+    return (
+        "Modes: " + ", ".join(f"{name} {share:.0%}" for name, share in _shares(modes).items()) + "."
+    )
+
+
+def agreement(table: "Table", truth: str | None, estimate: "Trajectory") -> float | None:
+    """The share of labelled samples whose mode is the estimate's. Labels are names or indices."""
+    from hybridest.errors import require
+
+    if truth is None and table.position("true_mode") is None:
+        return None
+    names = {str(k): name for k, name in enumerate(estimate.modes)} | {
+        name: name for name in estimate.modes
+    }
+    labels = dict(
+        zip(table.t.tolist(), map(names.get, table.text(truth or "true_mode")), strict=True)
+    )
+    same = [
+        labels[t] == mode
+        for t, mode in zip(estimate.t.tolist(), estimate.mode, strict=True)
+        if labels.get(t)
+    ]
+    require(
+        same or truth is None,
+        f"--truth: {truth} holds neither the model's mode names nor their indices",
+    )
+    return float(sum(same) / len(same)) if same else None
+
+
+def _judge(sensor: "SensorHealth") -> str:
+    if sensor.rejected > 0.1:
+        return "many readings do not fit: check its unit, its formula and the dynamics"
+    if not 1 / 1.5 <= sensor.error_ratio <= 1.5:
+        return (
+            f"{'larger' if sensor.error_ratio > 1 else 'smaller'} than the model says: try "
+            "`hybridest tune`"
+        )
+    return "as large as the model says"
+
+
+def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, Any], list[str]]:
+    from hybridest import unobserved_states
+
+    hidden = unobserved_states(model, estimate)
+    rows = [
+        (name, f"{one.error_ratio:.2f}", f"{one.rejected:.1%}", _judge(one))
+        for name, one in estimate.health.items()
+    ]
+    lines = [
+        "Is the model right?",
+        grid(("sensor", "errors / expected", "rejected", "its errors are"), rows),
+    ]
+    lines.append(
+        f"The sensors do not observe {', '.join(hidden)}."
+        if hidden
+        else "The sensors observe every state."
+    )
+    healthy = all(sensor.healthy for sensor in estimate.health.values())
+    return {"healthy": healthy, "health": estimate.health, "unobserved": hidden}, lines
+
+
+def smooth(
+    log: Log,
+    model: ModelName,
+    reading: Reading,
+    output: Output = None,
+    lag: Annotated[
+        int | None,
+        Option(metavar="N", help="As a node with this lag would. [default: use the whole log]"),
+    ] = None,
+    method: Annotated[
+        Literal["window", "varpro"], Option(help="varpro is variable projection.")
+    ] = "window",
+    guards: Guards = True,
+    parameters: Parameters = None,
+    hypotheses: Annotated[int, Option(metavar="N", help="Gaussians kept for each mode.")] = 4,
+    gate: Annotated[
+        float, Option(metavar="SIGMAS", help="Readings further out are wild; inf trusts all.")
+    ] = 5.0,
+    max_gap: Annotated[
+        float | None, Option(metavar="SECONDS", help="Start afresh after a longer silence.")
+    ] = None,
+    events: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the switches and jumps as CSV.")
+    ] = None,
+    truth: Truth = None,
+    seed: Seed = 0,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate modes and states over a log."""
+    import numpy as np
+
+    import hybridest
+    from hybridest_nodes.logs.writing import absolute_times, write_csv, write_log
+
+    outputs.check([log, model], output, events, plot=plot)
+    system, options = (
+        open_model(model, parameters, guards),
+        hybridest.SmootherOptions(hypotheses, gate, max_gap),
+    )
+    columns = (*system.measurements, *system.inputs)
+    table = reading.read(log).timed(columns)
+    data = {name: table[name] for name in columns}
+    with working("Smoothing") as progress:
+        estimate = hybridest.smooth(
+            system, table.t, data, lag=lag, method=method, options=options, progress=progress
+        )
+    agreed, (judged, judgement) = agreement(table, truth, estimate), verdict(system, estimate)
+    if output:
+        write_log(output, estimate.columns() | {"t": absolute_times(estimate.t, table.origin)})
+    if events:
+        found = estimate.events
+        rows = {"t": absolute_times(np.array([event.t for event in found]), table.origin)}
+        rows |= {
+            "from": [event.from_mode for event in found],
+            "to": [event.to_mode for event in found],
+        }
+        write_csv(
+            events, rows | {f"{s}_jump": [event.jump[s] for event in found] for s in system.states}
+        )
+    if plot:
+        from hybridest_nodes.plots.trajectories import plot_estimate
+
+        true_states = {
+            s: table[f"true_{s}"] for s in system.states if table.position(f"true_{s}") is not None
+        }
+        true_modes = table.text(truth or "true_mode") if agreed is not None else None
+        plot_estimate(plot, system, estimate, table.t, data, true_states, true_modes)
+    resets = sum(event.reset for event in estimate.events)
+    result = {
+        "samples": len(estimate.t),
+        "modes": _shares(estimate.mode),
+        "events": estimate.events,
+        "origin": table.origin,
+    }
+    result |= {
+        "counts": estimate.counts,
+        "agreement": agreed,
+        "log_likelihood": estimate.log_likelihood,
+    }
+    lines = [
+        f"{len(estimate.t):,} samples, with {len(estimate.events):,} events of which "
+        f"{resets:,} are jumps.",
+        _mode_line(estimate.mode),
+        "" if agreed is None else f"Agreement with the true modes: {agreed:.1%}.",
+        f"Wrote {output}." if output else "Add -o FILE to keep the estimates.",
+    ]
+    notes = [
+        f"{estimate.counts[key]:,} {text}" for key, text in _COUNTS.items() if estimate.counts[key]
+    ]
+    finish(
+        as_json,
+        result | judged | {"seconds": estimate.seconds},
+        lines + judgement,
+        table.notes + notes,
+    )

@@ -1,0 +1,126 @@
+"""A node with its bookkeeping. The live runner and replay drive the same object."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from hybridest.errors import InputError
+from hybridest_nodes.node import Fatal, Message, Node, Outputs
+
+
+def field_at(message: Any, path: str) -> Any:
+    """The field named `path`, or the nested one at a/b/c, or None."""
+    if path in message:
+        return message[path]
+    for key in path.split("/"):
+        if isinstance(message, list) and key.isdecimal() and int(key) < len(message):
+            message = message[int(key)]
+        else:
+            message = message.get(key) if isinstance(message, dict) else None
+    return message
+
+
+class Host:
+    def __init__(self, node: Node) -> None:
+        self.node, self.name, self.settings = node, node.context.name, node.settings
+        self.received = self.lost = 0
+        self.rejected, self.last_rejection = Counter[str](), ""
+        self.timestamp = 0.0
+        self._sent: dict[str, int] = {}
+        self._expected: dict[str, int] = {}
+        self._map = dict(self.settings.map)
+
+    def reject(self, reason: str, detail: object) -> None:
+        self.rejected[reason] += 1
+        self.last_rejection = str(detail)[:300]
+
+    def refuse(self, reason: str, detail: object) -> None:
+        """Counts a message that could not even be decoded."""
+        self.received += 1
+        self.reject(reason, detail)
+
+    def skip(self, topic: str) -> None:
+        """A message was dropped on purpose, so the gap in `seq` that it leaves is no loss."""
+        if topic in self._expected:
+            self._expected[topic] += 1
+
+    def handle(self, topic: str, message: Message) -> Iterator[tuple[str, Message]]:
+        """Yields what the node publishes. Whatever a message does to the node, it is only
+        counted."""
+        self.received += 1
+        t, seq = message.get("timestamp"), message.get("seq")
+        if type(seq) is int and (topic in self._expected or len(self._expected) < 10_000):
+            self.lost += max(seq - self._expected.get(topic, seq), 0)
+            self._expected[topic] = seq + 1
+        if type(t) not in (float, int) or not abs(t) < math.inf:  # type: ignore[arg-type]
+            self.reject("timestamp", "timestamp must be a finite number of seconds")
+            return
+        if self._map:
+            found = {name: field_at(message, path) for name, path in self._map.items()}
+            message = message | {name: value for name, value in found.items() if value is not None}
+        self.timestamp = t  # type: ignore[assignment]
+        try:
+            for output, payload in self.node.step(topic, message):
+                yield self.stamp(output, payload)
+        except Fatal:
+            raise
+        except InputError as error:
+            self.reject("value", error)
+        except Exception as error:
+            self.reject("error", f"{type(error).__name__}: {error}")
+
+    def stamp(self, output: str, payload: Message) -> tuple[str, Message]:
+        """An output that starts with "/" is a whole topic, not one under the node's name."""
+        topic = output[1:] if output[0] == "/" else f"{self.name}/{output}"
+        payload["seq"] = self._sent[topic] = self._sent.get(topic, -1) + 1
+        if "timestamp" not in payload:
+            payload["timestamp"] = self.timestamp
+        return topic, payload
+
+    def finish(self) -> Outputs:
+        for output, payload in self.node.finish():
+            yield self.stamp(output, payload)
+
+    @property
+    def topics(self) -> list[str]:
+        """All that it has published on, or may, with the status last."""
+        topics = {f"{self.name}/{output}" for output in self.node.outputs} | set(self._sent)
+        return sorted(topics, key=lambda topic: (topic == f"{self.name}/status", topic))
+
+    def status(self) -> Message:
+        counts = {
+            "received": self.received,
+            "rejected": dict(self.rejected),
+            "late": 0,
+            "lost": self.lost,
+        }
+        return (
+            counts
+            | {
+                "published": sum(self._sent.values()) + len(self._sent),
+                "last_rejection": self.last_rejection,
+            }
+            | self.node.status()
+        )
+
+    def checkpoint(self) -> Message:
+        counts = {"received": self.received, "lost": self.lost, "rejected": dict(self.rejected)}
+        return counts | {
+            "sent": self._sent,
+            "expected": self._expected,
+            "node": self.node.checkpoint(),
+        }
+
+    def restore(self, state: Message) -> None:
+        if state["node"] is not None:
+            self.node.restore(state["node"])
+        self.received, self.lost, self.rejected = (
+            state["received"],
+            state["lost"],
+            Counter(state["rejected"]),
+        )
+        self._sent, self._expected = state["sent"], state["expected"]
+
+    def close(self) -> None:
+        self.node.close()

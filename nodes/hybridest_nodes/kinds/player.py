@@ -1,0 +1,75 @@
+"""Kind `player`: a log, published at the pace it was recorded."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from hybridest.documents import Section
+from hybridest.errors import require
+from hybridest_nodes.logs.feed import Feed
+from hybridest_nodes.logs.options import ReadOptions, TimeUnit
+from hybridest_nodes.node import Context, Message, OneOrMore, Source, SourceSettings
+
+
+class ReadSettings(Section):
+    time: str | None = None
+    rate: float | None = None
+    time_unit: TimeUnit | None = None
+    dates: Literal["day-first", "month-first"] | None = None
+    decimal: Literal["point", "comma"] | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    topic: OneOrMore = Field(default_factory=list)
+
+
+class PlayerSettings(SourceSettings):
+    log: str
+    read: ReadSettings = Field(default_factory=ReadSettings)
+    publish_as: str | None = None
+
+
+class Player(Source):
+    """Publishes on NAME/sensors. With `publish_as`, on that topic, or on a recording's own."""
+
+    Settings = PlayerSettings
+    outputs = ("sensors",)
+
+    def __init__(self, settings: PlayerSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        options = ReadOptions(**settings.read.model_dump(), map=settings.map)
+        self._feed, self._done = Feed(context.path(settings.log), options), 0
+        require(next(self._feed.messages(), None), f"{self._feed.path}: it has no messages")
+        if self._feed.is_recording and not (options.topic or settings.publish_as):
+            topics = self._feed.topics()
+            require(
+                len(topics) == 1,
+                f"{settings.log} has the topics {', '.join(topics)}. Choose with read.topic.",
+            )
+
+    def files_read(self) -> Sequence[Path]:
+        return [self._feed.path]
+
+    def stream(self) -> Iterator[float | tuple[str, Message]]:
+        latest, publish_as = float("-inf"), self.settings.publish_as
+        for topic, message in islice(self._feed.messages(), self._done, None):
+            # Smoothed estimates and events are stamped in the past, and are due at once.
+            if type(t := message.get("timestamp")) in (int, float) and not topic.endswith(
+                ("/smoothed", "/event", "/status")
+            ):
+                latest = float(t or 0)
+            if latest > float("-inf"):
+                yield latest
+            self._done += 1
+            yield f"/{topic or publish_as}" if publish_as else "sensors", message
+
+    def status(self) -> Message:
+        return {"played": self._done}
+
+    def checkpoint(self) -> Message:
+        return {"messages": self._done}
+
+    def restore(self, state: Message) -> None:
+        self._done = state["messages"]

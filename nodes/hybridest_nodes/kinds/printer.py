@@ -1,0 +1,28 @@
+"""The node behind `hybridest echo`."""
+
+import sys
+
+from hybridest_nodes.logs.recording import to_json
+from hybridest_nodes.node import Message, Node, Outputs, Settings
+
+
+class PrinterSettings(Settings):
+    count: int | None = None
+
+
+class Printer(Node):
+    """Prints JSON Lines, which escape whatever a terminal would act on."""
+
+    Settings = PrinterSettings
+    replayed = False
+    _printed = 0
+
+    def step(self, topic: str, message: Message) -> Outputs:
+        try:
+            print(to_json({"topic": topic} | message), flush=True)
+        except BrokenPipeError:
+            sys.exit(0)
+        self._printed += 1
+        if self._printed == self.settings.count:
+            sys.exit(0)
+        return ()

@@ -1,0 +1,117 @@
+"""What a node is: a step from a message to messages, with time taken from the message."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+
+from pydantic import BeforeValidator, Field
+
+from hybridest.documents import Section
+
+Message = dict[str, Any]
+Outputs = Iterable[tuple[str, Message]]
+OneOrMore = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+
+
+class Settings(Section):
+    """The keys of every node. A kind subclasses it to add its own."""
+
+    kind: str
+    input: OneOrMore = Field(default_factory=list)
+    map: dict[str, str] = Field(default_factory=dict)
+    connect: OneOrMore = Field(default_factory=list)
+    server_key: str | None = None
+    bind: str | None = None
+    address: str | None = None
+    insecure: bool = False
+    overload: Literal["newest", "lossless"] | None = None
+    backlog: int = Field(10_000, ge=1, le=1_000_000)
+    max_delay: float = Field(1.0, gt=0)
+    silence: float = Field(2.0, gt=0)
+    checkpoint: str | None = None
+
+
+@dataclass(frozen=True)
+class Context:
+    name: str
+    folder: Path
+    """What relative paths in the settings are relative to."""
+    seed: int = 0
+    live: bool = True
+    recorded: Callable[[str], list[Message] | None] = lambda topic: None
+    """In the replay of a recording: what the live run published on a topic, if it was recorded."""
+
+    def path(self, name: str) -> Path:
+        return self.folder / Path(name).expanduser()
+
+
+class Node:
+    """Subclass it, and name the class in a launch file as `kind = "file.py:Class"`.
+
+    `__init__` checks the settings and has no side effects: the launcher builds every node once to
+    validate the file. Slow work, such as compiling, belongs in `start`.
+    """
+
+    Settings: ClassVar[type[Settings]] = Settings
+    outputs: Sequence[str] = ()
+    """It publishes NAME/OUTPUT for each of these."""
+    replayed: ClassVar[bool] = True
+    """False for a node whose work is a side effect."""
+
+    def __init__(self, settings: Any, context: Context) -> None:
+        self.settings, self.context = settings, context
+
+    def columns(self) -> Sequence[str]:
+        """The fields that a replayed table must have."""
+        return ()
+
+    def files_read(self) -> Sequence[Path]:
+        """No output may overwrite these."""
+        return ()
+
+    def start(self) -> None:
+        """Runs before the node is called ready."""
+
+    def step(self, topic: str, message: Message) -> Outputs:
+        """Returns or yields (output, message) pairs. Raise InputError to reject the message."""
+        return ()
+
+    def finish(self) -> Outputs:
+        """The stream has ended."""
+        return ()
+
+    def tick(self) -> None:
+        """Called about twenty times a second while live. It must not affect what is published."""
+
+    def status(self) -> Message:
+        """Fields to add to NAME/status."""
+        return {}
+
+    def checkpoint(self) -> Message | None:
+        """Plain data from which `restore` can carry on after a crash."""
+        return None
+
+    def restore(self, state: Message) -> None:
+        """Runs after `start`."""
+
+    def close(self) -> None:
+        """Releases files and processes. Always runs."""
+
+
+class SourceSettings(Settings):
+    speed: float = Field(1.0, ge=0)
+
+
+class Source(Node):
+    """A node that makes its own stream. It starts once its consumers are ready."""
+
+    Settings: ClassVar[type[Settings]] = SourceSettings
+
+    def stream(self) -> Iterator[float | tuple[str, Message]]:
+        """Yields (output, message) pairs, and between them the stream time to wait for."""
+        raise NotImplementedError
+
+
+class Fatal(Exception):
+    """A node cannot go on, and restarting it would not help."""

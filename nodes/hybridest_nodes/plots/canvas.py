@@ -1,0 +1,38 @@
+"""A figure that is saved whole, with users' names drawn as plain text."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from hybridest.files import replacing
+
+_STYLE = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.use_mathtext": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.2,
+    "agg.path.chunksize": 10_000,
+}
+
+
+def colour(index: int) -> Any:
+    return mpl.colormaps["tab10"](index % 10)
+
+
+@contextmanager
+def canvas(path: str | Path, width: float, height: float) -> Iterator[Figure]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph")
+        figure = Figure((width, height), dpi=110, layout="constrained")
+        yield figure
+        with replacing(path) as scratch:
+            figure.savefig(scratch, format=Path(path).suffix[1:].lower())

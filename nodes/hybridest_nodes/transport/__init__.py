@@ -1,0 +1,1 @@
+"""Messages on the wire, sockets, and the processes that nodes run in."""
