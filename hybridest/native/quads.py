@@ -107,6 +107,31 @@ def transposed(typer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return types.UniTuple(QUAD, 4)(QUAD, QUAD, QUAD, QUAD), emit
 
 
+def _choice(comparison: str) -> Any:
+    @intrinsic
+    def choose(typer: Any, a: Any, b: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *arguments), *arguments)
+
+        return QUAD(QUAD, QUAD), emit
+
+    return choose
+
+
+lesser, greater = _choice("<"), _choice(">")
+
+
+@intrinsic
+def magnitude(typer: Any, quad: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        shape = ir.FunctionType(_QUAD, [_QUAD])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, "llvm.fabs.v4f64"), arguments
+        )
+
+    return QUAD(QUAD), emit
+
+
 def _reduction(instruction: str) -> Any:
     @intrinsic
     def reduce(typer: Any, quad: Any) -> Any:

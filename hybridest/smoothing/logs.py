@@ -23,16 +23,16 @@ from hybridest.smoothing.window import Window
 
 def as_table(model: Model, t: ArrayLike, data: Mapping[str, ArrayLike]) -> Matrix:
     """A row a sample: the time, the readings and the inputs."""
-    columns = {"t": t}
+    columns = [("t", t)]
     for name in (*model.measurements, *model.inputs):
         if name not in data:
             raise InputError(
                 "the model needs a column that the data lacks: "
                 f"{unknown('column', name, map(str, data))}"
             )
-        columns[f"column {name}"] = data[name]
+        columns.append((f"column {name}", data[name]))
     arrays: list[Any] = []
-    for name, values in columns.items():
+    for name, values in columns:
         try:
             arrays.append(np.asarray(values, float))
         except (TypeError, ValueError) as error:

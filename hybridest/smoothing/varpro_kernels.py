@@ -14,7 +14,7 @@ from hybridest.dynamics.flow import (
 )
 from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import call
-from hybridest.native.kernels import entry, kernel
+from hybridest.native.kernels import entry
 from hybridest.native.matrices import (
     combine,
     copy,
@@ -26,6 +26,7 @@ from hybridest.native.matrices import (
     transpose,
 )
 from hybridest.native.record import Record
+from hybridest.native.simplex import project_on_simplex
 from hybridest.smoothing.measure import residual_of
 
 
@@ -83,22 +84,6 @@ def linearise(along: Linearisation, x: Matrix) -> None:
             copy(along.noise[k, mode], motion.noise)
 
 
-@kernel
-def _project_on_simplex(point: Vector) -> None:
-    """Michelot's method: raise the threshold until the entries above it sum to one."""
-    threshold, kept = -np.inf, len(point) + 1
-    while True:
-        total, count = 0.0, 0
-        for value in point:
-            if value > threshold:
-                total, count = total + value, count + 1
-        if count >= kept or count == 0:
-            break
-        threshold, kept = (total - 1) / count, count
-    for k in range(len(point)):
-        point[k] = max(point[k] - threshold, 0.0)
-
-
 @entry
 def relax_modes(cost: Matrix, smoothing: float, w: Matrix, ahead: Matrix, new: Matrix) -> None:
     """Minimises Σ w·cost + ν Σ ‖w_k − w_{k−1}‖² over the simplex, from w, by FISTA with
@@ -112,7 +97,7 @@ def relax_modes(cost: Matrix, smoothing: float, w: Matrix, ahead: Matrix, new: M
             for m in range(modes):
                 bend = 2 * ahead[k, m] - ahead[before, m] - ahead[after, m]
                 new[k, m] = ahead[k, m] - step * (cost[k, m] + 2 * smoothing * bend)
-            _project_on_simplex(new[k])
+            project_on_simplex(new[k])
             for m in range(modes):
                 uphill += (ahead[k, m] - new[k, m]) * (new[k, m] - w[k, m])
                 largest = max(largest, abs(new[k, m] - ahead[k, m]))

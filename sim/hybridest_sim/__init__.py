@@ -6,6 +6,8 @@ from hybridest.exports import lazily
 
 if TYPE_CHECKING:
     from hybridest_sim.builtin import builtin_names, load_model
+    from hybridest_sim.prices import simulate_prices
+    from hybridest_sim.regression import RegressionData, switching_data
     from hybridest_sim.scoring import Score, score
     from hybridest_sim.simulator import Conditions, Sample, Simulation, Simulator, simulate
 else:
@@ -15,11 +17,14 @@ else:
             "builtin": "builtin_names load_model",
             "scoring": "Score score",
             "simulator": "Conditions Sample Simulation Simulator simulate",
+            "regression": "RegressionData switching_data",
+            "prices": "simulate_prices",
         },
     )
 
 __all__ = [
     "Conditions",
+    "RegressionData",
     "Sample",
     "Score",
     "Simulation",
@@ -28,4 +33,6 @@ __all__ = [
     "load_model",
     "score",
     "simulate",
+    "simulate_prices",
+    "switching_data",
 ]

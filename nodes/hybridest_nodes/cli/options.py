@@ -57,6 +57,17 @@ def numbers(option: str, words: Iterable[str] | None) -> dict[str, float]:
     return {name: number(f"{option} {name}", text) for name, text in pairs(option, words).items()}
 
 
+def ranges(option: str, words: Iterable[str] | None) -> dict[str, tuple[float, float]]:
+    found = {}
+    for name, text in pairs(option, words).items():
+        require(
+            text.count(":") == 1, f"{option} takes NAME=LOW:HIGH, not {quote(f'{name}={text}')}"
+        )
+        low, high = (number(f"{option} {name}", end) for end in text.split(":"))
+        found[name] = low, high
+    return found
+
+
 def toml_value(text: str) -> Any:
     """A value as a launch file would have it; anything else is a string."""
     try:

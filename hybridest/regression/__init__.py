@@ -1,0 +1,1 @@
+"""What switching and robust regression share: the data, and the search over coefficients."""

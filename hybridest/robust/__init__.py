@@ -1,0 +1,1 @@
+"""Saturated-loss regression and subspaces."""

@@ -1,0 +1,57 @@
+"""Running the whole enumeration, if there is time for it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from hybridest.arrays import Vector
+from hybridest.errors import InputError
+from hybridest.robust.sweep import ABSOLUTE, COUNT, SQUARES, SUBSPACE, Sweep, explorer
+from hybridest.search.driver import Clock, Outcome, Problem, search
+
+# Rough seconds for each point on each line, on two cores.
+_SECONDS = {COUNT: 8e-9, ABSOLUTE: 4e-9, SQUARES: 2e-8, SUBSPACE: 2e-7}
+
+
+def _spelled(seconds: float) -> str:
+    for unit, length in ("years", 3.156e7), ("days", 86400), ("hours", 3600), ("minutes", 60):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.2g} {unit}"
+    return f"{seconds:.2g} seconds"
+
+
+def enumerate_all(
+    new_sweep: Callable[[], Sweep],
+    start: Vector,
+    polish: Callable[[Vector], tuple[float, Vector]],
+    clock: Clock,
+    otherwise: str,
+) -> Outcome:
+    sweep = new_sweep()
+    points, chosen = len(sweep.lines.inside), len(sweep.lines.chosen)
+    sides = sweep.lines.sides * points
+    work = min(math.comb(sides, chosen), 10**100) * points * _SECONDS[sweep.kind]
+    work *= points / (2 * chosen + 2) / 4 if sweep.kind == ABSOLUTE else 1
+    work = max(work, 2.0 ** min(chosen, 300) * 1e-6) if sweep.kind in (SQUARES, SUBSPACE) else work
+    if (
+        work > (math.inf if clock.limits.time_limit is None else clock.limits.time_limit)
+        or chosen > 60
+    ):
+        raise InputError(
+            f"the exact method would take about {_spelled(work)}. Raise --time-limit, or "
+            f"use {otherwise}."
+        )
+    firsts = np.arange(sides if chosen else 1)[::-1]
+    problem = Problem(
+        np.c_[np.zeros(len(firsts)), firsts], lambda: explorer(new_sweep()), *polish(start), polish
+    )
+    clock.limits = replace(clock.limits, tolerance=1e-9)
+    return search(problem, clock)
+
+
+def widened(count: int, by: float) -> Vector:
+    """Widening each slab by its own tiny amount undoes the ties in quantised data. Slabs that only
+    touched now overlap, and every old cell is still there."""
+    return by * np.random.default_rng(0).uniform(0.2, 0.8, count)

@@ -1,0 +1,1 @@
+"""One branch-and-bound driver and one certificate for every problem."""

@@ -1,0 +1,1 @@
+"""Switching linear regression and ARX identification."""
