@@ -1,0 +1,58 @@
+"""The forward pass's log-likelihood as a function of the unknowns."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from hybridest.arrays import Matrix, Vector
+from hybridest.dynamics.system import load_statistics
+from hybridest.model.model import Model
+from hybridest.model.schema import ModelFile
+from hybridest.model.statistics import collect_statistics
+from hybridest.smoothing import window as kernels
+from hybridest.smoothing.bank import SmootherOptions, load_rates
+from hybridest.smoothing.logs import attach
+from hybridest.smoothing.stream import new_window
+from hybridest.tuning.unknowns import Unknown
+
+MOST_BLOCKS = 400
+
+
+class Likelihood:
+    """Gives a term for each block of samples, and may be called from several threads."""
+
+    def __init__(
+        self,
+        model: Model,
+        unknowns: Sequence[Unknown],
+        tables: Sequence[Matrix],
+        options: SmootherOptions,
+    ) -> None:
+        self._model, self._unknowns, self._tables, self._options = model, unknowns, tables, options
+        self._local = threading.local()
+        samples = sum(map(len, tables))
+        self._blocks = np.arange(0, samples, -(-samples // MOST_BLOCKS))
+
+    def __call__(self, z: Vector) -> Vector:
+        keys = self._model.to_dict()
+        for one, value in zip(self._unknowns, z.tolist(), strict=True):
+            table = keys
+            for name in one.key[:-1]:
+                table = table[name]
+            table[one.key[-1]] = one.value(value)
+        file = ModelFile.model_validate(keys)
+        if not hasattr(self._local, "window"):
+            self._local.window = new_window(self._model, 0, self._options)
+        window, statistics = self._local.window, collect_statistics(file, self._model.discrete)
+        window.bank.system.parameters[:] = list(file.parameters.values())
+        load_statistics(window.bank.system, statistics)
+        load_rates(window.bank, statistics)
+        terms = []
+        for samples in self._tables:
+            attach(window, samples)
+            kernels.run(window, kernels.FILTER_TABLE, 0, len(samples))
+            terms.append(window.surprises[:, -1])
+        return np.add.reduceat(
+            np.nan_to_num(np.concatenate(terms), nan=-1e3, neginf=-1e3), self._blocks
+        )

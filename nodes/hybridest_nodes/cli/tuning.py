@@ -1,0 +1,82 @@
+"""Command `tune`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from hybridest_nodes.cli import outputs
+from hybridest_nodes.cli.options import (
+    AsJson,
+    Guards,
+    Logs,
+    ModelName,
+    Output,
+    Plot,
+    Reading,
+    Seed,
+    names,
+)
+from hybridest_nodes.cli.smoothing import Truth, agreement, open_model, verdict
+from hybridest_nodes.cli.terminal import finish, grid, working
+
+
+def tune(
+    logs: Logs,
+    model: ModelName,
+    reading: Reading,
+    output: Output = None,
+    fit: Annotated[
+        str | None, Option(metavar="A,B", help="Parameters to fit, beside the noise levels.")
+    ] = None,
+    keep: Annotated[
+        str | None, Option(metavar="A,B", help="Levels to leave alone: jumps, noise.z, ...")
+    ] = None,
+    guards: Guards = True,
+    truth: Truth = None,
+    seed: Seed = 0,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a model's noise levels and parameters to logs."""
+    import hybridest
+
+    outputs.check([*logs, model], output, plot=plot)
+    system = open_model(model, guards=guards)
+    columns = (*system.measurements, *system.inputs)
+    tables = [reading.read(log).timed(columns) for log in logs]
+    data = [(table.t, {name: table[name] for name in columns}) for table in tables]
+    for table in tables if truth else ():
+        table.text(truth or "")
+    with working("Tuning") as progress:
+        result = hybridest.tune(system, data, names(fit), keep=names(keep), progress=progress)
+    estimates = [hybridest.smooth(result.model, *one) for one in data]
+    agreed = [
+        agreement(table, truth, estimate) for table, estimate in zip(tables, estimates, strict=True)
+    ]
+    judged, judgement = verdict(result.model, estimates[0])
+    if output:
+        result.model.save(output)
+    if plot:
+        from hybridest_nodes.plots.trajectories import plot_estimate
+
+        plot_estimate(plot, result.model, estimates[0], *data[0], {}, None)
+    rows = [(name, one.guess, one.value, f"± {one.std:.2g}") for name, one in result.values.items()]
+    lines = [grid(("", "guess", "fitted", ""), rows)]
+    lines.append(
+        f"Log-likelihood {result.initial_log_likelihood:,.1f} → "
+        f"{result.log_likelihood:,.1f}, in {result.seconds:.1f} s."
+    )
+    lines += [
+        f"{log}: agreement with the true modes {share:.1%}."
+        for log, share in zip(logs, agreed, strict=True)
+        if share is not None
+    ]
+    lines += [*judgement, f"Wrote {output}." if output else "Add -o FILE to keep the model."]
+    found = (
+        {key: value for key, value in vars(result).items() if key != "model"}
+        | {"agreement": agreed}
+        | judged
+    )
+    finish(
+        as_json, found, lines, [note for table in tables for note in table.notes] + result.warnings
+    )
