@@ -1,0 +1,1 @@
+"""Guaranteed nonlinear estimation by interval analysis."""
