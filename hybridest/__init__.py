@@ -6,13 +6,24 @@ from hybridest.exports import lazily
 
 if TYPE_CHECKING:
     from hybridest.errors import InputError
+    from hybridest.minimax.estimate import Enclosure, MinimaxFit, OutlierTrial, enclose, minimax_fit
     from hybridest.model.model import Model
+    from hybridest.portfolio.constraints import Constraints
+    from hybridest.portfolio.reversion import Basket, HeldOut, reverting_basket
+    from hybridest.portfolio.sparse import Portfolio, efficient_frontier, sparse_portfolio
+    from hybridest.robust.fit import RobustFit, fit, suggest_epsilon
+    from hybridest.robust.subspace import SubspaceFit, subspace
+    from hybridest.search.certificate import Certificate, SearchLimits, SearchState
     from hybridest.smoothing.bank import SmootherOptions
     from hybridest.smoothing.estimates import Estimate, Event, SensorHealth, Trajectory
     from hybridest.smoothing.logs import smooth
     from hybridest.smoothing.stream import Remainder, Smoother, Step
     from hybridest.smoothing.varpro import VarproResult, smooth_varpro
     from hybridest.smoothing.verdict import unobserved_states
+    from hybridest.switching.arx import Arx
+    from hybridest.switching.export import arx_model
+    from hybridest.switching.identify import SwitchingFit, identify
+    from hybridest.tuning.tune import FittedValue, Tuning, tune
 else:
     __getattr__ = lazily(
         __name__,
@@ -24,23 +35,61 @@ else:
             "smoothing.logs": "smooth",
             "smoothing.stream": "Remainder Smoother Step",
             "smoothing.varpro": "VarproResult smooth_varpro",
+            "tuning.tune": "FittedValue Tuning tune",
             "smoothing.verdict": "unobserved_states",
+            "search.certificate": "Certificate SearchLimits SearchState",
+            "switching.identify": "SwitchingFit identify",
+            "switching.arx": "Arx",
+            "switching.export": "arx_model",
+            "robust.fit": "RobustFit fit suggest_epsilon",
+            "robust.subspace": "SubspaceFit subspace",
+            "minimax.estimate": "Enclosure MinimaxFit OutlierTrial enclose minimax_fit",
+            "portfolio.sparse": "Portfolio efficient_frontier sparse_portfolio",
+            "portfolio.constraints": "Constraints",
+            "portfolio.reversion": "Basket HeldOut reverting_basket",
         },
     )
 
 __all__ = [
+    "Arx",
+    "Basket",
+    "Certificate",
+    "Constraints",
+    "Enclosure",
     "Estimate",
     "Event",
+    "FittedValue",
+    "HeldOut",
     "InputError",
+    "MinimaxFit",
     "Model",
+    "OutlierTrial",
+    "Portfolio",
     "Remainder",
+    "RobustFit",
+    "SearchLimits",
+    "SearchState",
     "SensorHealth",
     "Smoother",
     "SmootherOptions",
     "Step",
+    "SubspaceFit",
+    "SwitchingFit",
     "Trajectory",
+    "Tuning",
     "VarproResult",
+    "arx_model",
+    "efficient_frontier",
+    "enclose",
+    "fit",
+    "identify",
+    "minimax_fit",
+    "reverting_basket",
     "smooth",
     "smooth_varpro",
+    "sparse_portfolio",
+    "subspace",
+    "suggest_epsilon",
+    "tune",
     "unobserved_states",
 ]

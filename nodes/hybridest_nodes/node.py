@@ -81,8 +81,9 @@ class Node:
         """The stream has ended."""
         return ()
 
-    def tick(self) -> None:
-        """Called about twenty times a second while live. It must not affect what is published."""
+    def tick(self) -> Outputs:
+        """Called about twenty times a second while live, and never in replay."""
+        return ()
 
     def status(self) -> Message:
         """Fields to add to NAME/status."""

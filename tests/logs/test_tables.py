@@ -234,3 +234,8 @@ def test_real_exports(name, rows, column, value, step):
     assert (len(table), table[column][0], table.t[1] - table.t[0]) == pytest.approx(
         (rows, value, step)
     )
+
+
+def test_a_column_named_t_is_not_the_time_if_it_is_a_ticker():
+    assert read("date,A,T\n2024-01-02,1,3\n2024-01-03,2,2\n").facts["time"] == "date"
+    assert not read("T,A\n3,1\n2,2\n4,1\n").has_time

@@ -7,7 +7,17 @@ from typing import Annotated
 import typer
 
 from hybridest.errors import InputError
-from hybridest_nodes.cli import demo, logs, running, smoothing
+from hybridest_nodes.cli import (
+    batches,
+    demo,
+    fitting,
+    guaranteed,
+    logs,
+    portfolios,
+    running,
+    smoothing,
+    tuning,
+)
 from hybridest_nodes.cli.options import with_option_groups
 from hybridest_nodes.cli.terminal import announce_compiling, say
 
@@ -38,8 +48,10 @@ def _about(
 
 
 for _command in (
-    *(demo.demo, smoothing.simulate, smoothing.smooth),
-    *(logs.inspect, logs.replay),
+    *(demo.demo, smoothing.simulate, smoothing.smooth, tuning.tune),
+    *(fitting.identify, fitting.fit, fitting.subspace, guaranteed.minimax),
+    *(portfolios.portfolio, portfolios.backtest),
+    *(logs.inspect, logs.replay, batches.batch),
     *(running.launch, running.node, running.play, running.record, running.echo, running.keys),
 ):
     app.command()(with_option_groups(_command))

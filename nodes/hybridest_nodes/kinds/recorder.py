@@ -59,11 +59,12 @@ class Recorder(Node):
             self._writer.write(topic, message)
         return ()
 
-    def tick(self) -> None:
+    def tick(self) -> Outputs:
         if time.monotonic() - self._flushed >= FLUSH_EVERY:
             self._flushed = time.monotonic()
             with self._writing():
                 self._writer.flush()
+        return ()
 
     def finish(self) -> Outputs:
         with self._writing():

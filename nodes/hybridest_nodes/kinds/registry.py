@@ -11,6 +11,12 @@ from hybridest_nodes.node import Node
 KINDS = {
     "smoother": "smoother:SmootherNode",
     "simulator": "simulator:SimulatorNode",
+    "identifier": "regression:Identifier",
+    "robust_fit": "regression:RobustFitter",
+    "minimax": "minimax:MinimaxNode",
+    "subspace": "subspace:SubspaceNode",
+    "portfolio": "portfolio:PortfolioNode",
+    "price_simulator": "price_simulator:PriceSimulator",
     "player": "player:Player",
     "recorder": "recorder:Recorder",
 }

@@ -22,6 +22,7 @@ _SPELLINGS |= {"min": "min minutes", "h": "h hr hours"}
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 _NAMES = "timestamp time t datetime date stamp timeutc opentime unixtime epoch elapsed elapsedtime"
 _NAMES += " seconds secs millis micros xvalue datum zeit temps"
+_VAGUE = ("seconds", "secs", "millis", "micros", "epoch", "elapsed", "temps")
 _COUNTERS = ("sample", "samples", "samplenumber", "frame", "index", "n", "k", "step")
 _LEAST_EPOCH = 3e8  # 1979
 
@@ -47,6 +48,14 @@ def _holds_dates(column: Any) -> bool:
     return 2 * sum(not is_number(cell) and dates.is_date(cell) for cell in cells) > len(cells)
 
 
+def _steady(column: Any) -> bool:
+    cells = (
+        canonical(str(cell), "point") or canonical(str(cell), "comma") for cell in _present(column)
+    )
+    steps = np.diff([float(cell) for cell in cells if cell])
+    return bool(min(np.sum(steps > 0), np.sum(steps < 0)) <= len(steps) / 20)
+
+
 def find_time_columns(raw: RawTable, first: Chunk, options: ReadOptions) -> list[int]:
     """One column; or a date and a clock time; or none."""
     if options.time is not None:
@@ -56,11 +65,18 @@ def find_time_columns(raw: RawTable, first: Chunk, options: ReadOptions) -> list
         return [found]
     bases = [_name_and_unit(name)[0] for name in raw.names]
     filled = [k for k, column in enumerate(first.columns) if _present(column)]
-    named = [k for name in _NAMES.split() for k in filled if bases[k] == name]
-    if raw.unit != "message":  # a capital T may be a temperature, but t is the time
-        named.sort(key=lambda k: raw.names[k] != "t")
-    named += [k for k in filled if bases[k].rpartition("/")[2] in ("t", "time", "timestamp")]
     dated = [k for k in filled if _holds_dates(first.columns[k])]
+    named = [k for name in _NAMES.split() for k in filled if bases[k] == name]
+    # T may be a temperature or a ticker, and seconds a duration.
+    named = [
+        k
+        for k in named
+        if not ((raw.names[k][0] == "T" and bases[k] == "t") or bases[k] in _VAGUE)
+        or (k < 2 and not dated and _steady(first.columns[k]))
+    ]
+    if raw.unit != "message":
+        named.sort(key=lambda k: (raw.names[k] != "t", k not in dated))
+    named += [k for k in filled if re.search("/(t|time|timestamp)$", bases[k])]
     clocks = [k for k in dated if dates.is_clock(str(_present(first.columns[k])[0]))]
     if len(clocks) == 1 and len(dated) == 2 and (not named or named[0] in dated):
         return [*(set(dated) - set(clocks)), *clocks]

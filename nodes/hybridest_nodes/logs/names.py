@@ -23,7 +23,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def _folded(name: str) -> str:
-    return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def plain(name: str) -> str:

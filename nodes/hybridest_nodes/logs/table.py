@@ -104,6 +104,10 @@ class Table:
             self, _columns=columns, _time=self._time.take(rows), _lines=self._lines[rows]
         )
 
+    def in_file_order(self) -> "Table":
+        """For results that count rows."""
+        return self.take(np.argsort(self._lines, kind="stable"))
+
     def timed(self, names: Iterable[str]) -> "Table":
         """The rows that have a time; of a recording of several topics, those with any of
         `names`."""

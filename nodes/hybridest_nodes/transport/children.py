@@ -21,9 +21,9 @@ class Child:
     """Runs `function(connection)`. In its own process group, so that only the parent hears Ctrl-C
     and can stop its children in order."""
 
-    def __init__(self, function: Callable[[Connection], None], niceness: int = 0) -> None:
+    def __init__(self, function: Callable[[Connection], None]) -> None:
         self.connection, theirs = Pipe()
-        words = function.__module__, function.__name__, theirs.fileno(), os.getpid(), niceness
+        words = function.__module__, function.__name__, theirs.fileno(), os.getpid()
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__, *map(str, words)],
             stdin=subprocess.DEVNULL,
@@ -59,12 +59,8 @@ def _die_with(parent: int) -> None:
     os._exit(1)
 
 
-def _main(module: str, function: str, descriptor: str, parent: str, niceness: str) -> None:
+def _main(module: str, function: str, descriptor: str, parent: str) -> None:
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)
-    os.nice(int(niceness))
-    if int(niceness) and hasattr(os, "SCHED_IDLE"):
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
     threading.Thread(target=_die_with, args=(int(parent),), daemon=True).start()
     with suppress(EOFError, BrokenPipeError, ConnectionResetError):
         getattr(importlib.import_module(module), function)(Connection(int(descriptor)))

@@ -235,7 +235,7 @@ class Runner:
     def _tick(self) -> None:
         now, launch, control = time.perf_counter(), self._launch, self._control
         self._next_tick = now + TICK
-        self._host.node.tick()
+        self._publish(self._host.stamp(*output) for output in self._host.node.tick())
         if control.duration is not None and now - self._started >= control.duration:
             control.stopping = True
         for _ in range(self._inbox.mend(now)):

@@ -1,0 +1,1 @@
+"""Sparse and mean-reverting portfolios."""

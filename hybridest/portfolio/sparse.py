@@ -1,0 +1,322 @@
+"""Long-only portfolios of a few names, for variance or CVaR."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hybridest.arrays import Ints, Matrix, Vector
+from hybridest.errors import require, unknown
+from hybridest.native.kernels import prepare
+from hybridest.portfolio import cvar, variance
+from hybridest.portfolio.constraints import Constraints, Limits, choose_support, limits_for
+from hybridest.portfolio.palm import Palm, new_palm, palm_scores, run_palm
+from hybridest.portfolio.swaps import Holding, Solver, swap_search
+from hybridest.portfolio.weights import cheapest
+from hybridest.regression.data import as_numbers
+from hybridest.search.certificate import (
+    FINISHED,
+    NODE_LIMIT,
+    NOT_SEARCHED,
+    Certificate,
+    SearchLimits,
+)
+from hybridest.search.driver import Clock, Problem, search
+from hybridest.search.frontier import Frontier
+
+MOST_ASSETS = 5000
+# The local method still branches a little, which often finds a better set or closes the gap.
+LOCAL_WORK = 150_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Portfolio(Certificate):
+    """`cost` is the risk less γ times the mean return."""
+
+    weights: dict[str, float]
+    """Of the names held, largest first."""
+    risk: float
+    """The variance or the CVaR, for one period."""
+    mean_return: float
+    shrinkage: float
+    notes: list[str]
+
+    @property
+    def objective(self) -> float:
+        return self.cost
+
+
+def named_columns(
+    kind: str, values: ArrayLike, names: Sequence[str] | None, least_rows: int
+) -> tuple[Matrix, list[str]]:
+    matrix = np.ascontiguousarray(as_numbers(kind, values, 2))
+    labels = [f"asset{k}" for k in range(matrix.shape[1])] if names is None else list(names)
+    require(
+        len(set(labels)) == len(labels) == matrix.shape[1],
+        f"{kind} need a different name for each column",
+    )
+    require(1 <= len(labels) <= MOST_ASSETS, f"there must be 1 to {MOST_ASSETS:,} assets")
+    require(
+        len(matrix) >= least_rows,
+        f"{len(matrix)} rows of {kind} are too few; {least_rows} is the least",
+    )
+    for row, column in np.argwhere(~np.isfinite(matrix))[:1]:
+        require(False, f"{kind}: {labels[column]} is missing in row {row}")
+    return matrix, labels
+
+
+def shrunk_covariance(returns: Matrix, shrinkage: float | Literal["auto"]) -> tuple[Matrix, float]:
+    """Towards a multiple of the identity; "auto" is the intensity of Ledoit and Wolf (2004)."""
+    centred, (days, assets) = returns - returns.mean(0), returns.shape
+    sample = centred.T @ centred / days
+    target = np.trace(sample) / assets * np.eye(assets)
+    if shrinkage == "auto":
+        noise = (np.sum(np.sum(centred**2, 1) ** 2) / days - np.sum(sample**2)) / days
+        shrinkage = float(np.clip(noise / (np.sum((sample - target) ** 2) + 1e-300), 0, 1))
+    require(0 <= shrinkage <= 1, 'shrinkage must be from 0 to 1, or "auto"')
+    return ((1 - shrinkage) * sample + shrinkage * target) * days / (days - 1), shrinkage
+
+
+def _local_search(
+    limits: Limits,
+    palm: Palm,
+    solve: Solver,
+    scores: list[Vector],
+    starts: int,
+    clock: Clock,
+    rng: np.random.Generator,
+) -> Holding | None:
+    """PALM from several starts; then an exact solve on each support, and swaps."""
+    assets, best, seen = len(limits.group), None, set[bytes]()
+
+    def stop() -> bool:
+        return clock.limits.time_limit is not None and clock.seconds >= clock.limits.time_limit
+
+    for attempt in range(len(scores) + starts):
+        if attempt < len(scores):
+            score = scores[attempt]
+        elif attempt < len(scores) + 2:
+            score = palm_scores(
+                palm, np.full(assets, 1 / assets), (1e-4, 3e-3)[attempt - len(scores)]
+            )
+        else:  # the relaxed weights, shaken, with a part of the best set so far
+            score = (scores[0] + 1e-3 / limits.most) * rng.exponential(size=assets) + (
+                best.w if best else 0
+            ) * (rng.random(assets) < 0.4)
+        if found := solve(np.flatnonzero(choose_support(limits, score)), np.zeros(assets), np.inf):
+            found = swap_search(limits, solve, found, 8, seen, stop)
+            best = found if best is None or found.value < best.value else best
+        if stop():
+            break
+    return best
+
+
+def _minimise_variance(
+    limits: Limits,
+    covariance: Matrix,
+    linear: Vector,
+    prove: bool,
+    warm: list[Vector],
+    clock: Clock,
+    rng: np.random.Generator,
+) -> tuple[Vector, Certificate]:
+    assets, scale = len(linear), np.trace(covariance) / len(linear) + np.abs(linear).max()
+    problem = variance.new_quadratic(limits, covariance, linear, np.zeros(assets))
+
+    def solve(names: Ints, guess: Vector, enough: float, precision: float = 1e-9) -> Holding | None:
+        value = variance.solve_on(problem, names, guess, enough, precision * scale)
+        return Holding(value, problem.w.copy(), problem.gradient.copy()) if value < enough else None
+
+    def polish(w: Vector) -> tuple[float, Vector]:
+        exact = solve(np.flatnonzero(w), w, np.inf, 1e-15)
+        w = exact.w if exact else w
+        return float(w @ covariance @ w + linear @ w), w
+
+    relaxed = solve(np.arange(assets), np.zeros(assets), np.inf, 1e-6)
+    assert relaxed
+    best = _local_search(
+        limits,
+        new_palm(limits, covariance, linear),
+        solve,
+        [relaxed.w, *warm],
+        2 if warm else 6,
+        clock,
+        rng,
+    )
+    assert best
+    own = variance.own_risk(covariance)
+    root = (
+        relaxed.value
+        - relaxed.gradient @ relaxed.w
+        + cheapest(limits, np.arange(assets), relaxed.gradient, np.zeros(assets))
+    )
+    task = Problem(
+        np.r_[root - 1e-13 * scale, np.zeros(assets)][None],
+        lambda: partial(
+            variance.explore_holdings, variance.new_quadratic(limits, covariance, linear, own)
+        ),
+        *polish(best.w),
+        polish,
+        absolute_tolerance=1e-12 * scale,
+    )
+    w, certificate, _ = search(task, clock, np.inf if prove else LOCAL_WORK / assets)
+    cut_short = not prove and certificate.stopped == NODE_LIMIT
+    return w, replace(certificate, stopped=NOT_SEARCHED) if cut_short else certificate
+
+
+def _minimise_cvar(
+    limits: Limits,
+    returns: Matrix,
+    linear: Vector,
+    beta: float,
+    warm: list[Vector],
+    clock: Clock,
+    rng: np.random.Generator,
+) -> tuple[Vector, Certificate]:
+    tail, everyone = cvar.new_tail(limits, returns, linear, beta), np.arange(len(linear))
+
+    def solve(names: Ints, guess: Vector, enough: float) -> Holding | None:
+        value = cvar.solve_on(tail, names, guess, enough, everyone)
+        return (
+            Holding(value, np.where(tail.w > 1e-9, tail.w, 0), tail.gradient.copy())
+            if value < enough
+            else None
+        )
+
+    relaxed, bound = cvar.linear_program(tail, everyone)
+    support = choose_support(limits, relaxed)
+    if relaxed[~support].any():
+        best = _local_search(
+            limits,
+            new_palm(limits, returns, linear, 1 - beta),
+            solve,
+            [relaxed, *warm],
+            2 if warm else 12,
+            clock,
+            rng,
+        )
+        support = choose_support(limits, best.w) if best else support
+    w = cvar.linear_program(tail, np.flatnonzero(support))[0]
+    w[w < 1e-12] = 0
+    certificate = clock.certify(
+        cvar.cvar(-returns @ w, beta) + float(linear @ w),
+        bound,
+        clock.reason_to_stop() or NOT_SEARCHED,
+    )
+    return w, replace(certificate, stopped=FINISHED) if certificate.certified else certificate
+
+
+def _compile(limits: Limits, objective: str) -> None:
+    matrix, vector, names = np.ones((1, 1)), np.zeros(1), limits.group
+    prepare(run_palm, new_palm(limits, matrix, vector), 1.0, 1)
+    prepare(cheapest, limits, names, vector, vector)
+    if objective == "cvar":
+        import scipy.optimize  # noqa: F401
+
+        prepare(
+            cvar.solve_on, cvar.new_tail(limits, matrix, vector, 0.5), names, vector, 0.0, names
+        )
+    else:
+        problem = variance.new_quadratic(limits, matrix, vector, vector)
+        prepare(variance.solve_on, problem, names, vector, 0.0, 0.0)
+        prepare(variance.explore_holdings, problem, Frontier(rows=matrix, best=vector, kept=matrix))
+
+
+def sparse_portfolio(
+    returns: ArrayLike,
+    names: Sequence[str] | None = None,
+    objective: Literal["variance", "cvar"] = "variance",
+    constraints: Constraints | None = None,
+    *,
+    gamma: float = 0.0,
+    beta: float = 0.95,
+    shrinkage: float | Literal["auto"] | None = None,
+    method: Literal["local", "global"] = "local",
+    start: Mapping[str, float] | None = None,
+    limits: SearchLimits | None = None,
+    seed: int = 0,
+) -> Portfolio:
+    """Minimises risk − γ·mean over simple `returns`, a row a period and a column an asset.
+
+    CVaR is the mean loss over the worst 1 − `beta` of periods. `shrinkage` is none by default, or
+    "auto" when there are no more periods than assets. `start` is an earlier portfolio to try first.
+    """
+    for kind, value, known in (
+        ("objective", objective, ("variance", "cvar")),
+        ("method", method, ("local", "global")),
+    ):
+        if value not in known:
+            raise unknown(kind, value, known)
+    require(
+        objective == "variance" or (method == "local" and shrinkage is None),
+        "the global method and shrinkage are for variance",
+    )
+    require(
+        0 <= gamma < np.inf and 0 < beta < 1, "gamma must be zero or more, and beta between 0 and 1"
+    )
+    table, labels = named_columns("returns", returns, names, 2)
+    rules, rng, notes = (
+        limits_for(constraints or Constraints(), labels),
+        np.random.default_rng(seed),
+        [],
+    )
+    _compile(rules, objective)
+    clock, linear, shrunk = Clock(limits or SearchLimits()), -gamma * table.mean(0), 0.0
+    warm = [np.array([start.get(name, 0.0) for name in labels])] if start else []
+    if objective == "cvar":
+        w, certificate = _minimise_cvar(rules, table, linear, beta, warm, clock, rng)
+    else:
+        singular = shrinkage is None and len(table) <= len(labels)
+        covariance, shrunk = shrunk_covariance(table, "auto" if singular else shrinkage or 0.0)
+        notes += [
+            "with no more periods than assets the covariance is singular, so it was "
+            f"shrunk by {shrunk:.2f}"
+        ] * singular
+        w, certificate = _minimise_variance(
+            rules, covariance, linear, method == "global", warm, clock, rng
+        )
+    notes += [
+        f"{labels[k]} never moves, so it looks free of risk"
+        for k in np.flatnonzero((w > 0) & ~table.any(0))
+    ]
+    return Portfolio(
+        **vars(certificate),
+        weights={labels[k]: float(w[k]) for k in np.argsort(-w, kind="stable") if w[k] > 0},
+        risk=float(certificate.cost - linear @ w),
+        mean_return=float(table.mean(0) @ w),
+        shrinkage=shrunk,
+        notes=notes,
+    )
+
+
+def efficient_frontier(
+    returns: ArrayLike,
+    names: Sequence[str] | None = None,
+    objective: Literal["variance", "cvar"] = "variance",
+    constraints: Constraints | None = None,
+    points: int = 15,
+    **options: Any,
+) -> list[Portfolio]:
+    """Portfolios from the least risk to about the greatest return. `options` as
+    `sparse_portfolio`."""
+    table, _ = named_columns("returns", returns, names, 2)
+    risk = table.var(0).mean() if objective == "variance" else table.std(0).mean()
+    found: list[Portfolio] = []
+    for gamma in np.r_[
+        0, np.geomspace(0.03, 10, points - 1) * risk / (np.ptp(table.mean(0)) + 1e-300)
+    ].tolist():
+        found.append(
+            sparse_portfolio(
+                table,
+                names,
+                objective,
+                constraints,
+                gamma=gamma,
+                start=found[-1].weights if found else None,
+                **options,
+            )
+        )
+    return found

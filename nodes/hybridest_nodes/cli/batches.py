@@ -1,0 +1,72 @@
+"""Command `batch`."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from hybridest_nodes.cli.options import AsJson, Logs, Reading, Seed, names, pairs, toml_value
+from hybridest_nodes.cli.terminal import finish, grid, working
+
+
+def batch(
+    logs: Logs,
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FOLDER", help="For the results and summary.csv.")
+    ],
+    reading: Reading,
+    launch: Annotated[
+        str | None, Option(metavar="FILE", help="Replay each log through this launch file.")
+    ] = None,
+    model: Annotated[
+        str | None, Option(metavar="FILE", help="Or tune this model to each log.")
+    ] = None,
+    fit: Annotated[
+        str | None, Option(metavar="A,B", help="Parameters to fit, beside the noise levels.")
+    ] = None,
+    sweep: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=A,B", help="Values for NODE.KEY, or for a model parameter."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A dask scheduler. [default: a local cluster]")
+    ] = None,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Of the local cluster. [default: a core each]")
+    ] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Replay or tune many logs, or sweep a setting, in parallel."""
+    from hybridest_nodes import run_batch
+
+    swept = {
+        key: list(map(toml_value, names(text))) for key, text in pairs("--sweep", sweep).items()
+    }
+    with working("Running") as progress:
+        rows = run_batch(
+            logs,
+            output,
+            launch=launch,
+            model=model,
+            fit=names(fit),
+            sweep=swept,
+            options=reading.options(),
+            scheduler=scheduler,
+            workers=workers or os.cpu_count() or 1,
+            seed=seed,
+            progress=progress,
+        )
+    shown = [
+        (Path(row["log"]).name, *(row[key] for key in swept), row["status"], row.get("error", ""))
+        for row in rows
+    ]
+    failed = sum(row["status"] == "failed" for row in rows)
+    lines = [grid(("log", *swept, "status", ""), shown), f"Wrote {output / 'summary.csv'}."]
+    finish(
+        as_json,
+        {"jobs": rows, "failed": failed},
+        lines,
+        [f"{failed} of {len(rows)} jobs failed"] * bool(failed),
+    )

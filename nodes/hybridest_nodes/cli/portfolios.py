@@ -1,0 +1,259 @@
+"""Commands `portfolio` and `backtest`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from hybridest.errors import require
+from hybridest_nodes.cli import outputs
+from hybridest_nodes.cli.options import (
+    AsJson,
+    Output,
+    Plot,
+    Reading,
+    Seed,
+    names,
+    number,
+    ranges,
+)
+from hybridest_nodes.cli.searching import Searching, verdict
+from hybridest_nodes.cli.terminal import finish, grid, plain, working
+
+if TYPE_CHECKING:
+    from hybridest import Basket
+    from hybridest_nodes import Prices
+    from hybridest_nodes.kinds.strategy import Strategy
+
+PriceFiles = Annotated[
+    list[Path],
+    Argument(metavar="PRICES...", help="Wide or long; or a file a symbol, or their folder."),
+]
+Assets = Annotated[str | None, Option(metavar="A,B", help="Use only these symbols.")]
+
+
+@dataclass
+class Choosing:
+    objective: Annotated[
+        Literal["variance", "cvar", "reversion"], Option(help="What to minimise.")
+    ] = "variance"
+    max_assets: Annotated[int | None, Option(metavar="K", help="The most names to hold.")] = None
+    gamma: Annotated[
+        float, Option(metavar="G", help="The reward for mean return; for reversion, for its speed.")
+    ] = 0.0
+    beta: Annotated[
+        float, Option(metavar="B", help="CVaR is the mean loss over the worst 1 - B of periods.")
+    ] = 0.95
+    max_weight: Annotated[float, Option(metavar="W", help="The most weight in one name.")] = 1.0
+    groups: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of symbols and their groups.")
+    ] = None
+    max_per_group: Annotated[
+        int | None, Option(metavar="N", help="The most names from one group.")
+    ] = None
+    group_weight: Annotated[
+        list[str] | None, Option(metavar="GROUP=LOW:HIGH", help="A group's total weight.")
+    ] = None
+    shrinkage: Annotated[
+        str | None,
+        Option(
+            metavar="S|auto", help="Of the covariance, from 0 to 1. [default: only if singular]"
+        ),
+    ] = None
+    method: Annotated[
+        Literal["local", "global"], Option(help="global closes the gap, for variance.")
+    ] = "local"
+
+    def keys(self, prices: "Prices") -> dict[str, Any]:
+        """As a portfolio node's settings."""
+        from hybridest_nodes.logs.prices import read_groups
+
+        keys = vars(self) | {"group_weight": ranges("--group-weight", self.group_weight)}
+        keys["groups"] = read_groups(self.groups, prices.names) if self.groups else None
+        keys["shrinkage"] = (
+            self.shrinkage
+            if self.shrinkage in (None, "auto")
+            else number("--shrinkage", self.shrinkage or "")
+        )
+        return keys
+
+
+def _basket_lines(basket: "Basket") -> list[str]:
+    lines = [
+        f"Per row: mu {basket.mu:.4g}, theta {basket.theta:.5g}, sigma "
+        f"{basket.sigma:.4g}. Half-life {basket.half_life:.3g} rows.",
+        f"Negative log-likelihood {basket.nll:.4f} a row.",
+    ]
+    if test := basket.held_out:
+        lines.append(
+            f"Refitted without the last {test.rows:,} rows: {test.train_nll:.4f} on the "
+            f"rest, {test.test_nll:.4f} on those."
+        )
+        answer = (
+            "It reverts out of sample"
+            if test.reverts
+            else "It does NOT revert out of sample, as far as these rows show"
+        )
+        lines.append(
+            f"{answer}: Dickey-Fuller {test.statistic:.2f}, and the 5% level is "
+            f"{test.critical:.2f}."
+        )
+    return lines
+
+
+def portfolio(
+    files: PriceFiles,
+    choosing: Choosing,
+    reading: Reading,
+    searching: Searching,
+    assets: Assets = None,
+    returns: Annotated[
+        bool, Option("--returns", help="The file has simple returns, not prices.")
+    ] = False,
+    holdout: Annotated[
+        float,
+        Option(metavar="SHARE", help="For reversion: the last rows, to test a second fit on."),
+    ] = 0.3,
+    output: Output = None,
+    seed: Seed = 0,
+    plot: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Draw the weights, and the frontiers or the spread."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Choose a sparse or mean-reverting portfolio."""
+    from hybridest.documents import validate
+    from hybridest_nodes.kinds.strategy import Strategy
+    from hybridest_nodes.logs.prices import read_prices
+    from hybridest_nodes.logs.writing import write_csv
+
+    outputs.check([*files, choosing.groups], output, plot=plot)
+    prices = read_prices(files, reading.options(), names(assets)).complete(fill=not returns)
+    strategy, reverting = (
+        validate(Strategy, choosing.keys(prices) | {"holdout": holdout}),
+        choosing.objective == "reversion",
+    )
+    require(not (returns and reverting), "reversion needs prices, not --returns")
+    table = prices.values if returns or reverting else prices.returns()
+    with searching.limits() as limits:
+        result: Any = strategy.solve(table, prices.names, None, limits, seed)
+    lines = [grid(("", "weight"), result.weights.items())]
+    if reverting:
+        lines += _basket_lines(result)
+    else:
+        lines += [
+            f"{choosing.objective} {result.risk:.6g} and mean return "
+            f"{result.mean_return:.4g} a period.",
+            verdict(result),
+        ]
+    if output:
+        write_csv(output, {"symbol": list(result.weights), "weight": list(result.weights.values())})
+    if plot:
+        _draw(plot, strategy, prices, table, result, seed)
+    found = (
+        plain(result)
+        | {"objective": result.objective, "rows": len(table)}
+        | ({} if reverting else {"gap": result.gap})
+    )
+    finish(as_json, found, lines, prices.notes + result.notes)
+
+
+def _draw(
+    path: Path, strategy: "Strategy", prices: "Prices", table: Any, result: Any, seed: int
+) -> None:
+    from hybridest import efficient_frontier
+    from hybridest_nodes.plots import portfolios
+
+    if strategy.objective == "reversion":
+        portfolios.plot_basket(path, prices, result)
+        return
+    options: dict[str, Any] = {"beta": strategy.beta, "shrinkage": strategy.shrinkage, "seed": seed}
+    with working("Tracing the frontiers"):
+        limited, free = (
+            efficient_frontier(table, prices.names, strategy.objective, one, **options)
+            for one in (strategy.constraints(), None)
+        )
+    portfolios.plot_frontiers(path, strategy.objective, result, limited, free)
+
+
+def backtest(
+    files: PriceFiles,
+    choosing: Choosing,
+    reading: Reading,
+    assets: Assets = None,
+    window: Annotated[
+        int, Option(metavar="ROWS", help="The history that each rebalance sees.")
+    ] = 250,
+    refit_every: Annotated[int, Option(metavar="ROWS", help="Between rebalances.")] = 20,
+    cost: Annotated[
+        float, Option(metavar="SHARE", help="Of the value traded: 0.001 is ten basis points.")
+    ] = 0.001,
+    delay: Annotated[int, Option(metavar="ROWS", help="From a signal to its trade.")] = 1,
+    entry: Annotated[
+        float, Option(metavar="Z", help="For reversion: the z-score to open at.")
+    ] = 2.0,
+    exit: Annotated[float, Option(metavar="Z", help="The z-score to close at.")] = 0.5,
+    stop: Annotated[float, Option(metavar="Z", help="The z-score to give up at.")] = 4.0,
+    output: Output = None,
+    seed: Seed = 0,
+    plot: Plot = None,
+    as_json: AsJson = False,
+) -> None:
+    """Walk the portfolio node forward over a price file."""
+    from hybridest_nodes import read_prices, run_backtest
+    from hybridest_nodes.logs.dates import as_text
+    from hybridest_nodes.logs.writing import write_csv
+
+    outputs.check([*files, choosing.groups], output, plot=plot)
+    prices = read_prices(files, reading.options(), names(assets))
+    settings = choosing.keys(prices) | {
+        "window": window,
+        "refit_every": refit_every,
+        "entry": entry,
+        "exit": exit,
+        "stop": stop,
+    }
+    with working("Walking forward") as progress:
+        result = run_backtest(
+            prices, settings, cost=cost, delay=delay, seed=seed, progress=progress
+        )
+    curves = {
+        "equity": result.strategy.equity,
+        "drawdown": result.strategy.drawdown,
+        "turnover": result.strategy.turnover,
+    }
+    if output:
+        times = [as_text(t) for t in result.t] if prices.dated else result.t
+        write_csv(output, {"t": times, **curves, "equal_weights": result.equal_weights.equity})
+    if plot:
+        from hybridest_nodes.plots.portfolios import plot_backtest
+
+        plot_backtest(plot, result, prices.dated)
+    accounts = {
+        "strategy": result.strategy.summary(),
+        "equal_weights": result.equal_weights.summary(),
+    }
+    rows = [
+        (
+            name,
+            f"{one['total_return']:+.1%}",
+            f"{one['volatility']:.2%}",
+            f"{one['max_drawdown']:.1%}",
+            f"{one['turnover']:.1f}",
+        )
+        for name, one in accounts.items()
+    ]
+    lines = [
+        f"{len(result.t):,} rows traded, {result.rebalances} rebalances.",
+        grid(("", "return", "volatility a row", "worst drawdown", "turnover"), rows),
+        "This is the past, with simple costs. It is no forecast.",
+    ]
+    found = accounts | {
+        "t": result.t,
+        **curves,
+        "rebalances": result.rebalances,
+        "seconds": result.seconds,
+    }
+    finish(as_json, found, lines, prices.notes + result.notes)

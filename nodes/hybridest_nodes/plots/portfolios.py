@@ -1,0 +1,98 @@
+"""Weights, frontiers, spreads and equity curves."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.ticker import PercentFormatter
+
+from hybridest import Basket, Portfolio
+from hybridest.arrays import Vector
+from hybridest_nodes.logs.prices import Prices
+from hybridest_nodes.plots.canvas import canvas, colour
+
+if TYPE_CHECKING:
+    from hybridest_nodes.backtest import Backtest
+
+
+def _times(t: Vector, dated: bool) -> Any:
+    return t.astype("datetime64[s]") if dated else t
+
+
+def _weights(axes: Any, weights: Mapping[str, float]) -> None:
+    shown = list(weights.items())[:30][::-1]
+    axes.barh(
+        range(len(shown)),
+        [weight for _, weight in shown],
+        color=colour(0),
+        tick_label=[name for name, _ in shown],
+    )
+    axes.set(xlabel="weight")
+
+
+def plot_frontiers(
+    path: Path,
+    objective: str,
+    chosen: Portfolio,
+    limited: Sequence[Portfolio],
+    free: Sequence[Portfolio],
+) -> None:
+    def place(one: Portfolio) -> tuple[float, float]:
+        return max(one.risk, 0) ** 0.5 if objective == "variance" else one.risk, one.mean_return
+
+    with canvas(path, 10, 4.2) as figure:
+        left, right = figure.subplots(1, 2, width_ratios=[2, 1])
+        left.plot(*zip(*map(place, free), strict=True), color="0.5", label="without the limits")
+        left.plot(
+            *zip(*map(place, limited), strict=True), ".-", color=colour(0), label="with the limits"
+        )
+        left.plot(*place(chosen), "*", color=colour(3), markersize=12, label="chosen")
+        left.set(
+            xlabel="deviation a period" if objective == "variance" else "CVaR",
+            ylabel="mean return a period",
+        )
+        for axis in left.xaxis, left.yaxis:
+            axis.set_major_formatter(PercentFormatter(1))
+        left.legend()
+        _weights(right, chosen.weights)
+
+
+def plot_basket(path: Path, prices: Prices, basket: Basket) -> None:
+    def spread(weights: Mapping[str, float]) -> Vector:
+        return prices.values @ np.array([weights.get(name, 0.0) for name in prices.names])
+
+    t, test = _times(prices.t, prices.dated), basket.held_out
+    with canvas(path, 11, 5 if test else 3.5) as figure:
+        axes = figure.subplot_mosaic("aw;bw" if test else "aw", width_ratios=[3, 1])
+        axes["a"].plot(t, spread(basket.weights), color=colour(0))
+        axes["a"].axhline(basket.theta, color="black", linestyle=":")
+        axes["a"].set(ylabel="spread", title="fitted to every row")
+        if test:
+            axes["b"].plot(t, spread(test.weights), color=colour(0))
+            axes["b"].axvspan(t[-test.rows], t[-1], color=colour(1), alpha=0.15)
+            axes["b"].set(
+                ylabel="spread",
+                title=(
+                    "fitted without the shaded rows: it "
+                    f"{'reverts' if test.reverts else 'does not revert'} there"
+                ),
+            )
+        _weights(axes["w"], basket.weights)
+
+
+def plot_backtest(path: Path, result: "Backtest", dated: bool) -> None:
+    t = _times(result.t, dated)
+    with canvas(path, 10, 6) as figure:
+        equity, drawdown, turnover = figure.subplots(3, sharex=True, height_ratios=[3, 1.5, 1])
+        for account, name, shade in (
+            (result.equal_weights, "equal weights", "0.5"),
+            (result.strategy, "strategy", colour(0)),
+        ):
+            equity.plot(t, account.equity, color=shade, label=name)
+            drawdown.plot(t, -account.drawdown, color=shade)
+        turnover.vlines(t, 0, result.strategy.turnover, color=colour(0))
+        drawdown.yaxis.set_major_formatter(PercentFormatter(1))
+        for axes, label in (equity, "equity"), (drawdown, "drawdown"), (turnover, "turnover"):
+            axes.set(ylabel=label)
+        equity.legend()

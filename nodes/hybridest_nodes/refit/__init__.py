@@ -1,0 +1,1 @@
+"""Answer now, prove later: the machinery behind every node that refits in the background."""
