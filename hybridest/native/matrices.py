@@ -8,7 +8,7 @@ from typing import Any
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
-from hybridest.native.quads import fused, lane_sum, load, pointer, splat, store, transposed
+from hybridest.native.quads import fused, lane, lane_sum, load, pointer, splat, store, transposed
 
 
 def padded(count: int) -> int:
@@ -147,8 +147,8 @@ def copy(out: Any, a: Any) -> None:
 def clear(out: Any) -> None:
     zero = splat(0.0)
     if len(out) != 4:
-        for at in range(out.size):
-            pointer(out)[at] = 0.0
+        for at in range(0, out.size, 4):
+            store(pointer(out), at, zero)
     elif out.ndim == 2:
         _store_tile(pointer(out), 0, 4, (zero, zero, zero, zero))
     else:
@@ -183,8 +183,8 @@ def dot(a: Vector, b: Vector) -> float:
 
 
 @inline
-def _mix_rows_of_size(out: Any, weights: Any, m: Any, size: int) -> None:
-    for column in range(0, size, 4):
+def _mix_rows_of_size(out: Any, weights: Any, m: Any, size: int, first: int) -> None:
+    for column in range(first, size, 4):
         total = splat(-0.0)
         for k in range(0, size, 4):
             total = _mix(total, weights, k, 1, _load_tile(m, k * size + column, size))
@@ -193,14 +193,26 @@ def _mix_rows_of_size(out: Any, weights: Any, m: Any, size: int) -> None:
 
 @kernel
 def _mix_rows(out: Any, weights: Any, m: Any, size: int) -> None:
-    _mix_rows_of_size(out, weights, m, size)
+    """Four quads at a time while it can, so that their sums overlap in the pipeline."""
+    for column in range(0, size - 15, 16):
+        s0 = s1 = s2 = s3 = splat(-0.0)
+        for k in range(size):
+            weight, row = splat(weights[k]), _load_tile(m, k * size + column, 4)
+            s0, s1, s2, s3 = (
+                fused(weight, row[0], s0),
+                fused(weight, row[1], s1),
+                fused(weight, row[2], s2),
+                fused(weight, row[3], s3),
+            )
+        _store_tile(out, column, 4, (s0, s1, s2, s3))
+    _mix_rows_of_size(out, weights, m, size, size - size % 16)
 
 
 @inline
 def mix_rows(out: Vector, weights: Vector, m: Matrix) -> None:
     """out = mᵀ weights. `out` may not be `weights`."""
     if len(out) == 4:
-        _mix_rows_of_size(pointer(out), pointer(weights), pointer(m), 4)
+        _mix_rows_of_size(pointer(out), pointer(weights), pointer(m), 4, 0)
     else:
         _mix_rows(pointer(out), pointer(weights), pointer(m), len(out))
 
@@ -267,8 +279,8 @@ def quadratic(m: Matrix, v: Vector, scratch: Vector) -> float:
     return dot(scratch, v)
 
 
-@inline
-def _eliminate_of_size(a: Any, m: Any, v: Any, size: int, used: int) -> float:
+@kernel
+def _eliminate(a: Any, m: Any, v: Any, size: int, used: int) -> float:
     determinant = 1.0
     for pivot in range(used):
         best = pivot
@@ -295,11 +307,60 @@ def _eliminate_of_size(a: Any, m: Any, v: Any, size: int, used: int) -> float:
     return determinant
 
 
-@kernel
-def _eliminate(a: Any, m: Any, v: Any, size: int, used: int) -> float:
-    if size == 4:
-        return _eliminate_of_size(a, m, v, 4, used)
-    return _eliminate_of_size(a, m, v, size, used)
+@inline
+def _reduce_row(row: Any, pivot: Any, k: int) -> Any:
+    factor = -lane(row[0], k)
+    return (
+        fused(splat(factor), pivot[0], row[0]),
+        fused(splat(factor), pivot[1], row[1]),
+        row[2] + factor * pivot[2],
+    )
+
+
+@inline
+def _pivot(rows: Any, k: int) -> Any:
+    """Clears column k with the first row, which then goes last."""
+    inverse = 1 / lane(rows[0][0], k)
+    first = rows[0][0] * splat(inverse), rows[0][1] * splat(inverse), rows[0][2] * inverse
+    return (
+        _reduce_row(rows[1], first, k),
+        _reduce_row(rows[2], first, k),
+        _reduce_row(rows[3], first, k),
+        first,
+    )
+
+
+@inline
+def _eliminate_in_registers(a: Any, m: Any, v: Any) -> float:
+    """One tile without row swaps. Returns 0, having changed nothing, if a pivot is small."""
+    left, right = _load_tile(a, 0, 4), _load_tile(m, 0, 4)
+    r0 = (
+        (left[0], right[0], v[0]),
+        (left[1], right[1], v[1]),
+        (left[2], right[2], v[2]),
+        (left[3], right[3], v[3]),
+    )
+    r1 = _pivot(r0, 0)
+    r2 = _pivot(r1, 1)
+    r3 = _pivot(r2, 2)
+    p0, p1, p2, p3 = lane(r0[0][0], 0), lane(r1[0][0], 1), lane(r2[0][0], 2), lane(r3[0][0], 3)
+    if not min(min(p0, p1), min(p2, p3)) > 0.01:
+        return 0.0
+    done = _pivot(r3, 3)
+    _store_tile(m, 0, 4, (done[0][1], done[1][1], done[2][1], done[3][1]))
+    v[0], v[1], v[2], v[3] = done[0][2], done[1][2], done[2][2], done[3][2]
+    return p0 * p1 * p2 * p3
+
+
+@inline
+def solve_near_identity(a: Matrix, m: Matrix, v: Vector, used: int) -> float:
+    """As `solve`, for a = I + something, with the identity in its padding too."""
+    determinant = (
+        _eliminate_in_registers(pointer(a), pointer(m), pointer(v)) if len(a) == 4 else 0.0
+    )
+    return (
+        determinant if determinant else _eliminate(pointer(a), pointer(m), pointer(v), len(a), used)
+    )
 
 
 @inline

@@ -3,6 +3,7 @@
 numba cannot vectorise loops of length four, which is the size of the matrices here.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -57,6 +58,28 @@ def load(typer: Any, start: Any, offset: Any) -> Any:
         return builder.load(_quad_at(builder, *arguments), align=8)
 
     return QUAD(_POINTER, types.int64), emit
+
+
+@intrinsic
+def gather(typer: Any, start: Any, offset: Any, step: Any) -> Any:
+    """Four numbers that lie `step` apart."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (first, at, apart), quad = arguments, _QUAD(ir.Undefined)
+        for k in range(4):
+            quad = builder.insert_element(quad, builder.load(builder.gep(first, [at])), _LANE(k))
+            at = builder.add(at, apart)
+        return quad
+
+    return QUAD(_POINTER, types.int64, types.int64), emit
+
+
+@intrinsic
+def lane(typer: Any, quad: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float64(QUAD, types.int64), emit
 
 
 @intrinsic
@@ -130,6 +153,28 @@ def magnitude(typer: Any, quad: Any) -> Any:
         )
 
     return QUAD(QUAD), emit
+
+
+@intrinsic
+def rough_log2(typer: Any, value: Any) -> Any:
+    """To about 1e-9, for positive normal numbers, with no call and no branch."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word, real = ir.IntType(64), ir.DoubleType()
+        bits = builder.bitcast(arguments[0], word)
+        exponent = builder.ashr(builder.sub(bits, word(0x3FE6A09E667F3BCD)), word(52))  # over √½
+        fraction = builder.bitcast(builder.sub(bits, builder.shl(exponent, word(52))), real)
+        ratio = builder.fdiv(builder.fsub(fraction, real(1)), builder.fadd(fraction, real(1)))
+        squared, series = builder.fmul(ratio, ratio), real(2 / math.log(2) / 9)
+        for power in 7, 5, 3, 1:
+            series = builder.fadd(
+                builder.fmul(series, squared, flags=["contract"]),
+                real(2 / math.log(2) / power),
+                flags=["contract"],
+            )
+        return builder.fadd(builder.fmul(series, ratio), builder.sitofp(exponent, real))
+
+    return types.float64(types.float64), emit
 
 
 def _reduction(instruction: str) -> Any:

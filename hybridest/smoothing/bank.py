@@ -153,6 +153,7 @@ class Bank(Record):
     group_covariance: Array3
     merge_cost: Matrix
 
+    unit: Matrix
     vectors: Matrix
     matrices: Array3
 
@@ -241,6 +242,7 @@ def new_bank(model: Model, options: SmootherOptions, depth: int, shrink: bool = 
         group_variance=aligned(edges, size),
         group_covariance=aligned(edges, size, size),
         merge_cost=np.zeros((edges, edges)),
+        unit=np.eye(size),
         vectors=aligned(8, size),
         matrices=aligned(4, size, size),
     )

@@ -27,17 +27,27 @@ def birth_share(bank: Bank, frame: int, previous: int, edge: int, source: int) -
 @kernel
 def trace_ancestry(bank: Bank, frame: int, previous: int) -> None:
     """Row h of the frame's ancestry: where the weight of hypothesis h came from."""
-    frames = bank.frames
+    frames, modes, count = bank.frames, len(bank.mode_prior), bank.frames.count[previous]
+    weights, origins = frames.weight[previous], frames.mode[previous]
     for h in range(frames.count[frame]):
         row, edge = frames.ancestry[frame, h], frames.first_edge[frame, h]
         clear(row)
         while edge >= 0:
-            share = frames.share[frame, edge]
-            if frames.kind[frame, edge] < BIRTHS:
-                for source in range(frames.count[previous]):
-                    row[source] += share * birth_share(bank, frame, previous, edge, source)
+            share, kind, source = (
+                frames.share[frame, edge],
+                frames.kind[frame, edge],
+                frames.source[frame, edge],
+            )
+            if kind < BIRTHS:
+                routes, mode, share = (
+                    bank.routes[kind],
+                    source - kind * modes,
+                    share / frames.birth_weight[frame, source],
+                )
+                for k in range(count):
+                    row[k] += share * weights[k] * routes[origins[k], mode]
             else:
-                row[frames.source[frame, edge]] += share
+                row[source] += share
             edge = frames.next_edge[frame, edge]
 
 

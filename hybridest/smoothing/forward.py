@@ -5,6 +5,7 @@ import numpy as np
 from hybridest.arrays import Vector
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import clear, copy, dot
+from hybridest.native.quads import gather, lane_sum, magnitude, pointer
 from hybridest.smoothing.bank import (
     AFTER_FAILURE,
     AFTER_GAP,
@@ -87,8 +88,8 @@ def _weigh(bank: Bank, frame: int) -> int:
 def _drop_if_broken(bank: Bank, frame: int, edge: int) -> None:
     mean, covariance = bank.frames.edge_mean[frame, edge], bank.frames.edge_covariance[frame, edge]
     size = dot(mean, mean)
-    for k in range(bank.system.states):
-        size += abs(covariance[k, k])
+    for k in range(0, len(mean), 4):
+        size += lane_sum(magnitude(gather(pointer(covariance), k * (len(mean) + 1), len(mean) + 1)))
     if not size < 1e250:
         bank.edge_weight[edge] = 0.0
 

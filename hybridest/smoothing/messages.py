@@ -19,7 +19,7 @@ from hybridest.native.matrices import (
     multiply,
     quadratic,
     sandwich,
-    solve,
+    solve_near_identity,
 )
 from hybridest.smoothing.bank import Bank
 
@@ -108,11 +108,10 @@ def _reshape(bank: Bank, pull: Vector, information: Matrix) -> float:
     log_ratio = dot(pull, offset) - quadratic(information, offset, bend) / 2
     combine(pull, 1.0, pull, -1.0, bend)
     multiply(system, information, widening)
-    for k in range(len(system)):
-        system[k, k] += 1.0
+    combine(system, 1.0, system, 1.0, bank.unit)
     copy(solved, information)
     copy(solved_pull, pull)
-    determinant = solve(system, solved, solved_pull, bank.system.states)
+    determinant = solve_near_identity(system, solved, solved_pull, bank.system.states)
     if not 1e-12 < determinant < np.inf:  # rounding has made the message claim more than certainty
         return 1.0
     mix_rows(bend, pull, widening)

@@ -8,36 +8,60 @@ import numpy as np
 
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import add_outer, combine, copy, transpose
-from hybridest.native.quads import fused, lane_product, load, pointer, splat
+from hybridest.native.quads import (
+    fused,
+    gather,
+    lane_product,
+    load,
+    magnitude,
+    pointer,
+    rough_log2,
+    splat,
+    store,
+)
 from hybridest.smoothing.bank import Bank
 
 
 @inline
-def _log_volume(bank: Bank, i: int, j: int, share: float) -> float:
+def _log_volume(bank: Bank, i: int, j: int, share: float, size: int) -> float:
     """Of groups i and j merged, with `share` of the weight in i."""
-    size, total = bank.group_mean.shape[1], 0.0
+    total = 0.0
     means, variances = pointer(bank.group_mean), pointer(bank.group_variance)
     for at in range(0, size, 4):
         apart = load(means, i * size + at) - load(means, j * size + at)
         other = fused(splat(share) * apart, apart, load(variances, j * size + at))
         merged = fused(splat(share), load(variances, i * size + at), splat(1 - share) * other)
-        total += np.log(lane_product(merged))
+        total += rough_log2(lane_product(merged))
     return total
+
+
+@inline
+def _describe_of_size(bank: Bank, group: int, others: int, size: int) -> None:
+    """Refreshes the group's volume, and its cost of merging with each of the first `others`."""
+    floor, weight, volume = bank.vectors[7], bank.group_weight, bank.group_log_volume
+    own, variances = pointer(bank.group_covariance), pointer(bank.group_variance)
+    for k in range(0, size, 4):
+        store(
+            variances,
+            group * size + k,
+            magnitude(gather(own, (group * size + k) * size + k, size + 1))
+            + load(pointer(floor), k),
+        )
+    volume[group] = _log_volume(bank, group, group, 1.0, size)
+    for other in range(others):
+        if other != group and weight[other] > 0:
+            total = weight[group] + weight[other]
+            cost = total * _log_volume(bank, group, other, weight[group] / total, size)
+            cost -= weight[group] * volume[group] + weight[other] * volume[other]
+            bank.merge_cost[max(group, other), min(group, other)] = cost
 
 
 @kernel
 def _describe(bank: Bank, group: int, others: int) -> None:
-    """Refreshes the group's volume, and its cost of merging with each of the first `others`."""
-    floor, weight, volume = bank.vectors[7], bank.group_weight, bank.group_log_volume
-    for k in range(len(floor)):
-        bank.group_variance[group, k] = abs(bank.group_covariance[group, k, k]) + floor[k]
-    volume[group] = _log_volume(bank, group, group, 1.0)
-    for other in range(others):
-        if other != group and weight[other] > 0:
-            total = weight[group] + weight[other]
-            cost = total * _log_volume(bank, group, other, weight[group] / total)
-            cost -= weight[group] * volume[group] + weight[other] * volume[other]
-            bank.merge_cost[max(group, other), min(group, other)] = cost
+    if bank.group_mean.shape[1] == 4:
+        _describe_of_size(bank, group, others, 4)
+    else:
+        _describe_of_size(bank, group, others, bank.group_mean.shape[1])
 
 
 @kernel

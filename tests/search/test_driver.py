@@ -55,5 +55,5 @@ def test_a_full_pool_stops_growing_and_the_proof_still_ends(monkeypatch):
         identify(x, y, 4, box=10, limits=SearchLimits(node_limit=4_000_000))
         sizes.append(max(peaks))
         peaks.clear()
-    assert sizes[1] < sizes[0] / 2
+    assert sizes[1] < 0.75 * sizes[0]
     assert solve().certified

@@ -51,11 +51,13 @@ def plot_enclosure(
         left.set(xlabel=label, ylabel=target)
         left.legend()
         for axes, pair in zip(rest, pairs, strict=True):
-            _draw_boxes(axes, result.boxes, pair, color=colour(0), linewidth=1)
+            _draw_boxes(axes, result.boxes, pair, color=colour(0), alpha=0.4, linewidth=1)
             _draw_boxes(
                 axes, result.clusters, pair, facecolor="none", edgecolor=colour(1), linewidth=1
             )
             if result.best:
                 axes.plot(*(result.best[names[k]] for k in pair), "+", color="black")
+            axes.margins(0.15)
             axes.autoscale_view()
+            axes.locator_params(nbins=3)
             axes.set(xlabel=names[pair[0]], ylabel=names[pair[1]], title="boxes and their clusters")

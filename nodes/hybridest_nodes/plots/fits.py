@@ -47,7 +47,7 @@ def plot_regression(
             axes["c"].axhspan(-epsilon, epsilon, color="0.92", zorder=0)
             axes["c"].set_ylim(-5 * epsilon, 5 * epsilon)
         axes["a"].set(xlabel=regressors[0] if len(regressors) == 1 else "predicted", ylabel=target)
-        axes["a"].legend(loc="upper left")
+        axes["a"].legend(loc="lower right")
         axes["b"].set(ylabel=target)
         axes["c"].set(xlabel="row", ylabel="residual")
 
