@@ -6,6 +6,7 @@ import time
 from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize
 
 from hybridest import minimax_fit
 from measure import apart, peak_megabytes, table, timed
@@ -13,7 +14,7 @@ from measure import apart, peak_megabytes, table, timed
 T = np.arange(1, 11) ** 2 / 4
 FORMULA = "p1*exp(-p2*t) + p3*exp(-p4*t)"
 BOX = {"p1": (-40, 40), "p2": (0, 1), "p3": (-40, 40), "p4": (0, 1)}
-PATIENCE = 10
+PATIENCE = 6
 
 
 def readings(spoiled: int) -> np.ndarray:
@@ -23,8 +24,13 @@ def readings(spoiled: int) -> np.ndarray:
     return y
 
 
-def on_codac(y: np.ndarray, outliers: int, cost: float) -> tuple[float, float]:
-    """Seconds and relative gap. It is given our optimum, so it has only the proof to find."""
+def cost_at(p: np.ndarray, y: np.ndarray, outliers: int) -> float:
+    errors = np.abs(p[0] * np.exp(-p[1] * T) + p[2] * np.exp(-p[3] * T) - y)
+    return float(np.sort(errors)[-outliers - 1])
+
+
+def on_codac(y: np.ndarray, outliers: int, cost: float) -> float:
+    """Seconds to close the gap to 1%, from a known cost or from infinity."""
     import codac
 
     p, start = codac.VectorVar(4), time.perf_counter()
@@ -34,35 +40,45 @@ def on_codac(y: np.ndarray, outliers: int, cost: float) -> tuple[float, float]:
         )
         for t, value in zip(T.tolist(), y.tolist(), strict=True)
     ]
-    target, widths = 0.99 * cost, np.ptp(list(BOX.values()), axis=1).tolist()
-    within = [codac.CtcInverse(error, codac.Interval(-target, target)) for error in errors]
-    contractor, order = codac.CtcQInter(outliers, within), itertools.count()
-    frontier = [(0.0, next(order), codac.IntervalVector([list(side) for side in BOX.values()]))]
-    while frontier and time.perf_counter() - start < PATIENCE:
+
+    def contractor_for(target: float) -> Any:
+        within = codac.Interval(-target, target)
+        return codac.CtcQInter(outliers, [codac.CtcInverse(error, within) for error in errors])
+
+    sides, order = [list(side) for side in BOX.values()], itertools.count()
+    widths, contractor = np.ptp(sides, axis=1).tolist(), contractor_for(0.99 * cost)
+    frontier = [(0.0, next(order), codac.IntervalVector(sides))]
+    while frontier and frontier[0][0] < 0.99 * cost and time.perf_counter() - start < PATIENCE:
         box = heapq.heappop(frontier)[2]
-        widest = max(range(4), key=lambda k: box[k].diam() / widths[k])
-        for half in box.bisect(widest):
+        centre = np.array([box[k].mid() for k in range(4)])
+        if cost_at(centre, y, outliers) < cost:
+            cost = minimize(cost_at, centre, (y, outliers), "Nelder-Mead", bounds=sides).fun
+            contractor = contractor_for(0.99 * cost)
+        for half in box.bisect(max(range(4), key=lambda k: box[k].diam() / widths[k])):
             contractor.contract(half)
             if not half.is_empty():
                 bound = sorted(error.eval(half).mig() for error in errors)[-outliers - 1]
-                if bound < target:
-                    heapq.heappush(frontier, (bound, next(order), half))
-    return time.perf_counter() - start, 1 - frontier[0][0] / cost if frontier else 0.01
+                heapq.heappush(frontier, (bound, next(order), half))
+    return time.perf_counter() - start
 
 
 def row(spoiled: int, outliers: int) -> list[Any]:
     y = readings(spoiled)
     fit, seconds = timed(minimax_fit, FORMULA, {"t": T}, y, BOX, outliers)
-    peer, gap = apart(PATIENCE + 30, on_codac, y, outliers, fit.cost)
+    peer, helped = (
+        apart(PATIENCE + 30, on_codac, y, outliers, cost) for cost in (np.inf, fit.cost)
+    )
     ratio = f"{'over ' if peer >= PATIENCE else ''}{peer / seconds:.0f}"
-    ours = f"{1 - fit.lower_bound / fit.cost:.2%}"
-    return [spoiled, outliers, fit.cost, ours, seconds, f"{gap:.0%}", peer, ratio]
+    return [spoiled, outliers, f"{fit.gap:.2%}", seconds, peer, ratio, helped]
 
 
 if __name__ == "__main__":
     minimax_fit(FORMULA, {"t": T}, readings(0), BOX)
-    table(
-        "Spoiled | q | Cost | Gap | Seconds | codac's gap | Seconds | Ratio",
-        [row(spoiled, outliers) for spoiled in range(3) for outliers in range(3)],
+    rows = [row(spoiled, outliers) for spoiled in range(3) for outliers in range(3)]
+    table("Spoiled | q | Gap | Seconds | codac | Ratio | codac, told the optimum", rows)
+    ours, peer, helped = (sum(one[k] for one in rows) for k in (3, 4, 6))
+    print(
+        f"Over the nine the ratio is {peer / ours:.0f}, or {helped / ours:.0f} if codac "
+        "is told the "
+        f"optimum. Our peak memory is {peak_megabytes():.0f} MB."
     )
-    print(f"Our peak memory is {peak_megabytes():.0f} MB.")

@@ -12,10 +12,10 @@ from hybridest.arrays import Array3, Ints, Matrix, Vector
 from hybridest.errors import require
 from hybridest.minimax.boxes import clusters_of, join_touching, thinned
 from hybridest.minimax.explore import explore_fits
-from hybridest.minimax.problem import Formula, new_fitting
+from hybridest.minimax.problem import Fitting, Formula, new_fitting
 from hybridest.native.kernels import prepare
 from hybridest.search.certificate import FINISHED, Certificate, SearchLimits
-from hybridest.search.driver import Clock, Outcome, Problem, search
+from hybridest.search.driver import TASKS, Clock, Outcome, Problem, search
 from hybridest.search.frontier import Frontier
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -90,6 +90,8 @@ class _Task:
         require(len(self.rows), "there are no complete rows")
         skipped = np.size(y) - len(self.rows)
         self.notes = [f"{skipped} rows are incomplete, and were left out"] * bool(skipped)
+        # For the latest number of outliers. Making them costs more than a round of refining does.
+        self._fittings: dict[int, list[Fitting]] = {}
         self.roots = np.r_[0.0, formula.box.ravel()][None]
         prepare(
             explore_fits,
@@ -109,17 +111,21 @@ class _Task:
         cost: float,
         best: Vector,
         most_nodes: float = np.inf,
-        **settings: float,
+        resolution: float = np.inf,
+        bound: float = np.nan,
     ) -> Outcome:
         require(
             q in range(len(self.table)),
             f"the outliers must be from 0 to {len(self.table) - 1}, one fewer than the rows",
         )
 
+        if q not in self._fittings:
+            self._fittings = {q: [new_fitting(self.formula, self.table, q) for _ in range(TASKS)]}
+        unused = iter(self._fittings[q])
+
         def new_explorer() -> Any:
-            fitting = new_fitting(self.formula, self.table, q)
-            for name, value in settings.items():
-                setattr(fitting, name, value)
+            fitting = next(unused)
+            fitting.resolution, fitting.bound = resolution, bound
             return partial(explore_fits, fitting)
 
         slack = 1e-9 * float(np.median(np.abs(self.table[:, -1]))) + 1e-200
@@ -130,7 +136,7 @@ class _Task:
     def minimise(self, q: int, ceiling: float = np.inf) -> Outcome:
         return self.search(q, self.roots, ceiling, np.full(len(self.formula.box), np.nan))
 
-    def refine(self, q: int, outcome: Outcome, most: int, **settings: float) -> Outcome:
+    def refine(self, q: int, outcome: Outcome, most: int, bound: float = np.nan) -> Outcome:
         resolution = 0.25
         while (
             resolution >= FINEST and not self.clock.reason_to_stop() and len(outcome.leftover) > 0
@@ -143,8 +149,8 @@ class _Task:
                 outcome.certificate.cost,
                 outcome.best,
                 20 * most,
-                resolution=resolution,
-                **settings,
+                resolution,
+                bound,
             )
             outcome, resolution = finer, resolution / 2
             if finer.certificate.stopped != FINISHED:
