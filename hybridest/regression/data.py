@@ -79,3 +79,12 @@ class Regression:
         full = np.full(len(self.used), missing)
         full[self.used] = values
         return full
+
+
+def design_for(coefficients: Matrix, x: ArrayLike, intercept: bool) -> Matrix:
+    """The regressors of new data, for a model that is already fitted."""
+    regressors = design(x, intercept)
+    require(
+        regressors.shape[1] == coefficients.shape[1], "x does not have the columns that were fitted"
+    )
+    return regressors

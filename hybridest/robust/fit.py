@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from hybridest.arrays import Flags, Matrix, Vector
 from hybridest.errors import require, unknown
 from hybridest.regression.alternate import compile_alternation
-from hybridest.regression.data import Regression, design
+from hybridest.regression.data import Regression, design, design_for
 from hybridest.regression.prove import check_box, compile_search, prove
 from hybridest.robust.exact import enumerate_all, widened
 from hybridest.robust.losses import SaturatedLoss
@@ -37,11 +37,7 @@ class RobustFit(Certificate):
     notes: list[str]
 
     def predict(self, x: ArrayLike) -> Vector:
-        regressors = design(x, self.intercept)
-        require(
-            regressors.shape[1] == self.coefficients.shape[1],
-            "x does not have the columns that were fitted",
-        )
+        regressors = design_for(self.coefficients, x, self.intercept)
         return regressors @ self.coefficients[0]
 
 

@@ -10,7 +10,7 @@ from hybridest import limits as sizes
 from hybridest.arrays import Ints, Matrix, Vector
 from hybridest.errors import require, unknown
 from hybridest.regression.alternate import alternate, compile_alternation, squared_errors
-from hybridest.regression.data import Regression, as_numbers, design
+from hybridest.regression.data import Regression, as_numbers, design, design_for
 from hybridest.regression.prove import Objective, check_box, compile_search, prove
 from hybridest.robust.fit import compile_fit, suggest_epsilon
 from hybridest.robust.losses import SaturatedLoss
@@ -44,11 +44,7 @@ class SwitchingFit(Certificate):
 
     def predict(self, x: ArrayLike) -> Matrix:
         """What each mode predicts: a row a point, a column a mode."""
-        regressors = design(x, self.intercept)
-        require(
-            regressors.shape[1] == self.coefficients.shape[1],
-            "x does not have the columns that were fitted",
-        )
+        regressors = design_for(self.coefficients, x, self.intercept)
         return regressors @ self.coefficients.T
 
     def classify(self, x: ArrayLike, y: ArrayLike) -> Ints:
