@@ -2,10 +2,8 @@
 
 import codecs
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 
 from hybridest.errors import InputError
@@ -68,21 +66,3 @@ def replacing(path: str | Path) -> Iterator[Path]:
     finally:
         if os.path.lexists(scratch):
             scratch.unlink()
-
-
-@cache
-def cache_folder() -> Path:
-    """Where compiled code is kept: $HYBRIDEST_CACHE, else the user's cache folder."""
-    from platformdirs import user_cache_path
-
-    folder = Path(os.environ.get("HYBRIDEST_CACHE") or user_cache_path("hybridest"))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        import atexit
-        import shutil
-
-        folder = Path(tempfile.mkdtemp(prefix="hybridest-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder

@@ -1,9 +1,9 @@
 """Evaluating a graph with NumPy, for work that is not worth compiling."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hybridest.formula.graph import Graph, Operation, Symbol
 
@@ -12,10 +12,10 @@ _NUMPY_NAMES |= {"pow": "power", "min": "minimum", "max": "maximum"}
 
 
 def evaluate_graph(
-    graph: Graph, formulas: Sequence[int], values: Mapping[Symbol, Any]
-) -> list[Any]:
+    graph: Graph, formulas: Sequence[int], values: Mapping[Symbol, ArrayLike]
+) -> list[ArrayLike]:
     """NaN where a formula is undefined."""
-    results: dict[int, Any] = {}
+    results: dict[int, ArrayLike] = {}
     with np.errstate(all="ignore"):
         for index in graph.reachable(formulas):
             node = graph.nodes[index]

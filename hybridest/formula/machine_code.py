@@ -5,20 +5,21 @@ address, so a new model never recompiles the solver.
 """
 
 import hashlib
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import llvmlite
 from llvmlite import binding, ir
 from numba import types
+from numba.core.base import BaseContext
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from hybridest.errors import InputError
-from hybridest.files import cache_folder, replacing
 from hybridest.formula.graph import Graph, Operation, Symbol
+from hybridest.native.cache import read_entry, write_entry
 
 TIME = Symbol("time")
 _REAL, _WORD = ir.DoubleType(), ir.IntType(64)
@@ -29,7 +30,7 @@ _LIBRARY = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
 _LIBRARY |= {"min": "llvm.minimum.f64", "max": "llvm.maximum.f64"}
 
 # Kernels hold bare addresses into these, so they live as long as the process.
-_engines: dict[str, Any] = {}
+_engines: dict[str, binding.ExecutionEngine] = {}
 
 
 class Routine(NamedTuple):
@@ -38,11 +39,18 @@ class Routine(NamedTuple):
 
 
 @intrinsic
-def call(typer: Any, address: Any, t: Any, x: Any, u: Any, p: Any, values: Any, slopes: Any) -> Any:
+def call(
+    typer: object, address: Type, t: Type, x: Type, u: Type, p: Type, values: Type, slopes: Type
+) -> tuple[Signature, Callable[..., None]]:
     """Runs a compiled routine from a kernel."""
     arrays = x, u, p, values, slopes
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> None:
         data = [
             context.make_array(kind)(context, builder, array).data
             for kind, array in zip(arrays, arguments[2:], strict=True)
@@ -75,36 +83,30 @@ def _host() -> tuple[str, str]:
     return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
 
 
-def _machine() -> Any:
+def _machine() -> binding.TargetMachine:
     cpu, features = _host()
     return binding.Target.from_default_triple().create_target_machine(cpu, features, jit=True)
 
 
 def _object_code(source: str, digest: str) -> bytes:
-    path = cache_folder() / "models" / f"{digest}.bin"
-    with suppress(OSError):
-        stored = path.read_bytes()
-        if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            return stored[32:]
-    code = _machine().emit_object(binding.parse_assembly(source))
-    with suppress(OSError, InputError):
-        path.parent.mkdir(exist_ok=True)
-        with replacing(path) as scratch:
-            scratch.write_bytes(hashlib.sha256(code).digest() + code)
+    name = f"models/{digest}.bin"
+    if (code := read_entry(name)) is None:
+        code = _machine().emit_object(binding.parse_assembly(source))
+        write_entry(name, code)
     return code
 
 
-def _link(code: bytes) -> Any:
+def _link(code: bytes) -> binding.ExecutionEngine:
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine
 
 
-def _emit(function: Any, graph: Graph, routine: Routine) -> None:
+def _emit(function: ir.Function, graph: Graph, routine: Routine) -> None:
     builder = ir.IRBuilder(function.append_basic_block())
     t, *arrays, values, slopes = function.args
-    results: dict[int, Any] = {}
+    results: dict[int, ir.Value] = {}
     for index in graph.reachable([*routine.values, *routine.slopes]):
         node = graph.nodes[index]
         if isinstance(node, float):
@@ -132,7 +134,7 @@ def _emit(function: Any, graph: Graph, routine: Routine) -> None:
     builder.ret_void()
 
 
-def _finite_or_zero(builder: Any, slope: Any) -> Any:
+def _finite_or_zero(builder: ir.IRBuilder, slope: ir.Value) -> ir.Value:
     """A slope that does not exist, as that of sqrt(x² + y²) at the origin, counts as zero."""
     if isinstance(slope, ir.Constant):
         return slope
@@ -140,7 +142,7 @@ def _finite_or_zero(builder: Any, slope: Any) -> Any:
     return builder.select(finite, slope, _REAL(0.0))
 
 
-def _operate(builder: Any, name: str, operands: list[Any]) -> Any:
+def _operate(builder: ir.IRBuilder, name: str, operands: list[ir.Value]) -> ir.Value:
     first, last = operands[0], operands[-1]
     if name in _ARITHMETIC:
         return getattr(builder, _ARITHMETIC[name])(*operands)

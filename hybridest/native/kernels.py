@@ -8,6 +8,7 @@ this project that its module imports.
 """
 
 import hashlib
+import pickle
 import re
 import sys
 from collections.abc import Callable
@@ -15,10 +16,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
-from numba.core import caching, registry, types
+from numba.core import caching, compiler, registry, serialize, sigutils, types
 
-from hybridest.files import cache_folder
+from hybridest.native.cache import read_entry, write_entry
 from hybridest.native.linking import PART, PROGRAM, VECTORISED_PROGRAM
 from hybridest.native.notices import compile_listeners
 
@@ -39,55 +41,34 @@ def _source_stamp(module: str) -> str:
         sources[name] = Path(file).read_text(encoding="utf-8")
         for package, member in _IMPORT.findall(sources[name]):
             pending += [package, f"{package}.{member}"]
-    text = repr((sorted(sources.items()), numba.__version__, numba.config.BOUNDSCHECK))
+    versions = numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
+    text = repr((sorted(sources.items()), versions))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-class _Locator:
+class _Cache(caching.NullCache):
+    """A file for each signature and processor."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._stamp = _source_stamp(function.__module__)
-        self._folder = cache_folder() / "kernels" / f"{function.__module__}-{self._stamp}"
+        stamp = _source_stamp(function.__module__)
+        self._prefix = f"kernels/{function.__module__}-{stamp}/{function.__name__}"
 
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
-        return cls(function)
-
-    def ensure_cache_path(self) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-
-    def get_cache_path(self) -> str:
-        return str(self._folder)
-
-    def get_source_stamp(self) -> str:
-        return self._stamp
-
-    def get_disambiguator(self) -> str:
-        return "0"
-
-
-class _Implementation(caching.CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
-
-
-class _Cache(caching.FunctionCache):
-    _impl_class = _Implementation
+    def _name(self, signature: Any, codegen: Any) -> str:
+        arguments = sigutils.normalize_signature(signature)[0]
+        identity = repr((arguments, codegen.magic_tuple(), sys.version))
+        return f"{self._prefix}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}.bin"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            found = super().load_overload(signature, context)
-        except Exception:  # a damaged entry is only a miss
-            self.flush()
-            found = None
-        if found is None:
-            for listener in compile_listeners:
-                listener()
-        return found
+        context.refresh()
+        if stored := read_entry(self._name(signature, context.codegen())):
+            return compiler.CompileResult._rebuild(context, *pickle.loads(stored))
+        for listener in compile_listeners:
+            listener()
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        try:
-            super().save_overload(signature, result)
-        except OSError:  # a full disk costs the next run its compile time, nothing more
-            self.disable()
+        if not result.library.has_dynamic_globals:  # addresses are good for one process only
+            write_entry(self._name(signature, result.codegen), serialize.dumps(result._reduce()))
 
 
 def _cached(function: F, pipeline: type) -> F:

@@ -1,3 +1,4 @@
+import ctypes
 import os
 import subprocess
 import sys
@@ -43,21 +44,53 @@ def test_tiled_arithmetic_equals_numpy(size):
     assert (spread, determinant) == pytest.approx((w @ m @ w, np.linalg.det(a)))
 
 
-def test_the_cache_is_used_and_follows_a_callee_in_another_file():
+def run_cached(value=1, **options):
+    """What a new process prints: whether it compiled a kernel, and the kernel's value."""
     head = "from hybridest.native.kernels import entry, kernel\n"
     Path("hybridest_outer.py").write_text(
         head + "from hybridest_inner import inner\n@entry\ndef outer():\n    return inner()\n"
     )
+    Path("hybridest_inner.py").write_text(head + f"@kernel\ndef inner():\n    return {value}\n")
     program = (
         "from hybridest.native.notices import compile_listeners as c\n"
         "c.append(lambda: print('compiled'))\nfrom hybridest_outer import outer\nprint(outer())"
     )
+    env = os.environ | {"HYBRIDEST_CACHE": "cache"}
+    command = [sys.executable, "-B", "-c", program]
+    return subprocess.check_output(command, env=env, text=True, **options).split()
 
-    def run(value):
-        Path("hybridest_inner.py").write_text(head + f"@kernel\ndef inner():\n    return {value}\n")
-        env = os.environ | {"HYBRIDEST_CACHE": "cache"}
-        return subprocess.check_output(
-            [sys.executable, "-B", "-c", program], env=env, text=True
-        ).split()
 
-    assert [run(1), run(1), run(2)] == [["compiled", "1"], ["1"], ["compiled", "2"]]
+def test_the_cache_is_used_and_follows_a_callee_in_another_file():
+    assert [run_cached(v) for v in (1, 1, 2)] == [["compiled", "1"], ["1"], ["compiled", "2"]]
+
+
+def test_a_damaged_kernel_is_compiled_again_and_replaced():
+    run_cached()
+    (file,) = Path("cache").rglob("*.bin")
+    content = bytearray(file.read_bytes())
+    code = content.find(b"\x7fELF") % len(content)
+    content[code + 64 : code + 320] = bytes(len(content[code + 64 : code + 320]))
+    file.write_bytes(content)
+    assert [run_cached(), run_cached()] == [["compiled", "1"], ["1"]]
+
+
+def obey_permissions():
+    """Root writes anywhere until it gives up CAP_DAC_OVERRIDE."""
+    drop_capability, override = 24, 1
+    if os.geteuid() == 0 and sys.platform == "linux":
+        ctypes.CDLL(None).prctl(drop_capability, override, 0, 0, 0)
+
+
+def test_a_filled_cache_that_is_read_only_is_used():
+    run_cached()
+    paths = [Path("cache"), *Path("cache").rglob("*")]
+    for path in paths:
+        path.chmod(0o555)
+    try:
+        if not subprocess.run(["touch", "cache/probe"], preexec_fn=obey_permissions).returncode:
+            pytest.skip("this user cannot be kept from writing")
+        assert run_cached(1, preexec_fn=obey_permissions) == ["1"]
+        assert run_cached(2, preexec_fn=obey_permissions) == ["compiled", "2"]
+    finally:
+        for path in paths:
+            path.chmod(0o755)
