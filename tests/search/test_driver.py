@@ -43,17 +43,35 @@ def test_the_gap_only_closes():
     assert final.certified and states[-1].lower_bound == final.lower_bound
 
 
-def test_a_full_pool_stops_growing_and_the_proof_still_ends(monkeypatch):
-    peaks, deal = [], driver._deal
+DEPTH = 16
+LEAF_COSTS = 100.0 + np.random.default_rng(0).permutation(2**DEPTH)
+
+
+def split_once(frontier):
+    """A full binary tree. A node is (bound, number), and its bound is its depth, so that nothing
+    is ever pruned and the most promising nodes are the shallowest."""
+    depth, number = frontier.rows[: frontier.count].T.copy()
+    for leaf in number[depth == DEPTH].astype(int):
+        if LEAF_COSTS[leaf] < frontier.cost:
+            frontier.cost, frontier.best[0] = LEAF_COSTS[leaf], leaf
+    children = [np.c_[depth + 1, 2 * number + side][depth < DEPTH] for side in (0, 1)]
+    frontier.nodes, frontier.count = len(depth), 2 * len(children[0])
+    frontier.rows[: frontier.count] = np.concatenate(children)
+
+
+@pytest.mark.parametrize("limit", [{}, {"POOL_ROWS": 1000}, {"POOL_BYTES": 16_000}], ids=str)
+def test_a_full_pool_stops_growing_and_the_proof_still_ends(monkeypatch, limit):
+    sizes, deal = [], driver._deal
     monkeypatch.setattr(
-        driver, "_deal", lambda pool, frontiers: peaks.append(len(pool)) or deal(pool, frontiers)
+        driver, "_deal", lambda pool, frontiers: sizes.append(len(pool)) or deal(pool, frontiers)
     )
-    x, y, *_ = switching_data(4, 5, 100)
-    sizes = []
-    for rows in 10**9, 100:
-        monkeypatch.setattr(driver, "POOL_ROWS", rows)
-        identify(x, y, 4, box=10, limits=SearchLimits(node_limit=4_000_000))
-        sizes.append(max(peaks))
-        peaks.clear()
-    assert sizes[1] < 0.75 * sizes[0]
-    assert solve().certified
+    for name, value in ({"POOL_ROWS": 10**9} | limit).items():
+        monkeypatch.setattr(driver, name, value)
+    problem = driver.Problem(np.zeros((1, 2)), lambda: split_once, np.inf, np.zeros(1))
+    best, proof, _ = driver.search(problem, driver.Clock(SearchLimits(threads=1)))
+    assert (best[0], proof.lower_bound, proof.certified) == (LEAF_COSTS.argmin(), 100, True)
+    assert proof.nodes == 2 ** (DEPTH + 1) - 1
+    if limit:  # past the limit, at most one round's nodes wait at each depth
+        assert max(sizes) <= 1000 + DEPTH * driver.TASKS * driver.MOST_DEALT
+    else:
+        assert max(sizes) > 2 ** (DEPTH - 1)
