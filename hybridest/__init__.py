@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from hybridest.robust.fit import RobustFit, fit, suggest_epsilon
     from hybridest.robust.subspace import SubspaceFit, subspace
     from hybridest.search.certificate import Certificate, SearchLimits, SearchState
-    from hybridest.smoothing.bank import SmootherOptions
-    from hybridest.smoothing.estimates import Estimate, Event, SensorHealth, Trajectory
-    from hybridest.smoothing.logs import smooth
-    from hybridest.smoothing.stream import Remainder, Smoother, Step
-    from hybridest.smoothing.varpro import VarproResult, smooth_varpro
-    from hybridest.smoothing.verdict import unobserved_states
+    from hybridest.smoothing.observability import unobserved_states
+    from hybridest.smoothing.options import SmootherOptions
+    from hybridest.smoothing.results import Estimate, Event, SensorHealth, Trajectory
+    from hybridest.smoothing.smoother import Remainder, Smoother, Step
+    from hybridest.smoothing.varpro.method import VarproResult, smooth_varpro
+    from hybridest.smoothing.whole_log import smooth
     from hybridest.switching.arx import Arx
     from hybridest.switching.export import arx_model
     from hybridest.switching.identify import SwitchingFit, identify
@@ -30,13 +30,13 @@ else:
         {
             "errors": "InputError",
             "model.model": "Model",
-            "smoothing.bank": "SmootherOptions",
-            "smoothing.estimates": "Estimate Event SensorHealth Trajectory",
-            "smoothing.logs": "smooth",
-            "smoothing.stream": "Remainder Smoother Step",
-            "smoothing.varpro": "VarproResult smooth_varpro",
+            "smoothing.options": "SmootherOptions",
+            "smoothing.results": "Estimate Event SensorHealth Trajectory",
+            "smoothing.whole_log": "smooth",
+            "smoothing.smoother": "Remainder Smoother Step",
+            "smoothing.varpro.method": "VarproResult smooth_varpro",
             "tuning.tune": "FittedValue Tuning tune",
-            "smoothing.verdict": "unobserved_states",
+            "smoothing.observability": "unobserved_states",
             "search.certificate": "Certificate SearchLimits SearchState",
             "switching.identify": "SwitchingFit identify",
             "switching.arx": "Arx",

@@ -6,21 +6,31 @@ the interval; the simulator's state is certain.
 
 import numpy as np
 
-from hybridest.arrays import Ints, Matrix, Vector, aligned, ints
-from hybridest.dynamics.flow import Motion, compose, move, new_motion, rate
-from hybridest.dynamics.system import System
+from hybridest.arrays import Ints, Matrix, Vector, ints
+from hybridest.dynamics.flow import Motion, compose, move, new_motion
+from hybridest.dynamics.guards import (
+    Guard,
+    evaluate_guard,
+    guard_margin,
+    margin_speed,
+    margin_variance,
+    new_guard,
+    recedes,
+)
+from hybridest.dynamics.system import System, rate
 from hybridest.formula.machine_code import call
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import kernel
 from hybridest.native.matrices import (
+    add,
     add_outer,
+    add_scaled,
     clear,
-    combine,
     copy,
     dot,
     identity,
     multiply,
-    quadratic,
     sandwich,
+    scale,
     transpose,
 )
 from hybridest.native.record import Record
@@ -50,41 +60,35 @@ class Journey(Record):
     events: Matrix
     event_count: int = 0
 
+    # For finding an event.
+    guard: Guard
+    end: Vector
+    flow_at_start: Vector
+    flow_at_end: Vector
+
+    # For crossing it.
+    flow_before: Vector
+    flow_after: Vector
+    lateness_by_state: Vector
+    before_reset: Vector
+    saltation: Matrix
+    reset_slope: Matrix
+    product: Matrix
+
 
 def new_journey(
     system: System, tolerance: float, linearise: bool, free_events: int, events: int
 ) -> Journey:
-    size = len(system.jump_covariance)
-    return Journey(
+    return Journey.with_scratch(
+        len(system.jump_covariance),
         motion=new_motion(system, tolerance),
         probe=new_motion(system, tolerance),
         linearise=linearise,
-        start_covariance=aligned(size, size),
-        covariance=aligned(size, size),
         free_events=free_events,
         fired_in=ints(len(system.target)),
         events=np.zeros((events, EVENT_JUMP + system.states)),
+        guard=new_guard(system),
     )
-
-
-@inline
-def evaluate_guard(system: System, transition: int, t: float, x: Vector) -> int:
-    """Fills system.margins and system.gradients; returns the number of conditions."""
-    address = system.guard_at[transition]
-    call(address, t, x, system.inputs, system.parameters, system.margins, system.gradients)
-    return system.first_condition[transition + 1] - system.first_condition[transition]
-
-
-@kernel
-def guard_margin(system: System, transition: int, motion: Motion) -> float:
-    """Positive exactly where the guard holds, and continuous."""
-    least = np.inf
-    for k in range(evaluate_guard(system, transition, motion.t, motion.x)):
-        margin = system.margins[k]
-        if margin == 0 and not system.strict[system.first_condition[transition] + k]:
-            margin = 1e-300
-        least = min(least, margin) if margin == margin else -np.inf
-    return least
 
 
 @kernel
@@ -98,11 +102,11 @@ def _probe(system: System, journey: Journey, span: float) -> None:
 @kernel
 def locate(system: System, journey: Journey, transition: int, span: float) -> float:
     """How long until the guard first holds; `span` if it does not hold by then."""
-    low, at_low = 0.0, guard_margin(system, transition, journey.motion)
+    low, at_low = 0.0, guard_margin(journey.guard, transition, journey.motion)
     if at_low > 0:
         return 0.0
     _probe(system, journey, span)
-    high, at_high = span, guard_margin(system, transition, journey.probe)
+    high, at_high = span, guard_margin(journey.guard, transition, journey.probe)
     if not at_high > 0:
         return span
     resolution, side = max(span * journey.probe.tolerance, 4e-16 * abs(journey.motion.t)), 0
@@ -114,7 +118,7 @@ def locate(system: System, journey: Journey, transition: int, span: float) -> fl
             guess = (low + high) / 2
         guess = min(max(guess, low + resolution / 2), high - resolution / 2)
         _probe(system, journey, guess)
-        margin = guard_margin(system, transition, journey.probe)
+        margin = guard_margin(journey.guard, transition, journey.probe)
         if margin > 0:
             high, at_high, at_low, side = guess, margin, at_low / (2 if side > 0 else 1), 1
         else:
@@ -123,51 +127,32 @@ def locate(system: System, journey: Journey, transition: int, span: float) -> fl
 
 
 @kernel
-def recedes(system: System, transition: int, motion: Motion, covariance: Matrix) -> bool:
-    """Whether the state is leaving the guard and, within its uncertainty, may be outside already.
-
-    That is how the way back looks just after a crossing, and it must not be taken.
-    """
-    if system.discrete:
-        return False
-    flow, scratch = system.work_vectors[10], system.work_vectors[11]
-    rate(system, motion.mode, motion.t, motion.x, flow)
-    count = evaluate_guard(system, transition, motion.t, motion.x)
-    for k in range(count):
-        speed = dot(system.gradients[k], flow) + system.margins[count + k]
-        spread = np.sqrt(max(quadratic(covariance, system.gradients[k], scratch), 0.0))
-        if speed < 0 and system.margins[k] <= 4 * spread:
-            return True
-    return False
-
-
-@kernel
 def _approach(system: System, journey: Journey, transition: int, project: bool) -> float:
     """Moves the state along its flow onto the guard; returns how long ago it was there.
 
-    Work vector 12 gets the flow, and 13 the gradient of that lateness by the state.
+    Fills the journey's `flow_before` and `lateness_by_state`.
     """
-    motion, vectors = journey.motion, system.work_vectors
-    flow, lateness_by_state, scratch = vectors[12], vectors[13], vectors[14]
-    count = evaluate_guard(system, transition, motion.t, motion.x)
+    motion, guard = journey.motion, journey.guard
+    flow, lateness_by_state = journey.flow_before, journey.lateness_by_state
+    count = evaluate_guard(guard, transition, motion.t, motion.x)
     active, nearest, spread = 0, np.inf, 0.0
     for k in range(count):
-        std = np.sqrt(max(quadratic(journey.covariance, system.gradients[k], scratch), 0.0))
-        distance = system.margins[k] / (std + 1e-150)
+        std = np.sqrt(max(margin_variance(guard, k, journey.covariance), 0.0))
+        distance = guard.margins[k] / (std + 1e-150)
         if distance < nearest:
             active, nearest, spread = k, distance, std
-    margin, normal = system.margins[active], system.gradients[active]
+    margin, normal = guard.margins[active], guard.gradients[active]
     rate(system, motion.mode, motion.t, motion.x, flow)
-    speed = dot(normal, flow) + system.margins[count + active]
+    speed = margin_speed(guard, active, count, flow)
     clear(lateness_by_state)
     if project and dot(normal, normal) > 0:
-        combine(motion.x, 1.0, motion.x, -margin / dot(normal, normal), normal)
+        add_scaled(motion.x, -margin / dot(normal, normal), normal)
     if project or not journey.linearise or not speed > 0:
         return 0.0
     # At grazing contact the speed vanishes and the exact saltation matrix is unbounded.
     speed = max(speed, (spread + abs(margin)) / journey.longest_shift)
-    combine(lateness_by_state, 1 / speed, normal, 0.0, normal)
-    combine(motion.x, 1.0, motion.x, -margin / speed, flow)
+    scale(lateness_by_state, 1 / speed, normal)
+    add_scaled(motion.x, -margin / speed, flow)
     return margin / speed
 
 
@@ -178,8 +163,8 @@ def _chained(system: System, journey: Journey) -> int:
     for transition in range(system.first_exit[motion.mode], system.first_exit[motion.mode + 1]):
         if journey.fired_in[transition] == journey.instant:
             continue
-        if guard_margin(system, transition, motion) > 0 and not (
-            journey.linearise and recedes(system, transition, motion, journey.covariance)
+        if guard_margin(journey.guard, transition, motion) > 0 and not (
+            journey.linearise and recedes(journey.guard, transition, motion, journey.covariance)
         ):
             return transition
     return -1
@@ -207,18 +192,18 @@ def cross(system: System, journey: Journey, transition: int, on_surface: bool) -
     x⁺ = R(x − f⁻ lateness) + f⁺ lateness. The Jacobian of that is the saltation matrix (Kong,
     Payne, Council and Johnson, 2021). Without `on_surface`, only the resets apply.
     """
-    motion, vectors, work = journey.motion, system.work_vectors, system.work_matrices
-    lateness_by_state, after, before = vectors[13], vectors[15], vectors[16]
-    saltation, reset, product = work[8], work[9], work[10]
+    motion, lateness_by_state = journey.motion, journey.lateness_by_state
+    after, before = journey.flow_after, journey.before_reset
+    saltation, reset, product = journey.saltation, journey.reset_slope, journey.product
     chattering = journey.burst >= journey.free_events
     if journey.linearise:
         sandwich(journey.covariance, motion.transition_t, journey.start_covariance, product)
-        combine(journey.covariance, 1.0, journey.covariance, 1.0, motion.noise)
+        add(journey.covariance, journey.covariance, motion.noise)
     identity(saltation)
     lateness = 0.0
     if on_surface:
         lateness = _approach(system, journey, transition, chattering)
-        add_outer(saltation, -1.0, vectors[12], lateness_by_state)
+        add_outer(saltation, -1.0, journey.flow_before, lateness_by_state)
     journey.instant += 1
     while transition >= 0:
         journey.fired_in[transition] = journey.instant
@@ -243,10 +228,10 @@ def cross(system: System, journey: Journey, transition: int, on_surface: bool) -
     if journey.linearise:
         if on_surface:
             rate(system, motion.mode, motion.t, motion.x, after)
-            combine(motion.x, 1.0, motion.x, lateness, after)
+            add_scaled(motion.x, lateness, after)
             add_outer(saltation, 1.0, after, lateness_by_state)
         transpose(product, saltation)
-        compose(system, motion, product)
+        compose(motion, product)
     quiet = motion.t - journey.last_event
     journey.burst = (
         0 if quiet > 4 * journey.chatter_gap else journey.burst + (quiet < journey.chatter_gap)
@@ -266,12 +251,12 @@ def settle(system: System, journey: Journey) -> None:
 @kernel
 def _next_event(system: System, journey: Journey, span: float) -> tuple[int, float]:
     """The first transition within `span`, and how long until it; or -1."""
-    motion, probe, vectors = journey.motion, journey.probe, system.work_vectors
+    motion, probe, guard = journey.motion, journey.probe, journey.guard
     first, last = system.first_exit[motion.mode], system.first_exit[motion.mode + 1]
     found, soonest = -1, span
     if first == last:
         return found, soonest
-    end, flow_at_start, flow_at_end = vectors[17], vectors[18], vectors[19]
+    end, flow_at_start, flow_at_end = journey.end, journey.flow_at_start, journey.flow_at_end
     _probe(system, journey, span)
     copy(end, probe.x)
     rate(system, motion.mode, motion.t, motion.x, flow_at_start)
@@ -279,15 +264,15 @@ def _next_event(system: System, journey: Journey, span: float) -> tuple[int, flo
     for transition in range(first, last):
         probe.t = motion.t + span
         copy(probe.x, end)
-        holds_by = span if guard_margin(system, transition, probe) > 0 else -1.0
+        holds_by = span if guard_margin(journey.guard, transition, probe) > 0 else -1.0
         count = system.first_condition[transition + 1] - system.first_condition[transition]
         for k in range(count if holds_by < 0 else 0):
             # A margin that rises and falls again may have touched the guard in between.
-            evaluate_guard(system, transition, motion.t, motion.x)
-            rise = dot(system.gradients[k], flow_at_start) + system.margins[count + k]
-            within_reach = system.margins[k] <= 0 < system.margins[k] + rise * span
-            evaluate_guard(system, transition, motion.t + span, end)
-            fall = dot(system.gradients[k], flow_at_end) + system.margins[count + k]
+            evaluate_guard(guard, transition, motion.t, motion.x)
+            rise = margin_speed(guard, k, count, flow_at_start)
+            within_reach = guard.margins[k] <= 0 < guard.margins[k] + rise * span
+            evaluate_guard(guard, transition, motion.t + span, end)
+            fall = margin_speed(guard, k, count, flow_at_end)
             if within_reach and fall < 0:
                 holds_by = _touch(system, journey, transition, k, span * rise / (rise - fall))
                 if holds_by >= 0:
@@ -305,10 +290,10 @@ def _touch(system: System, journey: Journey, transition: int, k: int, peak: floa
     outside, inside, guess = 0.0, -1.0, peak
     for _ in range(20):
         _probe(system, journey, guess)
-        if guard_margin(system, transition, journey.probe) > 0:
+        if guard_margin(journey.guard, transition, journey.probe) > 0:
             return guess
         # "z < 0 and v < 0" ends at the peak, so look between the peak and the way in.
-        outside, inside = (outside, guess) if system.margins[k] > 0 else (guess, inside)
+        outside, inside = (outside, guess) if journey.guard.margins[k] > 0 else (guess, inside)
         if inside < 0:
             break
         guess = (outside + inside) / 2
@@ -332,6 +317,8 @@ def travel(system: System, journey: Journey, span: float) -> None:
             wait = min(max(wait, resting, 0.01 * journey.least_dwell), span)
         move(system, motion, wait, linearise)
         span -= wait
-        if transition >= 0 and (not chattering or guard_margin(system, transition, motion) > 0):
+        if transition >= 0 and (
+            not chattering or guard_margin(journey.guard, transition, motion) > 0
+        ):
             cross(system, journey, transition, True)
     motion.t = end

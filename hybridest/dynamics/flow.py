@@ -7,10 +7,13 @@ and the exact step of the Jacobian at each step's middle for the sensitivity and
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector, aligned
-from hybridest.dynamics.system import REMEMBERED_STEPS, System
-from hybridest.formula.machine_code import call
+from hybridest.dynamics.exact import recall_step, take_linear_step
+from hybridest.dynamics.series import Series, discretise, new_series
+from hybridest.dynamics.system import System, rate, rate_and_slope
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
+    add,
+    add_scaled,
     clear,
     combine,
     copy,
@@ -22,8 +25,6 @@ from hybridest.native.matrices import (
 )
 from hybridest.native.record import Record
 
-# The matrices of a remembered step. Those marked ᵀ are stored transposed.
-TRANSITION_T, TRANSITION, INTEGRAL_T, NOISE, NOISE_WITH_JUMP = range(5)
 MOST_STEPS = 20_000
 
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -39,6 +40,7 @@ _STAGES = np.array(
     ]
 )
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+_FIRST, _LAST = 0, len(_NODES) - 1
 
 
 class Motion(Record):
@@ -52,15 +54,22 @@ class Motion(Record):
     extra_noise_rate: Matrix
     tolerance: float
 
+    series: Series
+    stages: Matrix  # the rate at each of a step's stages
+    trial: Vector  # where the step would end
+    middle: Vector  # where it is linearised
+    rate: Vector
+    change: Vector
+    product: Matrix
+
 
 def new_motion(system: System, tolerance: float) -> Motion:
     size = len(system.jump_covariance)
-    return Motion(
-        x=aligned(size),
-        transition_t=aligned(size, size),
-        noise=aligned(size, size),
-        extra_noise_rate=aligned(size, size),
+    return Motion.with_scratch(
+        size,
         tolerance=tolerance,
+        series=new_series(system.states, size),
+        stages=aligned(len(_NODES), size),
     )
 
 
@@ -73,149 +82,40 @@ def begin(motion: Motion, t: float, mode: int, x: Vector) -> None:
     clear(motion.extra_noise_rate)
 
 
-@inline
-def rate(system: System, mode: int, t: float, x: Vector, out: Vector) -> None:
-    call(system.rate_at[mode], t, x, system.inputs, system.parameters, out, out)
-
-
-@inline
-def _slope(system: System, mode: int, t: float, x: Vector, value: Vector) -> None:
-    """Leaves the Jacobian in work matrix 0."""
-    address = system.rate_and_slope_at[mode]
-    call(address, t, x, system.inputs, system.parameters, value, system.work_matrices[0])
-
-
 @kernel
-def _discretise(system: System, h: float, precision: float) -> None:
-    """From A in work matrix 0 and a noise rate W in 1: exp(Ah)ᵀ in 2, (∫exp(As)ds)ᵀ in 3, and
-    ∫exp(As) W exp(As)ᵀ ds in 4. Taylor series on a fraction of h, then doubling."""
-    work = system.work_matrices
-    a, noise_term, transition_t, integral_t, noise = work[0], work[1], work[2], work[3], work[4]
-    a_t, term, product = work[5], work[6], work[7]
-    transpose(a_t, a)
-    norm = 0.0
-    for row in range(system.states):
-        total = 0.0
-        for column in range(system.states):
-            total += abs(a[row, column])
-        norm = max(norm, total)
-    doublings = 0
-    while norm * h > 0.25 and doublings < 200:
-        h, doublings = h / 2, doublings + 1
-    identity(term)
-    copy(transition_t, term)
-    combine(integral_t, h, term, 0.0, term)
-    combine(noise_term, h, noise_term, 0.0, term)
-    copy(noise, noise_term)
-    bound, order = 1.0, 0
-    # Noise reaches a position through two integrations and more, so a few terms always count.
-    while order < 4 or bound > precision:
-        order += 1
-        bound *= 2 * norm * h / order
-        multiply(product, term, a_t)
-        combine(term, h / order, product, 0.0, product)
-        combine(transition_t, 1.0, transition_t, 1.0, term)
-        combine(integral_t, 1.0, integral_t, h / (order + 1), term)
-        multiply(product, a, noise_term)
-        transpose(noise_term, product)
-        combine(noise_term, h / (order + 1), noise_term, h / (order + 1), product)
-        combine(noise, 1.0, noise, 1.0, noise_term)
-        if order > 40:
-            break
-    for _ in range(doublings):
-        sandwich(term, transition_t, noise, product)
-        combine(noise, 1.0, noise, 1.0, term)
-        multiply(product, integral_t, transition_t)
-        combine(integral_t, 1.0, integral_t, 1.0, product)
-        multiply(product, transition_t, transition_t)
-        copy(transition_t, product)
-
-
-@kernel
-def _remember_step(system: System, mode: int, dt: float) -> int:
-    turn = system.step_turn[mode] = (system.step_turn[mode] + 1) % REMEMBERED_STEPS
-    system.step_length[mode, turn] = dt
-    first = (mode * REMEMBERED_STEPS + turn) * 5
-    step, work = system.step_matrices[first : first + 5], system.work_matrices
-    clear(system.work_vectors[0])
-    _slope(system, mode, 0.0, system.work_vectors[0], system.work_vectors[1])
-    if system.discrete:
-        transpose(step[TRANSITION_T], work[0])
-        combine(step[NOISE], dt, system.noise_rate[mode], 1.0, system.noise_step[mode])
-        combine(step[NOISE_WITH_JUMP], 1.0, step[NOISE], 1.0, system.jump_covariance)
-    else:
-        # A jump at an unknown time in the interval adds what noise of this rate would.
-        for which, share in ((NOISE_WITH_JUMP, 1 / dt), (NOISE, 0.0)):
-            combine(work[1], 1.0, system.noise_rate[mode], share, system.jump_covariance)
-            _discretise(system, dt, 1e-16)
-            copy(step[which], work[4])
-        copy(step[TRANSITION_T], work[2])
-        copy(step[INTEGRAL_T], work[3])
-    transpose(step[TRANSITION], step[TRANSITION_T])
-    return first
-
-
-@inline
-def _recall_step(system: System, mode: int, dt: float) -> int:
-    for turn in range(REMEMBERED_STEPS):
-        if system.step_length[mode, turn] == dt:
-            return (mode * REMEMBERED_STEPS + turn) * 5
-    return -1
-
-
-@inline
-def linear_step(system: System, mode: int, dt: float) -> int:
-    """Where in `system.step_matrices` a linear mode's exact step over dt > 0 begins."""
-    step = _recall_step(system, mode, dt)
-    return step if step >= 0 else _remember_step(system, mode, dt)
-
-
-@inline
-def take_linear_step(system: System, mode: int, step: int, x: Vector, out: Vector) -> None:
-    if system.discrete:
-        rate(system, mode, 0.0, x, out)
-    else:
-        slope, change = system.work_vectors[0], system.work_vectors[1]
-        rate(system, mode, 0.0, x, slope)
-        mix_rows(change, slope, system.step_matrices[step + INTEGRAL_T])
-        combine(out, 1.0, x, 1.0, change)
-
-
-@kernel
-def compose(system: System, motion: Motion, transition_t: Matrix) -> None:
+def compose(motion: Motion, transition_t: Matrix) -> None:
     """Carries the motion's sensitivity and noise through one more linear map."""
-    scratch = system.work_matrices[7]
-    sandwich(motion.noise, transition_t, motion.noise, scratch)
-    multiply(scratch, motion.transition_t, transition_t)
-    copy(motion.transition_t, scratch)
+    sandwich(motion.noise, transition_t, motion.noise, motion.product)
+    multiply(motion.product, motion.transition_t, transition_t)
+    copy(motion.transition_t, motion.product)
 
 
 @kernel
 def _linearise_step(system: System, motion: Motion, h: float, precision: float) -> None:
-    """Uses the state in work vector 8 as the middle of a step of h from motion.t."""
-    work = system.work_matrices
-    _slope(system, motion.mode, motion.t + h / 2, system.work_vectors[8], system.work_vectors[9])
-    combine(work[1], 1.0, system.noise_rate[motion.mode], 1.0, motion.extra_noise_rate)
-    _discretise(system, h, precision)
-    compose(system, motion, work[2])
-    combine(motion.noise, 1.0, motion.noise, 1.0, work[4])
+    """A step of h from motion.t, about motion.middle."""
+    series = motion.series
+    rate_and_slope(system, motion.mode, motion.t + h / 2, motion.middle, motion.rate, series.slope)
+    add(series.noise_rate, system.noise_rate[motion.mode], motion.extra_noise_rate)
+    discretise(series, h, precision)
+    compose(motion, series.transition_t)
+    add(motion.noise, motion.noise, series.noise)
 
 
 @kernel
 def _try_step(system: System, motion: Motion, h: float) -> float:
-    """Leaves the new state in work vector 7, and returns its error over the error allowed."""
-    slopes, trial, x = system.work_vectors, system.work_vectors[7], motion.x
-    for stage in range(1, 7):
+    """Fills motion.trial, and returns its error over the error allowed."""
+    stages, trial, x = motion.stages, motion.trial, motion.x
+    for stage in range(1, len(_NODES)):
         copy(trial, x)
         for earlier in range(stage):
-            combine(trial, 1.0, trial, h * _STAGES[stage, earlier], slopes[earlier])
-        rate(system, motion.mode, motion.t + h * _NODES[stage], trial, slopes[stage])
+            add_scaled(trial, h * _STAGES[stage, earlier], stages[earlier])
+        rate(system, motion.mode, motion.t + h * _NODES[stage], trial, stages[stage])
     worst = 0.0
     for k in range(system.states):
         error = fastest = 0.0
-        for stage in range(7):
-            error += _ERROR[stage] * slopes[stage, k]
-            fastest = max(fastest, abs(slopes[stage, k]))
+        for stage in range(len(_NODES)):
+            error += _ERROR[stage] * stages[stage, k]
+            fastest = max(fastest, abs(stages[stage, k]))
         # Measured against the step's own movement, so that neither units nor origin matter.
         allowed = motion.tolerance * h * fastest + 1e-13 * abs(x[k]) + 1e-14
         if not np.isfinite(error):
@@ -227,37 +127,32 @@ def _try_step(system: System, motion: Motion, h: float) -> float:
 @kernel
 def move(system: System, motion: Motion, span: float, linearise: bool) -> None:
     """Follows the mode for `span` seconds, or one step of a map. A failure leaves NaN in x."""
-    vectors, work, mode, end = (
-        system.work_vectors,
-        system.work_matrices,
-        motion.mode,
-        motion.t + span,
-    )
-    step = _recall_step(system, mode, span)
+    series, mode, end = motion.series, motion.mode, motion.t + span
+    step = recall_step(system, mode, span)
     if system.discrete:
-        _slope(system, mode, motion.t, motion.x, vectors[0])
-        copy(motion.x, vectors[0])
+        rate_and_slope(system, mode, motion.t, motion.x, motion.trial, series.slope)
+        copy(motion.x, motion.trial)
         if linearise:
-            transpose(work[2], work[0])
-            compose(system, motion, work[2])
-            combine(work[1], span, system.noise_rate[mode], span, motion.extra_noise_rate)
-            combine(work[1], 1.0, work[1], 1.0, system.noise_step[mode])
-            combine(motion.noise, 1.0, motion.noise, 1.0, work[1])
+            transpose(series.transition_t, series.slope)
+            compose(motion, series.transition_t)
+            combine(series.noise, span, system.noise_rate[mode], span, motion.extra_noise_rate)
+            add(series.noise, series.noise, system.noise_step[mode])
+            add(motion.noise, motion.noise, series.noise)
     elif step >= 0:
         take_linear_step(system, mode, step, motion.x, motion.x)
         if linearise:
-            compose(system, motion, system.step_matrices[step + TRANSITION_T])
-            combine(motion.noise, 1.0, motion.noise, 1.0, system.step_matrices[step + NOISE])
+            compose(motion, system.steps.transition_t[step])
+            add(motion.noise, motion.noise, system.steps.noise[step])
     elif system.linear[mode] and span > 0:
-        copy(vectors[8], motion.x)
         if linearise:
+            copy(motion.middle, motion.x)
             _linearise_step(system, motion, span, 1e-16)
         else:
-            _slope(system, mode, 0.0, motion.x, vectors[9])
-            clear(work[1])
-            _discretise(system, span, 1e-16)
-        mix_rows(vectors[0], vectors[9], work[3])
-        combine(motion.x, 1.0, motion.x, 1.0, vectors[0])
+            rate_and_slope(system, mode, 0.0, motion.x, motion.rate, series.slope)
+            clear(series.noise_rate)
+            discretise(series, span, 1e-16)
+        mix_rows(motion.change, motion.rate, series.integral_t)
+        add(motion.x, motion.x, motion.change)
     elif span > 0:
         _integrate(system, motion, span, linearise)
     motion.t = end
@@ -265,19 +160,19 @@ def move(system: System, motion: Motion, span: float, linearise: bool) -> None:
 
 @kernel
 def _integrate(system: System, motion: Motion, span: float, linearise: bool) -> None:
-    vectors, h = system.work_vectors, span
-    rate(system, motion.mode, motion.t, motion.x, vectors[0])
+    rate_at_start, rate_at_end, h = motion.stages[_FIRST], motion.stages[_LAST], span
+    rate(system, motion.mode, motion.t, motion.x, rate_at_start)
     for _ in range(MOST_STEPS):
         h = min(h, span)
         error = _try_step(system, motion, h)
         if error <= 1:
             if linearise:
-                combine(vectors[8], 0.5, motion.x, 0.5, vectors[7])
-                combine(vectors[9], h / 8, vectors[0], -h / 8, vectors[6])
-                combine(vectors[8], 1.0, vectors[8], 1.0, vectors[9])
+                combine(motion.middle, 0.5, motion.x, 0.5, motion.trial)
+                combine(motion.change, h / 8, rate_at_start, -h / 8, rate_at_end)
+                add(motion.middle, motion.middle, motion.change)
                 _linearise_step(system, motion, h, 1e-6)
-            copy(motion.x, vectors[7])
-            copy(vectors[0], vectors[6])
+            copy(motion.x, motion.trial)
+            copy(rate_at_start, rate_at_end)
             motion.t += h
             span -= h
             if span <= 0:

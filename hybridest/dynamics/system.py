@@ -5,22 +5,40 @@ from collections.abc import Sequence
 import numpy as np
 
 from hybridest.arrays import Array3, Flags, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.series import Series, new_series
 from hybridest.formula.graph import Symbol
 from hybridest.formula.machine_code import TIME, Routine, call, compile_routines
-from hybridest.model.model import Model
+from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
-from hybridest.native.kernels import entry
+from hybridest.native.kernels import entry, inline
 from hybridest.native.matrices import padded
 from hybridest.native.record import Record
 
-# Rows of System.work_vectors and work_matrices, which the integrator and the event logic share.
-WORK_VECTORS, WORK_MATRICES = 20, 12
 # Sample intervals taken from timestamps differ in their last bits, so a few are remembered.
 REMEMBERED_STEPS = 4
 
 
+class ExactSteps(Record):
+    """The remembered steps of the linear modes. Those marked _t are stored transposed."""
+
+    length: Matrix  # by mode and turn
+    turn: Ints  # by mode
+    transition: Array3  # by step, which is mode * REMEMBERED_STEPS + turn
+    transition_t: Array3
+    integral_t: Array3
+    noise: Array3
+    noise_with_jump: Array3
+
+    series: Series
+    origin: Vector  # stays zero
+    rate: Vector
+    change: Vector
+
+
 class System(Record):
     states: int
+    modes: int
+    sensors: int
     discrete: int
     parameters: Vector
     inputs: Vector  # those in force
@@ -45,18 +63,26 @@ class System(Record):
     reset_at: Ints
     resets: Flags
 
-    step_length: Matrix  # by mode: the intervals whose exact steps are remembered
-    step_turn: Ints
-    step_matrices: Array3  # five for each: see hybridest.dynamics.flow
+    steps: ExactSteps
 
-    margins: Vector
-    gradients: Matrix
-    work_vectors: Matrix
-    work_matrices: Array3
+
+def _new_steps(modes: int, states: int) -> ExactSteps:
+    size, count = padded(states), modes * REMEMBERED_STEPS
+    return ExactSteps.with_scratch(
+        size,
+        length=np.zeros((modes, REMEMBERED_STEPS)),
+        turn=ints(modes),
+        transition=aligned(count, size, size),
+        transition_t=aligned(count, size, size),
+        integral_t=aligned(count, size, size),
+        noise=aligned(count, size, size),
+        noise_with_jump=aligned(count, size, size),
+        series=new_series(states, size),
+    )
 
 
 def compile_system(model: Model) -> System:
-    equations, file = model._equations, model._file
+    equations, statistics = equations_of(model), statistics_of(model)
     graph, count, modes = equations.graph, len(model.states), len(model.modes)
     size = padded(count)
 
@@ -75,24 +101,24 @@ def compile_system(model: Model) -> System:
     def with_jacobian(formulas: Sequence[int]) -> Routine:
         return Routine([*formulas, *[graph.zero] * (size - count)], jacobian(formulas, size))
 
-    sources = np.array([model.modes.index(one.source) for one in file.transitions], np.int64)
-    order = np.argsort(sources, kind="stable")
-    guards = [equations.guards[k] for k in order]
+    transitions = sorted(equations.transitions, key=lambda one: one.source)
+    guards = [one.guard for one in transitions]
     margins = [[comparison.margin for comparison in guard] for guard in guards]
     groups = (
         [Routine(with_jacobian(one).values) for one in equations.dynamics],
         [with_jacobian(one) for one in equations.dynamics],
         [Routine(one, jacobian(one)) for one in equations.sensors],
         [Routine(one + [graph.derivative(g, TIME) for g in one], jacobian(one)) for one in margins],
-        [with_jacobian(equations.resets[k]) for k in order],
+        [with_jacobian(one.reset) for one in transitions],
     )
     flat = iter(compile_routines(graph, [routine for group in groups for routine in group]))
     addresses = [np.array([next(flat) for _ in group], np.int64) for group in groups]
-    longest = max(map(len, guards), default=1)
     system = System(
         states=count,
+        modes=modes,
+        sensors=len(model.measurements),
         discrete=model.discrete,
-        parameters=np.array(list(file.parameters.values())),
+        parameters=np.array(list(model.parameters.values())),
         inputs=np.zeros(len(model.inputs)),
         rate_at=addresses[0],
         rate_and_slope_at=addresses[1],
@@ -101,25 +127,19 @@ def compile_system(model: Model) -> System:
         noise_step=aligned(modes, size, size),
         jump_covariance=aligned(size, size),
         sensors_at=addresses[2],
-        sensor_covariance=model._statistics.sensor_covariance.copy(),
-        correlated=any(mode.sensor_correlation for mode in file.modes.values()),
-        angle=np.array([sensor.angle for sensor in file.measurements.values()]),
-        first_exit=np.searchsorted(sources[order], np.arange(modes + 1)),
-        target=np.array([model.modes.index(file.transitions[k].target) for k in order]),
+        sensor_covariance=statistics.sensor_covariance.copy(),
+        correlated=statistics.sensors_are_correlated,
+        angle=np.array(equations.angles),
+        first_exit=np.searchsorted([one.source for one in transitions], np.arange(modes + 1)),
+        target=np.array([one.target for one in transitions]),
         guard_at=addresses[3],
         first_condition=np.cumsum([0, *map(len, guards)]),
         strict=np.array([comparison.strict for guard in guards for comparison in guard]),
         reset_at=addresses[4],
-        resets=np.array([bool(file.transitions[k].reset) for k in order]),
-        step_length=np.zeros((modes, REMEMBERED_STEPS)),
-        step_turn=ints(modes),
-        step_matrices=aligned(modes * REMEMBERED_STEPS * 5, size, size),
-        margins=np.zeros(2 * longest),
-        gradients=aligned(longest, size),
-        work_vectors=aligned(WORK_VECTORS, size),
-        work_matrices=aligned(WORK_MATRICES, size, size),
+        resets=np.array([one.resets for one in transitions]),
+        steps=_new_steps(modes, count),
     )
-    load_statistics(system, model._statistics)
+    load_statistics(system, statistics)
     return system
 
 
@@ -130,7 +150,20 @@ def load_statistics(system: System, statistics: Statistics) -> None:
     system.noise_step[:, :count, :count] = statistics.noise_step
     system.jump_covariance[:count, :count] = np.diag(statistics.jump_variance)
     system.sensor_covariance[:] = statistics.sensor_covariance
-    system.step_length[:] = np.nan
+    system.steps.length[:] = np.nan
+
+
+@inline
+def rate(system: System, mode: int, t: float, x: Vector, out: Vector) -> None:
+    """The flow at x, or for a map the next state."""
+    call(system.rate_at[mode], t, x, system.inputs, system.parameters, out, out)
+
+
+@inline
+def rate_and_slope(
+    system: System, mode: int, t: float, x: Vector, out: Vector, slope: Matrix
+) -> None:
+    call(system.rate_and_slope_at[mode], t, x, system.inputs, system.parameters, out, slope)
 
 
 @entry

@@ -12,13 +12,22 @@ from hybridest.model.schema import ModelFile
 
 
 @dataclass(frozen=True)
+class GuardedTransition:
+    source: int
+    target: int
+    guard: list[Comparison]
+    reset: list[int]  # by state
+    resets: bool
+
+
+@dataclass(frozen=True)
 class Equations:
     graph: Graph
     discrete: bool
     dynamics: list[list[int]]  # by mode, then state
     sensors: list[list[int]]  # by mode, then sensor
-    guards: list[list[Comparison]]  # by transition
-    resets: list[list[int]]  # by transition, then state
+    angles: list[bool]  # by sensor
+    transitions: list[GuardedTransition]
 
 
 def parse_equations(file: ModelFile) -> Equations:
@@ -54,12 +63,19 @@ def parse_equations(file: ModelFile) -> Equations:
                 if column not in file.measurements:
                     raise unknown("measurement", column, file.measurements)
                 sensors[-1].append(parser.formula(sensor.value))
-    guards, resets = [], []
-    for number, transition in enumerate(file.transitions):
-        with located(f"transitions[{number}].when"):
-            guards.append(parser.condition(transition.when))
-        resets.append(by_state(f"transitions[{number}].reset", transition.reset, states))
-    return Equations(graph, discrete, dynamics, sensors, guards, resets)
+    transitions, modes = [], list(file.modes)
+    for number, one in enumerate(file.transitions):
+        place = f"transitions[{number}]"
+        with located(f"{place}.when"):
+            guard = parser.condition(one.when)
+        reset = by_state(f"{place}.reset", one.reset, states)
+        for key, end in ("from", one.source), ("to", one.target):
+            if end not in modes:
+                raise InputError(f"{place}.{key}: {unknown('mode', end, modes)}")
+        source, target = modes.index(one.source), modes.index(one.target)
+        transitions.append(GuardedTransition(source, target, guard, reset, bool(one.reset)))
+    angles = [sensor.angle for sensor in file.measurements.values()]
+    return Equations(graph, discrete, dynamics, sensors, angles, transitions)
 
 
 def _parser_with_names(graph: Graph, file: ModelFile) -> Parser:

@@ -37,7 +37,7 @@ def _names(kind: str, given: Names, prefix: str, count: int) -> list[str]:
     return names
 
 
-def _stack(name: str, value: Any, modes: int, *shape: int) -> Array3:
+def _stack(name: str, value: ArrayLike, modes: int, *shape: int) -> Array3:
     array = np.array(value, float, ndmin=len(shape))
     require(np.isfinite(array).all(), f"{name}: has entries that are not finite")
     if array.shape not in (shape, (modes, *shape)):
@@ -103,8 +103,8 @@ def filterpy_keys(
     count, sensors = filters[0].dim_x, filters[0].dim_z
     names = _names("modes", modes, "mode", len(filters))
 
-    def square(value: Any, size: int) -> Matrix:
-        return np.eye(size) * value if np.size(value) == 1 else np.asarray(value)
+    def square(value: ArrayLike, size: int) -> Matrix:
+        return np.eye(size) * np.asarray(value) if np.size(value) == 1 else np.asarray(value)
 
     controls = [
         np.zeros((count, 0)) if f.B is None else np.reshape(f.B, (count, -1)) for f in filters

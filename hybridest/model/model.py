@@ -1,6 +1,9 @@
-"""The hybrid model: written once, used by the simulator, the smoother and the tuner."""
+"""The hybrid model: written once, used by the simulator, the smoother and the tuner.
 
-from collections.abc import Mapping, Sequence
+The functions below the class are what the project's other packages may know of a model.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +13,9 @@ from hybridest.documents import parse_document, read_document, validate
 from hybridest.errors import InputError, located, quote, require, unknown
 from hybridest.files import replacing
 from hybridest.model import linear
-from hybridest.model.equations import parse_equations
+from hybridest.model.equations import Equations, parse_equations
 from hybridest.model.schema import ModelFile
-from hybridest.model.statistics import collect_statistics
+from hybridest.model.statistics import Statistics, collect_statistics
 
 Key = tuple[str, ...]
 
@@ -28,11 +31,6 @@ class Model:
         self._text: str | None = None
         self._equations = parse_equations(self._file)
         self._statistics = collect_statistics(self._file, self.discrete)
-        for number, transition in enumerate(self._file.transitions):
-            for key, mode in ("from", transition.source), ("to", transition.target):
-                if mode not in self.modes:
-                    cause = unknown("mode", mode, self.modes)
-                    raise InputError(f"transitions[{number}].{key}: {cause}")
         columns = ["t", "mode", *(f"p_{mode}" for mode in self.modes), *self.states]
         columns += [f"{state}_std" for state in self.states]
         for name in columns:
@@ -147,7 +145,7 @@ class Model:
         for name in values:
             if name not in self._file.parameters:
                 raise unknown("parameter", name, self._file.parameters)
-        return self._with_numbers({("parameters", name): value for name, value in values.items()})
+        return with_numbers(self, {("parameters", name): value for name, value in values.items()})
 
     def without_guards(self) -> "Model":
         """The model as a smoother sees it that is told nothing of when or how it switches."""
@@ -157,19 +155,40 @@ class Model:
         )
         return Model(**self.to_dict() | {"transitions": []})
 
-    def _with_numbers(self, numbers: Mapping[Key, float]) -> "Model":
-        import tomlkit
-
-        document = tomlkit.parse(self.to_toml())
-        for (*tables, last), value in numbers.items():
-            table: Any = document
-            for name in tables:
-                table = table[name]
-            table[last] = float(value)
-        return Model.parse(tomlkit.dumps(document))
-
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[str], "Model"], tuple[str]]:
         return Model.parse, (self.to_toml(),)
 
     def __repr__(self) -> str:
         return f"Model(states={self.states}, modes={self.modes}, measurements={self.measurements})"
+
+
+def equations_of(model: Model) -> Equations:
+    return model._equations
+
+
+def statistics_of(model: Model) -> Statistics:
+    return model._statistics
+
+
+def with_numbers(model: Model, numbers: Mapping[Key, float]) -> Model:
+    """The model with other numbers at these places in its file, whose comments are kept."""
+    import tomlkit
+
+    document = tomlkit.parse(model.to_toml())
+    _put(document, numbers)
+    return Model.parse(tomlkit.dumps(document))
+
+
+def statistics_with(model: Model, numbers: Mapping[Key, float]) -> Statistics:
+    """As `statistics_of(with_numbers(...))`, without parsing the formulas again."""
+    keys = model.to_dict()
+    _put(keys, numbers)
+    return collect_statistics(ModelFile.model_validate(keys), model.discrete)
+
+
+def _put(document: dict[str, Any], numbers: Mapping[Key, float]) -> None:
+    for (*tables, last), value in numbers.items():
+        table = document
+        for name in tables:
+            table = table[name]
+        table[last] = float(value)

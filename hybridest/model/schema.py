@@ -1,6 +1,6 @@
 """The model file, format 1. docs/models.md describes each key."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
@@ -8,7 +8,7 @@ from hybridest import limits
 from hybridest.documents import Section
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     return repr(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 
@@ -75,4 +75,4 @@ class ModelFile(Section):
     switching: Switching | None = None
     jumps: Jumps | None = None
     transitions: list[Transition] = Field(default_factory=list, max_length=limits.TRANSITIONS)
-    initial: dict[str, Any] = Field(default_factory=dict)
+    initial: dict[str, object] = Field(default_factory=dict)

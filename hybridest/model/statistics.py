@@ -16,6 +16,7 @@ class Statistics:
     noise_rate: Array3  # by mode: covariance gained in a second
     noise_step: Array3  # by mode: covariance gained in one step of a map
     sensor_covariance: Array3  # by mode
+    sensors_are_correlated: bool
     switch_rate: float  # per second; zero when `switch_routes` is per sample
     switch_routes: Matrix  # from, to; zero on the diagonal
     jump_rate: float
@@ -50,6 +51,7 @@ def collect_statistics(file: ModelFile, discrete: bool) -> Statistics:
         rate,
         step,
         np.array(sensors),
+        any(mode.sensor_correlation for mode in file.modes.values()),
         switch_rate,
         routes,
         1 / file.jumps.interval if file.jumps else 0.0,

@@ -127,6 +127,33 @@ def combine(out: Any, p: float, a: Any, q: float, b: Any) -> None:
         _combine_quad(to, p, first, q, second, 12)
 
 
+@inline
+def add(out: Any, a: Any, b: Any) -> None:
+    combine(out, 1.0, a, 1.0, b)
+
+
+@inline
+def subtract(out: Any, a: Any, b: Any) -> None:
+    combine(out, 1.0, a, -1.0, b)
+
+
+@inline
+def scale(out: Any, factor: float, a: Any) -> None:
+    combine(out, factor, a, 0.0, a)
+
+
+@inline
+def add_scaled(out: Any, factor: float, a: Any) -> None:
+    """out += factor a"""
+    combine(out, 1.0, out, factor, a)
+
+
+@inline
+def blend(out: Any, share: float, a: Any) -> None:
+    """Moves `out` this share of the way to a."""
+    combine(out, 1 - share, out, share, a)
+
+
 @kernel
 def _copy(out: Any, a: Any, count: int) -> None:
     for at in range(0, count, 4):
@@ -218,9 +245,9 @@ def mix_rows(out: Vector, weights: Vector, m: Matrix) -> None:
 
 
 @inline
-def _add_outer_of_size(m: Any, scale: float, a: Any, b: Any, size: int) -> None:
+def _add_outer_of_size(m: Any, factor: float, a: Any, b: Any, size: int) -> None:
     for column in range(0, size, 4):
-        right = splat(scale) * load(b, column)
+        right = splat(factor) * load(b, column)
         for row in range(0, size, 4):
             old = _load_tile(m, row * size + column, size)
             new = (
@@ -233,17 +260,17 @@ def _add_outer_of_size(m: Any, scale: float, a: Any, b: Any, size: int) -> None:
 
 
 @kernel
-def _add_outer(m: Any, scale: float, a: Any, b: Any, size: int) -> None:
-    _add_outer_of_size(m, scale, a, b, size)
+def _add_outer(m: Any, factor: float, a: Any, b: Any, size: int) -> None:
+    _add_outer_of_size(m, factor, a, b, size)
 
 
 @inline
-def add_outer(m: Matrix, scale: float, a: Vector, b: Vector) -> None:
-    """m += scale a bᵀ"""
+def add_outer(m: Matrix, factor: float, a: Vector, b: Vector) -> None:
+    """m += factor a bᵀ"""
     if len(m) == 4:
-        _add_outer_of_size(pointer(m), scale, pointer(a), pointer(b), 4)
+        _add_outer_of_size(pointer(m), factor, pointer(a), pointer(b), 4)
     else:
-        _add_outer(pointer(m), scale, pointer(a), pointer(b), len(m))
+        _add_outer(pointer(m), factor, pointer(a), pointer(b), len(m))
 
 
 @inline

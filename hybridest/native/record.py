@@ -6,7 +6,7 @@ block; a kernel's `record.field` is a load from that block.
 """
 
 import typing
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
@@ -15,6 +15,8 @@ from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, models, register_model, unbox
+
+from hybridest.arrays import Matrix, Vector, aligned
 
 _WORD = ir.IntType(64)
 
@@ -74,6 +76,17 @@ class Record:
             setattr(self, name, values.pop(name))
         if values:
             raise TypeError(f"{type(self).__name__} has no fields {list(values)}")
+
+    @classmethod
+    def with_scratch(cls, size: int, **fields: object) -> Self:
+        """Each Vector and Matrix that is not given is zeros, `size` long or square."""
+        shapes = {Vector: (size,), Matrix: (size, size)}
+        scratch = {
+            name: aligned(*shapes[kind])
+            for name, kind in cls.__annotations__.items()
+            if kind in shapes and name not in fields
+        }
+        return cls(**scratch, **fields)
 
     def __setattr__(self, name: str, value: Any) -> None:
         slot, kind = self._numba_type_.layout[name]

@@ -2,20 +2,41 @@
 
 import numpy as np
 
-from hybridest.arrays import Ints, Matrix, Vector
-from hybridest.native.kernels import entry, kernel
+from hybridest import limits
+from hybridest.arrays import Ints, Matrix, Vector, aligned
+from hybridest.dynamics.events import EVENT_JUMP
+from hybridest.dynamics.system import System, compile_system
+from hybridest.errors import quote, require
+from hybridest.model.model import Model, statistics_of
+from hybridest.native.kernels import entry, kernel, prepare
 from hybridest.native.record import Record
-from hybridest.smoothing.bank import AFTER_FAILURE, AFTER_GAP, CONTINUED, STARTED, Bank
-from hybridest.smoothing.beliefs import (
+from hybridest.smoothing.backward.events import FAINT, Settler, new_settler, settle_row, settle_rows
+from hybridest.smoothing.backward.modes import (
     begin_beliefs,
     report_event_chances,
     report_modes,
     step_beliefs,
 )
-from hybridest.smoothing.forward import advance, frame_before, frame_of, store_sample
-from hybridest.smoothing.paths import Paths, begin_paths, report_states, step_paths
-from hybridest.smoothing.rows import RESET_CHANCE
-from hybridest.smoothing.settle import FAINT, Settler, settle_row
+from hybridest.smoothing.backward.rows import RESET_CHANCE, row_width
+from hybridest.smoothing.backward.states import (
+    Trails,
+    begin_trails,
+    new_trails,
+    report_states,
+    step_trails,
+)
+from hybridest.smoothing.forward.advance import Forward, advance, new_forward, store_sample
+from hybridest.smoothing.frames import (
+    AFTER_FAILURE,
+    AFTER_GAP,
+    CONTINUED,
+    STARTED,
+    Frames,
+    frame_before,
+    frame_of,
+    new_frames,
+)
+from hybridest.smoothing.options import SmootherOptions
 
 # Rows of Window.rows.
 NOW, SMOOTHED, EVENT, SETTLING = range(4)
@@ -30,15 +51,22 @@ READINGS, WILD, SQUARED_SURPRISE = range(3)
 # This many late samples in a row, each later than the last, mean that the clock was set back.
 LATE_RUN = 5
 HEALTH_MEMORY = 200
+# An event needs some samples after it before it can be told from noise, however short the lag.
+LEAST_EVENT_LAG = 20
+WHOLE_LOG_BLOCK = 512
 # Work done by `run`.
 PUSH_SAMPLE, PUSH_TABLE, FLUSH, FILTER_TABLE, SMOOTH_TABLE = range(5)
 
 
 class Window(Record):
-    bank: Bank
-    paths: Paths
-    beliefs: Matrix
+    system: System
+    frames: Frames
+    forward: Forward
+    trails: Trails
+    belief: Vector
+    earlier_belief: Vector
     settler: Settler
+    newest: int = -1
     lag: int
     event_lag: int
     late_run: int = 0
@@ -61,24 +89,27 @@ class Window(Record):
 @kernel
 def _place(window: Window, t: float) -> int:
     """The number that a sample at t should have, or -1 if the window has moved past it."""
-    bank, frames = window.bank, window.bank.frames
-    number = bank.newest + 1
-    while number > 0 and t < frames.time[frame_of(bank, number - 1)]:
+    frames = window.frames
+    number = window.newest + 1
+    while number > 0 and t < frames.time[frame_of(frames, number - 1)]:
         number -= 1
-        if bank.newest - number >= window.lag or frames.origin[frame_of(bank, number)] != CONTINUED:
+        if (
+            window.newest - number >= window.lag
+            or frames.origin[frame_of(frames, number)] != CONTINUED
+        ):
             return -1
     return number
 
 
 @kernel
 def _tally(window: Window, frame: int) -> None:
-    frames, health = window.bank.frames, window.health
+    frames, health = window.frames, window.health
     window.counts[GAPS] += frames.origin[frame] == AFTER_GAP
     window.counts[FAILURES] += frames.origin[frame] == AFTER_FAILURE
     for sensor in range(health.shape[1]):
         squared = frames.surprise[frame, sensor] ** 2
         if not np.isnan(squared):
-            wild = squared > window.bank.gate_squared
+            wild = squared > window.forward.measuring.gate_squared
             for row, value in (
                 (READINGS, 1.0),
                 (WILD, 1.0 * wild),
@@ -90,7 +121,7 @@ def _tally(window: Window, frame: int) -> None:
 @kernel
 def _admit(window: Window, sample: Vector) -> int:
     """Files the sample in time order and brings the frames up to date; returns its frame or -1."""
-    bank, frames = window.bank, window.bank.frames
+    frames = window.frames
     window.counts[SAMPLES] += 1
     number = _place(window, sample[0])
     origin = STARTED if number == 0 else CONTINUED
@@ -101,59 +132,58 @@ def _admit(window: Window, sample: Vector) -> int:
             window.counts[LATE] += 1
             return -1
         window.counts[CLOCK_RESETS] += 1
-        number, origin = bank.newest + 1, STARTED
+        number, origin = window.newest + 1, STARTED
     window.late_run = 0
-    window.counts[REORDERED] += number <= bank.newest
-    bank.newest += 1
-    for later in range(bank.newest, number, -1):
-        frame, before = frame_of(bank, later), frame_of(bank, later - 1)
+    window.counts[REORDERED] += number <= window.newest
+    window.newest += 1
+    for later in range(window.newest, number, -1):
+        frame, before = frame_of(frames, later), frame_of(frames, later - 1)
         frames.time[frame], frames.origin[frame] = frames.time[before], CONTINUED
         for k in range(frames.readings.shape[1]):
             frames.readings[frame, k] = frames.readings[before, k]
         for k in range(frames.given_inputs.shape[1]):
             frames.given_inputs[frame, k] = frames.given_inputs[before, k]
-    own = frame_of(bank, number)
-    store_sample(bank, own, sample, origin)
-    for later in range(number, bank.newest + 1):
-        advance(bank, frame_of(bank, later))
+    own = frame_of(frames, number)
+    store_sample(frames, own, sample, origin)
+    for later in range(number, window.newest + 1):
+        advance(window.forward, frame_of(frames, later))
     _tally(window, own)
     return own
 
 
 @kernel
 def _release(window: Window) -> int:
-    bank, paths, rows, beliefs = window.bank, window.paths, window.rows, window.beliefs
-    newest = frame = frame_of(bank, bank.newest)
-    begin_beliefs(bank, frame, beliefs[0])
-    report_modes(bank, frame, beliefs[0], rows[NOW])
-    report_states(bank, paths, frame, rows[NOW], False)
-    if bank.newest < window.lag:
+    frames, trails, rows, modes = window.frames, window.trails, window.rows, window.system.modes
+    belief, earlier = window.belief, window.earlier_belief
+    newest = frame = frame_of(frames, window.newest)
+    begin_beliefs(frames, frame, belief)
+    report_modes(frames, modes, frame, belief, rows[NOW])
+    report_states(trails, frame, rows[NOW], False)
+    if window.newest < window.lag:
         return ACCEPTED
-    settling = bank.newest >= window.event_lag
+    settling = window.newest >= window.event_lag
     oldest = window.event_lag if settling else window.lag
     for age in range(oldest):
         if age == window.lag:
-            report_modes(bank, frame, beliefs[age & 1], rows[SMOOTHED])
-        previous = frame_before(bank, frame)
-        step_beliefs(bank, frame, previous, beliefs[age & 1], beliefs[1 - (age & 1)])
-        frame = previous
-    report_modes(bank, frame, beliefs[oldest & 1], rows[SETTLING])
+            report_modes(frames, modes, frame, belief, rows[SMOOTHED])
+        previous = frame_before(frames, frame)
+        step_beliefs(frames, frame, previous, belief, earlier)
+        frame, belief, earlier = previous, earlier, belief
+    report_modes(frames, modes, frame, belief, rows[SETTLING])
     if oldest == window.lag:
         _copy_row(rows[SMOOTHED], rows[SETTLING])
-    report_event_chances(bank, frame, beliefs[oldest & 1], rows[SETTLING])
+    report_event_chances(frames, frame, belief, rows[SETTLING])
 
-    # The paths go past the lag only to size a jump.
+    # The trails go past the lag only to size a jump.
     steps = oldest + 1 if settling and rows[SETTLING, RESET_CHANCE] > FAINT else window.lag
     frame = newest
-    begin_paths(bank, paths, frame)
+    begin_trails(trails, frame)
     for age in range(steps + 1):
         if age == window.lag > 0:
-            report_states(bank, paths, frame, rows[SMOOTHED], True)
+            report_states(trails, frame, rows[SMOOTHED], True)
         if age < steps:
-            previous = frame_before(bank, frame)
-            step_paths(
-                bank, paths, frame, previous, rows[SETTLING] if age == oldest else window.no_row
-            )
+            previous = frame_before(frames, frame)
+            step_trails(trails, frame, previous, rows[SETTLING] if age == oldest else window.no_row)
             frame = previous
     if window.lag == 0:
         _copy_row(rows[SMOOTHED], rows[NOW])
@@ -164,15 +194,16 @@ def _release(window: Window) -> int:
 @kernel
 def _smooth_back(window: Window, first: int, last: int, first_row: int) -> None:
     """Carries the backward pass over samples last-1..first."""
-    bank, paths, belief = window.bank, window.paths, window.beliefs[0]
+    frames, trails, belief = window.frames, window.trails, window.belief
+    modes = window.system.modes
     for number in range(last - 1, first - 1, -1):
-        frame, row = frame_of(bank, number), window.results[first_row + number - first]
-        report_modes(bank, frame, belief, row)
-        report_event_chances(bank, frame, belief, row)
-        report_states(bank, paths, frame, row, True)
-        step_paths(bank, paths, frame, frame_before(bank, frame), row)
-        step_beliefs(bank, frame, frame_before(bank, frame), belief, window.beliefs[1])
-        _copy_row(belief, window.beliefs[1])
+        frame, row = frame_of(frames, number), window.results[first_row + number - first]
+        report_modes(frames, modes, frame, belief, row)
+        report_event_chances(frames, frame, belief, row)
+        report_states(trails, frame, row, True)
+        step_trails(trails, frame, frame_before(frames, frame), row)
+        step_beliefs(frames, frame, frame_before(frames, frame), belief, window.earlier_belief)
+        _copy_row(belief, window.earlier_belief)
 
 
 @kernel
@@ -183,10 +214,8 @@ def _copy_row(out: Vector, row: Vector) -> None:
 
 @kernel
 def _note_fit(window: Window, frame: int, position: int) -> None:
-    _copy_row(window.surprises[position], window.bank.frames.surprise[frame])
-    window.surprises[position, len(window.bank.predicted)] = window.bank.frames.log_likelihood[
-        frame
-    ]
+    _copy_row(window.surprises[position], window.frames.surprise[frame])
+    window.surprises[position, window.system.sensors] = window.frames.log_likelihood[frame]
 
 
 @entry
@@ -198,17 +227,17 @@ def run(window: Window, work: int, first: int, last: int) -> int:
     start. SMOOTH_TABLE carries the backward pass over samples last-1..first, into those rows of
     the results; FLUSH does so from the newest frame, into the first rows.
     """
-    bank, outcome = window.bank, 0
+    frames, outcome = window.frames, 0
     if work in (FLUSH, SMOOTH_TABLE):
         if work == FLUSH or last == len(window.table):
-            begin_beliefs(bank, frame_of(bank, last - 1), window.beliefs[0])
-            begin_paths(bank, window.paths, frame_of(bank, last - 1))
+            begin_beliefs(frames, frame_of(frames, last - 1), window.belief)
+            begin_trails(window.trails, frame_of(frames, last - 1))
         _smooth_back(window, first, last, 0 if work == FLUSH else first)
         return outcome
     for position in range(first, last):
         sample = window.sample if work == PUSH_SAMPLE else window.table[position]
         if work == FILTER_TABLE:
-            bank.newest = position - 1
+            window.newest = position - 1
             window.late_run, window.last_late = LATE_RUN, -np.inf
         frame = _admit(window, sample)
         if frame >= 0 and work != PUSH_SAMPLE:
@@ -223,3 +252,56 @@ def run(window: Window, work: int, first: int, last: int) -> int:
             _copy_row(window.events[window.event_count], window.rows[EVENT])
             window.event_count += 1
     return outcome
+
+
+def new_window(model: Model, lag: int | None, options: SmootherOptions) -> Window:
+    """With no lag, a window for whole logs, which are worked on a block at a time.
+
+    It compiles whatever is not cached.
+    """
+    require(
+        lag is None or (isinstance(lag, int | np.integer) and 0 <= lag <= limits.LAG),
+        f"lag must be a whole number of samples from 0 to {limits.LAG:,}, not {quote(lag)}",
+    )
+    event_lag = max(lag or 0, LEAST_EVENT_LAG)
+    depth = WHOLE_LOG_BLOCK + 1 if lag is None else event_lag + 2
+    system = compile_system(model)
+    frames = new_frames(system, options.hypotheses, depth, shrink=lag is None)
+    forward = new_forward(system, frames, statistics_of(model), options)
+    sensors, nothing = len(model.measurements), np.zeros((0, 0))
+    window = Window(
+        system=system,
+        frames=frames,
+        forward=forward,
+        trails=new_trails(system, frames, forward.predicting.routes, 0.02 if lag is None else 0.1),
+        belief=aligned(frames.ancestry.shape[1]),
+        earlier_belief=aligned(frames.ancestry.shape[1]),
+        settler=new_settler(len(model.modes), len(model.states)),
+        lag=lag or 0,
+        event_lag=event_lag,
+        sample=np.zeros(1 + sensors + len(model.inputs)),
+        rows=np.zeros((4, row_width(system.modes, system.states))),
+        counts=np.zeros(len(COUNTS), np.int64),
+        health=np.zeros((3, sensors)),
+        table=nothing,
+        results=nothing,
+        surprises=nothing,
+        events=nothing,
+        no_row=np.zeros(0),
+    )
+    prepare(run, window, 0, 0, 0)
+    prepare(settle_rows, window.settler, window.rows, window.rows)
+    return window
+
+
+def flush(window: Window) -> tuple[Matrix, Matrix]:
+    """The rows and the events that the window still holds."""
+    last = window.newest + 1
+    first = max(last - window.event_lag, 0)
+    rows = window.results = np.zeros((last - first, window.rows.shape[1]))
+    events = np.zeros((len(rows), EVENT_JUMP + window.system.states))
+    if last:
+        run(window, FLUSH, first, last)
+    return rows[max(len(rows) - window.lag, 0) :], events[
+        : settle_rows(window.settler, rows, events)
+    ]

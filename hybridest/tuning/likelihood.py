@@ -7,13 +7,12 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.dynamics.system import load_statistics
-from hybridest.model.model import Model
-from hybridest.model.schema import ModelFile
-from hybridest.model.statistics import collect_statistics
+from hybridest.model.model import Model, statistics_with
 from hybridest.smoothing import window as kernels
-from hybridest.smoothing.bank import SmootherOptions, load_rates
-from hybridest.smoothing.logs import attach
-from hybridest.smoothing.stream import new_window
+from hybridest.smoothing.forward.advance import load_rates
+from hybridest.smoothing.options import SmootherOptions
+from hybridest.smoothing.table import attach
+from hybridest.smoothing.window import new_window
 from hybridest.tuning.unknowns import Unknown
 
 MOST_BLOCKS = 400
@@ -35,19 +34,18 @@ class Likelihood:
         self._blocks = np.arange(0, samples, -(-samples // MOST_BLOCKS))
 
     def __call__(self, z: Vector) -> Vector:
-        keys = self._model.to_dict()
-        for one, value in zip(self._unknowns, z.tolist(), strict=True):
-            table = keys
-            for name in one.key[:-1]:
-                table = table[name]
-            table[one.key[-1]] = one.value(value)
-        file = ModelFile.model_validate(keys)
+        numbers = {
+            one.key: one.value(at) for one, at in zip(self._unknowns, z.tolist(), strict=True)
+        }
         if not hasattr(self._local, "window"):
             self._local.window = new_window(self._model, 0, self._options)
-        window, statistics = self._local.window, collect_statistics(file, self._model.discrete)
-        window.bank.system.parameters[:] = list(file.parameters.values())
-        load_statistics(window.bank.system, statistics)
-        load_rates(window.bank, statistics)
+        window, statistics = self._local.window, statistics_with(self._model, numbers)
+        window.system.parameters[:] = [
+            numbers.get(("parameters", name), value)
+            for name, value in self._model.parameters.items()
+        ]
+        load_statistics(window.system, statistics)
+        load_rates(window.forward, statistics)
         terms = []
         for samples in self._tables:
             attach(window, samples)

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from hybridest.arrays import Matrix, Progress, Vector
 from hybridest.errors import require
-from hybridest.model.model import Model
-from hybridest.smoothing.bank import SmootherOptions
-from hybridest.smoothing.logs import as_table, in_time_order
-from hybridest.smoothing.stream import Smoother
+from hybridest.model.model import Model, with_numbers
+from hybridest.smoothing.options import SmootherOptions
+from hybridest.smoothing.smoother import Smoother
+from hybridest.smoothing.table import as_table, in_time_order
 from hybridest.tuning.ascent import Ascent, Evaluate
 from hybridest.tuning.likelihood import Likelihood
 from hybridest.tuning.unknowns import Unknown, unknowns_of
@@ -147,7 +147,7 @@ def tune(
     covariance = np.linalg.inv(information).astype(float)
     values = _values(unknowns, ascent.z, covariance, spread)
     return Tuning(
-        model._with_numbers({one.key: float(f"{values[one.name].value:.7g}") for one in unknowns}),
+        with_numbers(model, {one.key: float(f"{values[one.name].value:.7g}") for one in unknowns}),
         values,
         _warnings(unknowns, covariance, values)
         + ["the likelihood was still rising: tune the result again"] * (done == most),

@@ -8,14 +8,18 @@ from hybridest.dynamics.events import Journey, log_event, new_journey, settle, t
 from hybridest.dynamics.flow import move
 from hybridest.dynamics.system import System, compile_system
 from hybridest.formula.machine_code import call
+from hybridest.model.model import statistics_of
 from hybridest.native.kernels import entry, kernel
-from hybridest.native.matrices import combine, copy, mix_rows
+from hybridest.native.matrices import add, add_scaled, copy, mix_rows
 from hybridest.native.record import Record
 
 # Process noise is a kick in the middle of each substep, and random events fall on those times too.
 SUBSTEPS = 8
 # As shares of the sample interval: events this close are chatter, and this is the step through it.
 CHATTER_GAP, LEAST_DWELL = 0.1, 0.005
+# What each of a substep's normal draws is for, and each of its uniform ones.
+RATE_NOISE, STEP_NOISE, JUMP_SIZE = range(3)
+SWITCH, JUMP = range(2)
 
 
 class Plant(Record):
@@ -27,15 +31,16 @@ class Plant(Record):
     switch_routes: Matrix
     jump_rate: float
     jump_std: Vector
-    normal_draws: Array3  # by substep: for the noise rate, a map's step noise, and a jump
-    uniform_draws: Matrix  # by substep: for a switch and for a jump
+    normal_draws: Array3  # by substep and use
+    uniform_draws: Matrix
     readings: Vector
     normals: Matrix
-    vectors: Matrix
+    kick: Vector
+    before_jump: Vector
 
 
 def new_plant(model: Model, noise: float, random_events: bool) -> Plant:
-    system, statistics = compile_system(model), model._statistics
+    system, statistics = compile_system(model), statistics_of(model)
     size, sensors = len(system.jump_covariance), len(model.measurements)
 
     def roots(covariances: Array3) -> Array3:
@@ -58,13 +63,14 @@ def new_plant(model: Model, noise: float, random_events: bool) -> Plant:
         uniform_draws=np.zeros((SUBSTEPS, 2)),
         readings=np.zeros(sensors),
         normals=np.zeros((sensors, size)),
-        vectors=np.zeros((2, size)),
+        kick=np.zeros(size),
+        before_jump=np.zeros(size),
     )
 
 
 @kernel
 def _draw_switch(plant: Plant, substep: int, chance: float) -> None:
-    motion, draw = plant.journey.motion, plant.uniform_draws[substep, 0]
+    motion, draw = plant.journey.motion, plant.uniform_draws[substep, SWITCH]
     for mode in range(len(plant.switch_routes)):
         draw -= chance * plant.switch_routes[motion.mode, mode]
         if draw < 0:
@@ -75,20 +81,16 @@ def _draw_switch(plant: Plant, substep: int, chance: float) -> None:
 
 @kernel
 def _disturb(plant: Plant, substep: int, h: float) -> None:
-    motion, draws, kick, before = (
-        plant.journey.motion,
-        plant.normal_draws[substep],
-        plant.vectors[0],
-        plant.vectors[1],
-    )
-    mix_rows(kick, draws[0], plant.rate_root_t[motion.mode])
-    combine(motion.x, 1.0, motion.x, np.sqrt(h), kick)
-    mix_rows(kick, draws[1], plant.step_root_t[motion.mode])
-    combine(motion.x, 1.0, motion.x, 1.0, kick)
-    if plant.uniform_draws[substep, 1] < -np.expm1(-h * plant.jump_rate):
+    motion, draws = plant.journey.motion, plant.normal_draws[substep]
+    kick, before = plant.kick, plant.before_jump
+    mix_rows(kick, draws[RATE_NOISE], plant.rate_root_t[motion.mode])
+    add_scaled(motion.x, np.sqrt(h), kick)
+    mix_rows(kick, draws[STEP_NOISE], plant.step_root_t[motion.mode])
+    add(motion.x, motion.x, kick)
+    if plant.uniform_draws[substep, JUMP] < -np.expm1(-h * plant.jump_rate):
         copy(before, motion.x)
         for k in range(plant.system.states):
-            motion.x[k] += plant.jump_std[k] * draws[2, k]
+            motion.x[k] += plant.jump_std[k] * draws[JUMP_SIZE, k]
         log_event(plant.system, plant.journey, motion.t, motion.mode, True, before)
 
 

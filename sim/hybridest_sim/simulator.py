@@ -3,10 +3,10 @@
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from hybridest import Event, InputError, Model
 from hybridest.arrays import Matrix, Progress, Vector
@@ -16,7 +16,7 @@ from hybridest.formula.graph import Graph
 from hybridest.formula.machine_code import TIME
 from hybridest.formula.parse import Parser
 from hybridest.native.kernels import prepare
-from hybridest.smoothing.estimates import Names, event_from_row
+from hybridest.smoothing.results import Names, event_from_row
 from hybridest_sim.plant import advance_plant, new_plant
 
 
@@ -133,12 +133,12 @@ class Simulation:
     t: Vector
     data: dict[str, Vector]
     """Measurements and inputs, ready for `smooth`."""
-    mode: Any
+    mode: NDArray[np.str_]
     state: Matrix
     events: list[Event]
     seconds: float
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, Vector | NDArray[np.str_]]:
         """As a table: t, the measurements and inputs, true_mode, and true_STATE for each state."""
         truth = {f"true_{name}": self.state[:, k] for k, name in enumerate(self.model.states)}
         return {"t": self.t, **self.data, "true_mode": self.mode, **truth}

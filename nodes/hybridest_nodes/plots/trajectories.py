@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 from hybridest import Event, Model, Trajectory
 from hybridest.arrays import Vector
 from hybridest.formula.graph import Symbol
+from hybridest.model.model import equations_of
 from hybridest_nodes.plots.canvas import canvas, colour
 from hybridest_sim import Simulation
 
@@ -37,7 +38,7 @@ def mode_strips(
 
 def _panels(model: Model) -> dict[str, tuple[list[str], str | None]]:
     """Label to (measurements, state). A sensor that reads a state directly shares its panel."""
-    equations, direct = model._equations, {}
+    equations, direct = equations_of(model), {}
     for k, name in enumerate(model.measurements):
         nodes = {equations.graph.nodes[sensors[k]] for sensors in equations.sensors}
         if isinstance(node := nodes.pop(), Symbol) and node.array == "state" and not nodes:

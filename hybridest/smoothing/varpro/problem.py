@@ -4,14 +4,15 @@ f(x, w) = Σ_k Σ_m w_km [½‖y_k − h_m(x_k)‖²_R + (r/2) log(1 + ‖x_k �
           + ν Σ_k ‖w_k − w_{k−1}‖²
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hybridest.arrays import Array3, Flags, Matrix
+from hybridest.arrays import Array3, Array4, Flags, Matrix
 from hybridest.dynamics.flow import new_motion
-from hybridest.smoothing.bank import Bank
-from hybridest.smoothing.varpro_kernels import (
+from hybridest.smoothing.forward.start import Starting
+from hybridest.smoothing.varpro.kernels import (
+    Blocks,
     Linearisation,
     linearise,
     relax_modes,
@@ -29,13 +30,14 @@ class Fit(NamedTuple):
 
 
 class Problem:
-    def __init__(self, bank: Bank, table: Matrix, linked: Flags, start: Matrix) -> None:
-        samples, (modes, size), sensors = len(table), bank.mode_mean.shape, len(bank.predicted)
-        self.states, self.linked = bank.system.states, linked
+    def __init__(self, prior: Starting, table: Matrix, linked: Flags, start: Matrix) -> None:
+        system = prior.system
+        samples, modes, sensors, size = len(table), system.modes, system.sensors, start.shape[1]
+        self.states, self.linked = system.states, linked
         self.dof, self.smoothing, self.inflation = np.inf, 0.0, 1.0
         self.along = Linearisation(
-            system=bank.system,
-            motion=new_motion(bank.system, 1e-8),
+            system=system,
+            motion=new_motion(system, 1e-8),
             t=table[:, 0].copy(),
             readings=table[:, 1 : 1 + sensors].copy(),
             inputs=_held(table[:, 1 + sensors :]),
@@ -50,21 +52,21 @@ class Problem:
         # A state without noise would make Q singular, so it gets a little.
         noise = np.nan_to_num(self.along.noise, posinf=0)
         typical = np.median(np.diagonal(noise, axis1=2, axis2=3).max(1), 0)
-        floor = np.where(typical > 0, 1e-3 * typical, 1e-4 * bank.system.sensor_covariance.max())
+        floor = np.where(typical > 0, 1e-3 * typical, 1e-4 * system.sensor_covariance.max())
         noise = noise + np.diag(floor)
-        self._process_precision = np.linalg.inv(noise)
+        self._process_precision = np.linalg.inv(noise).astype(float)
         present = ~np.isnan(self.along.readings)[:, None, :]
         both = present[..., None] & present[:, :, None]
-        sensor_noise = np.where(both, bank.system.sensor_covariance, np.eye(sensors))
+        sensor_noise = np.where(both, system.sensor_covariance, np.eye(sensors))
         self._sensor_precision = np.linalg.inv(sensor_noise) * both
         volume = np.linalg.slogdet(noise)[1] * linked[:, None] + np.linalg.slogdet(sensor_noise)[1]
         self._offset = (volume - volume.min(1, keepdims=True)) / 2
-        given = np.pad(bank.state_is_given, (0, size - self.states))
-        self._prior_mean = np.where(given, bank.state_mean, start[0])
+        given = np.pad(prior.state_is_given, (0, size - self.states))
+        self._prior_mean = np.where(given, prior.state_mean, start[0])
         self._prior_precision = np.linalg.inv(
-            bank.state_covariance + np.diag(np.where(given, floor, bank.wide_variance))
+            prior.state_covariance + np.diag(np.where(given, floor, prior.wide_variance))
         )
-        self._damping = 1 / bank.wide_variance
+        self._damping = 1 / prior.wide_variance
 
     def fit(self, x: Matrix) -> Fit:
         linearise(self.along, x)
@@ -109,18 +111,16 @@ class Problem:
         diagonal[1:][~self.linked[1:]] += self._damping * np.eye(x.shape[1])
         step, lower = -gradient, np.ascontiguousarray(-coupled.sum(1).swapaxes(1, 2))
         lower[:, self.states :] = 0
-        solve_block_tridiagonal(
-            diagonal, lower, step, self.states, np.zeros((5, *diagonal.shape[1:]))
-        )
+        solve_block_tridiagonal(diagonal, lower, step, self.states, Blocks.with_scratch(x.shape[1]))
         step[:, self.states :] = 0
         return gradient, step, np.abs(np.diagonal(diagonal, axis1=1, axis2=2))
 
 
-def _times(matrices: Any, vectors: Any) -> Any:
+def _times(matrices: Array4, vectors: Array3) -> Array3:
     return np.einsum("kmij,kmj->kmi", matrices, vectors)
 
 
-def _weighted_square(vectors: Any, precision: Any) -> Any:
+def _weighted_square(vectors: Array3, precision: Array4) -> Matrix:
     return np.einsum("kmi,kmi->km", vectors, _times(precision, vectors))
 
 

@@ -4,12 +4,10 @@ These columns come first, then the mode probabilities, the means, the deviations
 The sums are weighted by probability, and their times are counted from the row's.
 """
 
-from hybridest.smoothing.bank import Bank
-
 TIME, ORIGIN, RESET_CHANCE, RESET_TIME_SUM, SWITCH_CHANCE, SWITCH_TIME_SUM, JUMP_WEIGHT, HEAD = (
     range(8)
 )
 
 
-def row_width(bank: Bank) -> int:
-    return HEAD + len(bank.mode_prior) + 3 * bank.system.states
+def row_width(modes: int, states: int) -> int:
+    return HEAD + modes + 3 * states

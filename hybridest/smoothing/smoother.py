@@ -8,16 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybridest import limits
-from hybridest.arrays import aligned
-from hybridest.dynamics.events import EVENT_JUMP
 from hybridest.errors import InputError, quote, require
 from hybridest.model.model import Model
 from hybridest.native.kernels import prepare
 from hybridest.smoothing import window as kernels
-from hybridest.smoothing.bank import SmootherOptions, new_bank
 from hybridest.smoothing.checkpoint import load_window, save_window
-from hybridest.smoothing.estimates import (
+from hybridest.smoothing.options import SmootherOptions
+from hybridest.smoothing.results import (
     Estimate,
     Event,
     Names,
@@ -25,9 +22,6 @@ from hybridest.smoothing.estimates import (
     estimate_from_row,
     event_from_row,
 )
-from hybridest.smoothing.paths import new_paths
-from hybridest.smoothing.rows import row_width
-from hybridest.smoothing.settle import new_settler, settle_rows
 from hybridest.smoothing.window import (
     ACCEPTED,
     EVENT,
@@ -36,54 +30,9 @@ from hybridest.smoothing.window import (
     NOW,
     PUSH_SAMPLE,
     SMOOTHED,
-    Window,
+    flush,
+    new_window,
 )
-
-# An event needs some samples after it before it can be told from noise, however short the lag.
-LEAST_EVENT_LAG = 20
-WHOLE_LOG_BLOCK = 512
-
-
-def new_window(model: Model, lag: int | None, options: SmootherOptions) -> Window:
-    """With no lag, a window for whole logs, which are worked on a block at a time."""
-    require(
-        lag is None or (isinstance(lag, int | np.integer) and 0 <= lag <= limits.LAG),
-        f"lag must be a whole number of samples from 0 to {limits.LAG:,}, not {quote(lag)}",
-    )
-    event_lag = max(lag or 0, LEAST_EVENT_LAG)
-    depth = WHOLE_LOG_BLOCK + 1 if lag is None else event_lag + 2
-    bank = new_bank(model, options, depth, shrink=lag is None)
-    sensors, nothing = len(model.measurements), np.zeros((0, 0))
-    return Window(
-        bank=bank,
-        paths=new_paths(bank, 0.02 if lag is None else 0.1),
-        beliefs=aligned(2, bank.frames.ancestry.shape[1]),
-        settler=new_settler(len(model.modes), len(model.states)),
-        lag=lag or 0,
-        event_lag=event_lag,
-        sample=np.zeros(1 + sensors + len(model.inputs)),
-        rows=np.zeros((4, row_width(bank))),
-        counts=np.zeros(len(kernels.COUNTS), np.int64),
-        health=np.zeros((3, sensors)),
-        table=nothing,
-        results=nothing,
-        surprises=nothing,
-        events=nothing,
-        no_row=np.zeros(0),
-    )
-
-
-def flush(window: Window) -> tuple[Any, Any]:
-    """The rows and the events that the window still holds."""
-    last = window.bank.newest + 1
-    first = max(last - window.event_lag, 0)
-    rows = window.results = np.zeros((last - first, window.rows.shape[1]))
-    events = np.zeros((len(rows), EVENT_JUMP + window.bank.system.states))
-    if last:
-        kernels.run(window, kernels.FLUSH, first, last)
-    return rows[max(len(rows) - window.lag, 0) :], events[
-        : settle_rows(window.settler, rows, events)
-    ]
 
 
 class Step:
@@ -144,7 +93,6 @@ class Smoother:
         self.model, self.lag = model, lag
         self._window = window = new_window(model, lag, options or SmootherOptions())
         self._run = prepare(kernels.run, window, 0, 0, 0)
-        prepare(settle_rows, window.settler, window.rows, window.rows)
         self._columns = (*model.measurements, *model.inputs)
         # With its first name twice, itemgetter returns a tuple even for a single column.
         self._pick = itemgetter(*self._columns, self._columns[0])
@@ -154,7 +102,7 @@ class Smoother:
         self._buffer, self._snapshot = self._sample.data, window.rows[: EVENT + 1].tobytes
         self._layout = Names(model.modes, model.states), struct.Struct(f"{window.rows.shape[1]}d")
 
-    def update(self, t: float, values: Mapping[str, Any]) -> Step:
+    def update(self, t: float, values: Mapping[str, object]) -> Step:
         """Takes the readings and inputs at time t, in seconds.
 
         A reading that is absent, None or not finite is missing; such an input keeps its value.
@@ -168,7 +116,7 @@ class Smoother:
             self._pack_with_care(t, values)
         return Step(self._layout, self._run(self._window, PUSH_SAMPLE, 0, 1), self._snapshot())
 
-    def _pack_with_care(self, t: Any, values: Mapping[str, Any]) -> None:
+    def _pack_with_care(self, t: object, values: Mapping[str, object]) -> None:
         require(math.isfinite(_number("the time", t)), f"the time must be finite, not {t}")
         require(
             not values or any(name in values for name in self._columns),
@@ -180,7 +128,7 @@ class Smoother:
     def finish(self) -> Remainder:
         """Ends the stream and returns the estimates not yet released. A new stream may follow."""
         rows, events = flush(self._window)
-        self._window.bank.newest = -1
+        self._window.newest = -1
         names = self._layout[0]
         return Remainder(
             [estimate_from_row(names, row) for row in rows.tolist()],
@@ -212,7 +160,7 @@ class Smoother:
         load_window(self._window, self.model, checkpoint)
 
 
-def _number(name: str, value: Any) -> float:
+def _number(name: str, value: object) -> float:
     if value is None:
         return math.nan
     try:

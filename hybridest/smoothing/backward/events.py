@@ -6,7 +6,7 @@ from hybridest.arrays import Matrix, Vector
 from hybridest.dynamics.events import EVENT_FROM, EVENT_JUMP, EVENT_RESETS, EVENT_TIME, EVENT_TO
 from hybridest.native.kernels import entry, kernel
 from hybridest.native.record import Record
-from hybridest.smoothing.rows import (
+from hybridest.smoothing.backward.rows import (
     HEAD,
     JUMP_WEIGHT,
     ORIGIN,

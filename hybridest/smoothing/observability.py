@@ -4,7 +4,7 @@ import numpy as np
 
 from hybridest.dynamics.system import compile_system, evaluate
 from hybridest.model.model import Model
-from hybridest.smoothing.estimates import Trajectory
+from hybridest.smoothing.results import Trajectory
 
 _POINTS_A_MODE = 8
 

@@ -3,31 +3,25 @@
 import numpy as np
 
 from hybridest.arrays import Array3, Array4, Flags, Matrix, Vector
-from hybridest.dynamics.flow import (
-    NOISE,
-    TRANSITION_T,
-    Motion,
-    begin,
-    linear_step,
-    move,
-    take_linear_step,
-)
+from hybridest.dynamics.exact import linear_step, take_linear_step
+from hybridest.dynamics.flow import Motion, begin, move
 from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import entry
 from hybridest.native.matrices import (
-    combine,
+    add,
     copy,
     identity,
     mix_rows,
     multiply,
     sandwich,
     solve,
+    subtract,
     transpose,
 )
 from hybridest.native.record import Record
 from hybridest.native.simplex import project_on_simplex
-from hybridest.smoothing.measure import residual_of
+from hybridest.smoothing.forward.measure import residual_of
 
 
 class Linearisation(Record):
@@ -73,8 +67,8 @@ def linearise(along: Linearisation, x: Matrix) -> None:
             if system.linear[mode] and dt > 0:
                 step = linear_step(system, mode, dt)
                 take_linear_step(system, mode, step, x[k - 1], along.prediction[k, mode])
-                copy(along.transition_t[k, mode], system.step_matrices[step + TRANSITION_T])
-                copy(along.noise[k, mode], system.step_matrices[step + NOISE])
+                copy(along.transition_t[k, mode], system.steps.transition_t[step])
+                copy(along.noise[k, mode], system.steps.noise[step])
                 continue
             begin(motion, along.t[k - 1], mode, x[k - 1])
             if dt > 0:
@@ -112,28 +106,36 @@ def relax_modes(cost: Matrix, smoothing: float, w: Matrix, ahead: Matrix, new: M
             break
 
 
+class Blocks(Record):
+    block: Matrix
+    upper: Matrix
+    product: Matrix
+    half_product: Matrix
+    vector: Vector
+
+
 @entry
 def solve_block_tridiagonal(
-    diagonal: Array3, lower: Array3, right: Matrix, used: int, work: Array3
+    diagonal: Array3, lower: Array3, right: Matrix, used: int, work: Blocks
 ) -> None:
     """Solves a symmetric system whose block (k, k−1) is lower[k], in time linear in its length.
 
     Leaves the solution in `right`, and the diagonal blocks of the inverse in `diagonal`.
     """
-    block, product, upper, vector = work[0], work[1], work[2], work[3, 0]
+    block, product, upper, vector = work.block, work.product, work.upper, work.vector
     for k in range(len(right)):
         copy(block, diagonal[k])
         if k:
             transpose(upper, lower[k])
-            sandwich(product, upper, diagonal[k - 1], work[4])
-            combine(block, 1.0, block, -1.0, product)
+            sandwich(product, upper, diagonal[k - 1], work.half_product)
+            subtract(block, block, product)
             mix_rows(vector, right[k - 1], upper)
-            combine(right[k], 1.0, right[k], -1.0, vector)
+            subtract(right[k], right[k], vector)
         identity(diagonal[k])
         solve(block, diagonal[k], right[k], used)
     for k in range(len(right) - 2, -1, -1):
         multiply(product, lower[k + 1], diagonal[k])
         mix_rows(vector, right[k + 1], product)
-        combine(right[k], 1.0, right[k], -1.0, vector)
-        sandwich(block, product, diagonal[k + 1], work[4])
-        combine(diagonal[k], 1.0, diagonal[k], 1.0, block)
+        subtract(right[k], right[k], vector)
+        sandwich(block, product, diagonal[k + 1], work.half_product)
+        add(diagonal[k], diagonal[k], block)

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.dynamics.events import EVENT_JUMP
-from hybridest.smoothing.rows import HEAD
+from hybridest.smoothing.backward.rows import HEAD
 
 
 class Names(NamedTuple):
@@ -90,16 +91,16 @@ class Trajectory:
     seconds: float
 
     @property
-    def mode_index(self) -> Any:
+    def mode_index(self) -> NDArray[np.intp]:
         return self.probability.argmax(1)
 
     @property
-    def mode(self) -> Any:
+    def mode(self) -> NDArray[np.str_]:
         return np.array(self.modes)[self.mode_index]
 
-    def columns(self) -> dict[str, Any]:
+    def columns(self) -> dict[str, Vector | NDArray[np.str_]]:
         """As a table: t, mode, p_MODE, each state, STATE_std."""
-        table = {"t": self.t, "mode": self.mode}
+        table: dict[str, Vector | NDArray[np.str_]] = {"t": self.t, "mode": self.mode}
         table |= {f"p_{mode}": self.probability[:, k] for k, mode in enumerate(self.modes)}
         table |= {state: self.mean[:, k] for k, state in enumerate(self.states)}
         return table | {f"{state}_std": self.std[:, k] for k, state in enumerate(self.states)}

@@ -1,24 +1,23 @@
-"""Smoothing a log that is already complete."""
+"""Running a window over a table of samples."""
 
 import time
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridest.arrays import Matrix, Progress
+from hybridest.arrays import Matrix, Progress, Vector
 from hybridest.dynamics.events import EVENT_JUMP
 from hybridest.errors import InputError, require, unknown
 from hybridest.model.model import Model
-from hybridest.native.kernels import prepare
 from hybridest.smoothing import window as kernels
-from hybridest.smoothing.bank import CARRIED, SmootherOptions
-from hybridest.smoothing.estimates import Names, SensorHealth, Trajectory, event_from_row
-from hybridest.smoothing.rows import HEAD
-from hybridest.smoothing.settle import settle_rows
-from hybridest.smoothing.stream import flush, new_window
-from hybridest.smoothing.window import Window
+from hybridest.smoothing.backward.events import settle_rows
+from hybridest.smoothing.backward.rows import HEAD
+from hybridest.smoothing.frames import CARRIED
+from hybridest.smoothing.options import SmootherOptions
+from hybridest.smoothing.results import Event, Names, SensorHealth, Trajectory, event_from_row
+from hybridest.smoothing.window import Window, flush, new_window
 
 
 def as_table(model: Model, t: ArrayLike, data: Mapping[str, ArrayLike]) -> Matrix:
@@ -31,7 +30,7 @@ def as_table(model: Model, t: ArrayLike, data: Mapping[str, ArrayLike]) -> Matri
                 f"{unknown('column', name, map(str, data))}"
             )
         columns.append((f"column {name}", data[name]))
-    arrays: list[Any] = []
+    arrays: list[Vector] = []
     for name, values in columns:
         try:
             arrays.append(np.asarray(values, float))
@@ -68,13 +67,13 @@ def in_time_order(table: Matrix) -> tuple[Matrix, int]:
 
 def attach(window: Window, table: Matrix) -> None:
     window.table = table
-    window.surprises = np.full((len(table), len(window.bank.predicted) + 1), np.nan)
+    window.surprises = np.full((len(table), window.system.sensors + 1), np.nan)
 
 
 def _smooth_whole(window: Window, progress: Progress) -> None:
     """Filters forward, keeping only each block's last frame; then refilters block by block on the
     way back. That is exact, and the memory it takes hardly grows with the log."""
-    frames, rows = window.bank.frames, len(window.table)
+    frames, rows = window.frames, len(window.table)
     depth = len(frames.time)
     starts, saved = range(0, rows, depth - 1), []
     for first in starts:
@@ -97,36 +96,11 @@ def _health(model: Model, window: Window) -> dict[str, SensorHealth]:
     health = {}
     for name, surprise in zip(model.measurements, window.surprises.T, strict=False):
         squared = surprise[~np.isnan(surprise)] ** 2
-        used = squared[squared <= window.bank.gate_squared]
+        used = squared[squared <= window.forward.measuring.gate_squared]
         if len(squared):
             ratio = float(np.sqrt(used.sum() / max(len(used), 1)))
             health[name] = SensorHealth(ratio, 1 - len(used) / len(squared))
     return health
-
-
-def smooth(
-    model: Model,
-    t: ArrayLike,
-    data: Mapping[str, ArrayLike],
-    *,
-    lag: int | None = None,
-    method: Literal["window", "varpro"] = "window",
-    options: SmootherOptions | None = None,
-    progress: Progress | None = None,
-) -> Trajectory:
-    """Modes and states for a log. `data` has a column for each measurement and input.
-
-    With a `lag`, the result is what a Smoother with that lag would release; without, every estimate
-    uses the whole log. `method="varpro"` is `smooth_varpro` with its defaults.
-    """
-    if method not in ("window", "varpro"):
-        raise unknown("method", method, ("window", "varpro"))
-    if method == "varpro":
-        from hybridest.smoothing.varpro import smooth_varpro
-
-        require(lag is None, "the varpro method works on the whole log, and takes no lag")
-        return smooth_varpro(model, t, data, options=options, progress=progress).trajectory
-    return smooth_table(model, as_table(model, t, data), lag, options, progress)[0]
 
 
 def smooth_table(
@@ -138,8 +112,6 @@ def smooth_table(
 ) -> tuple[Trajectory, Window]:
     report = progress or (lambda done, total: None)
     window = new_window(model, lag, options or SmootherOptions())
-    prepare(kernels.run, window, 0, 0, 0)
-    prepare(settle_rows, window.settler, window.rows, window.rows)
     started, reordered = time.perf_counter(), 0
     if lag is None:
         table, reordered = in_time_order(table)
@@ -166,15 +138,28 @@ def smooth_table(
     ), window
 
 
-def unpack_rows(model: Model, rows: Matrix, events: Matrix) -> dict[str, Any]:
+class Unpacked(TypedDict):
     """The fields of a Trajectory that come from the kernels' rows."""
+
+    modes: tuple[str, ...]
+    states: tuple[str, ...]
+    t: Vector
+    probability: Matrix
+    mean: Matrix
+    std: Matrix
+    events: list[Event]
+
+
+def unpack_rows(model: Model, rows: Matrix, events: Matrix) -> Unpacked:
     names, cuts = (
         Names(model.modes, model.states),
         len(model.modes) + len(model.states) * np.arange(3),
     )
     probability, mean, std, _ = np.split(rows[:, HEAD:], cuts, axis=1)
     found = [event_from_row(names, row) for row in events.tolist()]
-    return names._asdict() | {
+    return {
+        "modes": model.modes,
+        "states": model.states,
         "t": rows[:, 0],
         "probability": probability,
         "mean": mean,

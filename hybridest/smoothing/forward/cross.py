@@ -10,71 +10,91 @@ import math
 
 import numpy as np
 
-from hybridest.dynamics.events import (
-    EVENT_JUMP,
-    EVENT_RESETS,
-    EVENT_TIME,
-    cross,
+from hybridest.arrays import Vector
+from hybridest.dynamics.events import EVENT_JUMP, EVENT_RESETS, EVENT_TIME, Journey, cross, travel
+from hybridest.dynamics.flow import begin, move
+from hybridest.dynamics.guards import (
+    Guard,
     evaluate_guard,
     guard_margin,
+    is_strict,
+    margin_variance,
     recedes,
-    travel,
 )
-from hybridest.dynamics.flow import begin, move
+from hybridest.dynamics.system import System
 from hybridest.native.kernels import kernel
-from hybridest.native.matrices import clear, copy, quadratic
-from hybridest.smoothing.bank import GUARD, GUARD_WITH_RESET, GUARDS_FOLLOWED, Bank
-from hybridest.smoothing.predict import adopt_motion, open_edge
+from hybridest.native.matrices import clear, copy
+from hybridest.native.record import Record
+from hybridest.smoothing.forward.edges import Edges, open_edge
+from hybridest.smoothing.forward.predict import adopt_motion
+from hybridest.smoothing.frames import GUARD, GUARD_WITH_RESET, GUARDS_FOLLOWED, Frames
 
 # A guard is a model too: this much weight always stays behind, in case it is wrong.
 LEAST_STAY = 1e-3
 MOST_PIECES = 64
 
 
+class Crossing(Record):
+    system: System
+    frames: Frames
+    edges: Edges
+    journey: Journey
+    chance: Vector  # by transition
+
+
 @kernel
-def guard_probability(bank: Bank, frame: int, edge: int, transition: int) -> float:
-    system, frames = bank.system, bank.frames
+def guard_probability(
+    guard: Guard, frames: Frames, frame: int, edge: int, transition: int
+) -> float:
     chance, covariance = 1.0, frames.edge_covariance[frame, edge]
     for k in range(
-        evaluate_guard(system, transition, frames.time[frame], frames.edge_mean[frame, edge])
+        evaluate_guard(guard, transition, frames.time[frame], frames.edge_mean[frame, edge])
     ):
-        margin, variance = (
-            system.margins[k],
-            quadratic(covariance, system.gradients[k], bank.vectors[0]),
-        )
+        margin, variance = guard.margins[k], margin_variance(guard, k, covariance)
         if margin * margin < 36 * variance:
             chance *= 0.5 * math.erfc(-margin / np.sqrt(2 * variance))
-        elif not margin >= 0 or (
-            margin == 0 and system.strict[system.first_condition[transition] + k]
-        ):
+        elif not margin >= 0 or (margin == 0 and is_strict(guard.system, transition, k)):
             return 0.0
     return chance
 
 
 @kernel
 def _mark_guard_passed_in_gap(
-    bank: Bank, previous: int, source: int, dt: float, pieces: int
+    crossing: Crossing, previous: int, source: int, dt: float, pieces: int
 ) -> None:
     """Over several sample intervals, a guard may hold for a while and not at the end."""
-    system, frames, motion = bank.system, bank.frames, bank.journey.motion
+    system, frames, motion = crossing.system, crossing.frames, crossing.journey.motion
+    guard = crossing.journey.guard
     begin(
         motion, frames.time[previous], frames.mode[previous, source], frames.mean[previous, source]
     )
     for _ in range(pieces - 1):
         move(system, motion, dt / pieces, False)
         for transition in range(system.first_exit[motion.mode], system.first_exit[motion.mode + 1]):
-            if guard_margin(system, transition, motion) > 0 and not recedes(
-                system, transition, motion, frames.covariance[previous, source]
+            if guard_margin(guard, transition, motion) > 0 and not recedes(
+                guard, transition, motion, frames.covariance[previous, source]
             ):
-                bank.guard_chance[transition] = 1.0
+                crossing.chance[transition] = 1.0
                 return
 
 
 @kernel
 def _add_crossing(
-    bank: Bank, frame: int, previous: int, source: int, transition: int, weight: float, pieces: int
+    crossing: Crossing,
+    frame: int,
+    previous: int,
+    source: int,
+    transition: int,
+    weight: float,
+    pieces: int,
 ) -> None:
-    system, frames, journey, motion = bank.system, bank.frames, bank.journey, bank.journey.motion
+    system, frames, edges, journey = (
+        crossing.system,
+        crossing.frames,
+        crossing.edges,
+        crossing.journey,
+    )
+    motion, guard = journey.motion, journey.guard
     dt = frames.time[frame] - frames.time[previous]
     begin(
         motion, frames.time[previous], frames.mode[previous, source], frames.mean[previous, source]
@@ -85,13 +105,11 @@ def _add_crossing(
     journey.longest_shift = 10 * dt / pieces
     for _ in range(pieces):
         travel(system, journey, dt / pieces)
-    if (
-        journey.event_count == 0
-    ):  # the mean stops short of the guard, but part of the Gaussian does not
+    if journey.event_count == 0:  # the mean stops short of the guard, but not all of the Gaussian
         cross(system, journey, transition, not system.discrete)
-    edge = open_edge(bank, frame, GUARD, source, motion.mode, weight)
+    edge = open_edge(frames, edges, frame, GUARD, source, motion.mode, weight)
     copy(frames.edge_covariance[frame, edge], journey.start_covariance)
-    adopt_motion(bank, frame, edge)
+    adopt_motion(frames, frame, edge, motion)
 
     jump, when = frames.event_jump[frame, edge], journey.events[0, EVENT_TIME]
     clear(jump)
@@ -103,14 +121,15 @@ def _add_crossing(
                 jump[k] += event[EVENT_JUMP + k]
     frames.event_time[frame, edge] = when
     for way_back in range(system.first_exit[motion.mode], system.first_exit[motion.mode + 1]):
-        if recedes(system, way_back, motion, frames.edge_covariance[frame, edge]):
-            bank.edge_survival[edge] *= 1 - guard_probability(bank, frame, edge, way_back)
+        if recedes(guard, way_back, motion, frames.edge_covariance[frame, edge]):
+            edges.survival[edge] *= 1 - guard_probability(guard, frames, frame, edge, way_back)
 
 
 @kernel
-def add_crossings(bank: Bank, frame: int, previous: int) -> None:
+def add_crossings(crossing: Crossing, frame: int, previous: int) -> None:
     """Moves weight from each stay to the guards that it has probably reached."""
-    system, frames, chances = bank.system, bank.frames, bank.guard_chance
+    system, frames, edges = crossing.system, crossing.frames, crossing.edges
+    guard, chances = crossing.journey.guard, crossing.chance
     dt, pieces = frames.time[frame] - frames.time[previous], 1
     if not system.discrete and dt > 1.5 * frames.typical_interval[previous] > 0:
         pieces = int(min(dt / frames.typical_interval[previous] + 0.5, MOST_PIECES))
@@ -118,24 +137,24 @@ def add_crossings(bank: Bank, frame: int, previous: int) -> None:
         mode = frames.mode[previous, source]
         first, last = system.first_exit[mode], system.first_exit[mode + 1]
         for transition in range(first, last):
-            chances[transition] = guard_probability(bank, frame, source, transition)
+            chances[transition] = guard_probability(guard, frames, frame, source, transition)
         if pieces > 1:
-            _mark_guard_passed_in_gap(bank, previous, source, dt, pieces)
+            _mark_guard_passed_in_gap(crossing, previous, source, dt, pieces)
         survival, total = 1.0, 0.0
         for transition in range(first, last):
             survival, total = survival * (1 - chances[transition]), total + chances[transition]
         stay = LEAST_STAY
         if survival > 1e-6:
-            stay = max(survival / max(bank.edge_survival[source], survival), LEAST_STAY)
-        bank.edge_survival[source] = survival
-        leaving = bank.edge_weight[source] * (1 - stay)
+            stay = max(survival / max(edges.survival[source], survival), LEAST_STAY)
+        edges.survival[source] = survival
+        leaving = edges.weight[source] * (1 - stay)
         for _ in range(GUARDS_FOLLOWED if leaving > 0 else 0):
             likeliest = first
             for transition in range(first, last):
                 likeliest = transition if chances[transition] > chances[likeliest] else likeliest
             weight = leaving * chances[likeliest] / total
-            if not weight > max(1e-3 * bank.edge_weight[source], 1e2 * bank.least_weight):
+            if not weight > max(1e-3 * edges.weight[source], 1e2 * edges.least_weight):
                 break
             chances[likeliest] = 0.0
-            bank.edge_weight[source] -= weight
-            _add_crossing(bank, frame, previous, source, likeliest, weight, pieces)
+            edges.weight[source] -= weight
+            _add_crossing(crossing, frame, previous, source, likeliest, weight, pieces)

@@ -12,12 +12,18 @@ from hybridest.arrays import Matrix, Progress
 from hybridest.dynamics.events import EVENT_JUMP
 from hybridest.errors import require, unknown
 from hybridest.model.model import Model
-from hybridest.smoothing.bank import SmootherOptions
-from hybridest.smoothing.estimates import Trajectory
-from hybridest.smoothing.logs import as_table, smooth_table, unpack_rows
-from hybridest.smoothing.rows import HEAD, JUMP_WEIGHT, ORIGIN, RESET_CHANCE, RESET_TIME_SUM
-from hybridest.smoothing.settle import new_settler, settle_rows
-from hybridest.smoothing.varpro_problem import Fit, Problem
+from hybridest.smoothing.backward.events import new_settler, settle_rows
+from hybridest.smoothing.backward.rows import (
+    HEAD,
+    JUMP_WEIGHT,
+    ORIGIN,
+    RESET_CHANCE,
+    RESET_TIME_SUM,
+)
+from hybridest.smoothing.options import SmootherOptions
+from hybridest.smoothing.results import Trajectory
+from hybridest.smoothing.table import as_table, smooth_table, unpack_rows
+from hybridest.smoothing.varpro.problem import Fit, Problem
 
 # A cold start eases in: (degrees of freedom at least, factor on the process noise's variance).
 _CONTINUATION = ((np.inf, 1e4), (100.0, 1e3), (0.0, 1e2), (0.0, 10.0))
@@ -66,13 +72,13 @@ def smooth_varpro(
     sensors, states, size = (
         len(model.measurements),
         len(model.states),
-        window.bank.mode_mean.shape[1],
+        len(window.system.jump_covariance),
     )
-    table[:, 1 : 1 + sensors][~(window.surprises[:, :sensors] ** 2 <= window.bank.gate_squared)] = (
-        np.nan
-    )
+    table[:, 1 : 1 + sensors][
+        ~(window.surprises[:, :sensors] ** 2 <= window.forward.measuring.gate_squared)
+    ] = np.nan
     x, w = np.pad(first.mean, ((0, 0), (0, size - states))), first.probability.copy()
-    problem = Problem(window.bank, table, rows[:, ORIGIN] == 0, x)
+    problem = Problem(window.forward.starting, table, rows[:, ORIGIN] == 0, x)
     stages = [(dof, 1.0)]
     if start == "cold":
         x[:], w[:] = x[0], 1 / w.shape[1]

@@ -1,0 +1,1 @@
+"""The backward pass: what hindsight makes of modes, states and events."""

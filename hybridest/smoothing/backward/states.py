@@ -1,0 +1,296 @@
+"""The backward pass for states: a few weighted trails carry pulls through the frames.
+
+An edge at least as heavy as the quantum is always followed. Fainter ones are sampled
+systematically, one for each quantum of their total (Fearnhead and Clifford, 2003), which bounds the
+work without favouring any time for an event. Trails that meet in a hypothesis go on as one.
+"""
+
+import numpy as np
+
+from hybridest.arrays import Array3, Array4, IntMatrix, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.system import System
+from hybridest.native.kernels import inline, kernel
+from hybridest.native.matrices import (
+    add,
+    add_scaled,
+    blend,
+    clear,
+    combine,
+    copy,
+    mix_rows,
+    sandwich,
+    subtract,
+)
+from hybridest.native.record import Record
+from hybridest.smoothing.backward.pulls import (
+    ALONE,
+    NUDGED,
+    UNFOLDED,
+    Pulling,
+    cross_edge,
+    fold,
+    new_pulling,
+    nudge,
+    reshape,
+    undo_readings,
+)
+from hybridest.smoothing.backward.rows import HEAD, JUMP_WEIGHT
+from hybridest.smoothing.frames import BIRTHS, CONTINUED, GUARD_WITH_RESET, JUMP, RECOVERY, Frames
+
+
+class Trails(Record):
+    """Those at one frame, on `side`, and those being gathered for the frame before."""
+
+    quantum: float
+    owed: float = 0.0
+    side: int = 0
+    count: Ints
+    hypothesis: IntMatrix
+    weight: Matrix
+    pull: Array3
+    information: Array4
+
+    system: System
+    frames: Frames
+    routes: Array3  # by kind of birth, from, to
+    pulling: Pulling
+
+    edge_pull: Vector  # at the end of the edge being followed
+    edge_information: Matrix
+    birth_pull: Vector
+    birth_information: Matrix
+    jump: Vector
+
+    # For reporting the states.
+    mean: Vector
+    variance: Vector
+    own: Vector
+    apart: Vector
+    remaining: Matrix
+    product: Matrix
+
+
+def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -> Trails:
+    hypotheses, size = frames.mean.shape[1:]
+    return Trails.with_scratch(
+        size,
+        system=system,
+        frames=frames,
+        routes=routes,
+        pulling=new_pulling(frames, system.states),
+        quantum=quantum,
+        count=ints(2),
+        hypothesis=ints(2, hypotheses + 1),
+        weight=np.zeros((2, hypotheses + 1)),
+        pull=aligned(2, hypotheses + 1, size),
+        information=aligned(2, hypotheses + 1, size, size),
+    )
+
+
+@inline
+def _sampled(trails: Trails, weight: float) -> float:
+    """The weight to follow an edge with: its own, a quantum, or none."""
+    if weight >= trails.quantum:
+        return weight
+    trails.owed += weight
+    if trails.owed < trails.quantum / 2:
+        return 0.0
+    trails.owed -= trails.quantum
+    return trails.quantum
+
+
+@kernel
+def begin_trails(trails: Trails, frame: int) -> None:
+    side, count, frames = trails.side, 0, trails.frames
+    trails.owed = 0.0
+    for h in range(frames.count[frame]):
+        weight = _sampled(trails, frames.weight[frame, h])
+        if weight > 0:
+            trails.hypothesis[side, count], trails.weight[side, count] = h, weight
+            clear(trails.pull[side, count])
+            clear(trails.information[side, count])
+            count += 1
+    trails.count[side] = count
+
+
+@inline
+def _arrive(trails: Trails, h: int, weight: float) -> None:
+    """Files the pull that was written to the first free place of the other side."""
+    side = 1 - trails.side
+    new = trails.count[side]
+    for old in range(new):
+        if trails.hypothesis[side, old] == h:
+            trails.weight[side, old] += weight
+            share = weight / trails.weight[side, old]
+            pull, information = trails.pull[side, old], trails.information[side, old]
+            blend(pull, share, trails.pull[side, new])
+            blend(information, share, trails.information[side, new])
+            return
+    trails.hypothesis[side, new], trails.weight[side, new], trails.count[side] = h, weight, new + 1
+
+
+@inline
+def _birth_share(trails: Trails, frame: int, previous: int, edge: int, source: int) -> float:
+    """How much of a birth's starting mixture a hypothesis of the previous frame made up."""
+    frames = trails.frames
+    kind, birth = frames.kind[frame, edge], frames.source[frame, edge]
+    route = trails.routes[kind, frames.mode[previous, source], birth - kind * trails.system.modes]
+    return frames.weight[previous, source] * route / frames.birth_weight[frame, birth]
+
+
+@kernel
+def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: float) -> None:
+    """Hands the pull just written to the hypotheses that the birth was mixed from."""
+    frames, side, birth = trails.frames, 1 - trails.side, trails.frames.source[frame, edge]
+    pull, information = trails.birth_pull, trails.birth_information
+    copy(pull, trails.pull[side, trails.count[side]])
+    copy(information, trails.information[side, trails.count[side]])
+    main, most, followed = 0, 0.0, 0.0
+    for source in range(frames.count[previous]):
+        share = _birth_share(trails, frame, previous, edge, source)
+        followed += share if weight * share >= trails.quantum else 0.0
+        if share > most:
+            main, most = source, share
+    for source in range(frames.count[previous]):
+        share = _birth_share(trails, frame, previous, edge, source)
+        if source == main or weight * share >= trails.quantum:
+            new = trails.count[side]
+            copy(trails.pull[side, new], pull)
+            copy(trails.information[side, new], information)
+            ratio = reshape(
+                trails.pulling,
+                trails.pull[side, new],
+                trails.information[side, new],
+                frames.birth_mean[frame, birth],
+                frames.birth_covariance[frame, birth],
+                frames.mean[previous, source],
+                frames.covariance[previous, source],
+            )
+            _arrive(trails, source, weight * ratio * share / max(followed, most))
+
+
+@kernel
+def _note_jump(trails: Trails, frame: int, edge: int, weight: float, row: Vector) -> None:
+    """A disturbance's estimate is its covariance times the pull on it."""
+    frames, kind, states, side = (
+        trails.frames,
+        trails.frames.kind[frame, edge],
+        trails.system.states,
+        1 - trails.side,
+    )
+    jump, pull, pull_at_start = trails.jump, trails.edge_pull, trails.pull[side, trails.count[side]]
+    if kind == JUMP:
+        undo_readings(frames, frame, edge, pull)
+        if not trails.system.discrete:
+            combine(pull, 0.5, pull, 0.5, pull_at_start)
+        mix_rows(jump, pull, trails.system.jump_covariance)
+    elif kind == RECOVERY:
+        mix_rows(jump, pull_at_start, frames.doubt[frame])
+    else:
+        copy(jump, frames.event_jump[frame, edge])
+    row[JUMP_WEIGHT] += weight
+    for k in range(states):
+        row[len(row) - states + k] += weight * jump[k]
+
+
+@inline
+def _follow(
+    trails: Trails, frame: int, previous: int, trail: int, edge: int, weight: float, row: Vector
+) -> None:
+    frames, side = trails.frames, trails.side
+    h, kind, new = trails.hypothesis[side, trail], frames.kind[frame, edge], trails.count[1 - side]
+    pull, information = trails.edge_pull, trails.information[side, trail]
+    if frames.folded[frame, edge] == UNFOLDED:
+        fold(trails.pulling, frame, h, edge)
+    merged, own = frames.mean[frame, h], frames.edge_mean[frame, edge]
+    copy(pull, trails.pull[side, trail])
+    if frames.folded[frame, edge] == NUDGED:
+        nudge(trails.pulling, pull, information, merged, own, pull)
+    elif frames.folded[frame, edge] != ALONE:
+        copy(trails.edge_information, information)
+        information = trails.edge_information
+        weight *= reshape(
+            trails.pulling,
+            pull,
+            information,
+            merged,
+            frames.covariance[frame, h],
+            own,
+            frames.edge_covariance[frame, edge],
+        )
+    cross_edge(
+        trails.pulling,
+        frame,
+        edge,
+        pull,
+        information,
+        trails.pull[1 - side, new],
+        trails.information[1 - side, new],
+    )
+    if len(row) and kind in (JUMP, RECOVERY, GUARD_WITH_RESET):
+        _note_jump(trails, frame, edge, weight, row)
+    if kind < BIRTHS:
+        _leave_birth(trails, frame, previous, edge, weight)
+    else:
+        _arrive(trails, frames.source[frame, edge], weight)
+
+
+@kernel
+def step_trails(trails: Trails, frame: int, previous: int, row: Vector) -> None:
+    """Moves the trails to the previous frame. Unless `row` is empty, adds this interval's jump."""
+    frames, side, total = trails.frames, trails.side, 0.0
+    if frames.origin[frame] != CONTINUED:
+        begin_trails(trails, previous)
+        return
+    trails.count[1 - side] = 0
+    for trail in range(trails.count[side]):
+        total += trails.weight[side, trail]
+    for trail in range(trails.count[side]):
+        # The trail goes on along its main edge, with whatever its other edges do not take.
+        weight = trails.weight[side, trail] / total
+        if weight < trails.quantum / 2:
+            weight = _sampled(trails, weight)
+        main = frames.first_edge[frame, trails.hypothesis[side, trail]]
+        edge, left = frames.next_edge[frame, main], weight
+        while left > 0:
+            if edge < 0:
+                edge, part = main, left
+            else:
+                part = min(_sampled(trails, weight * frames.share[frame, edge]), left)
+            if part > 0:
+                _follow(trails, frame, previous, trail, edge, part, row)
+            edge, left = frames.next_edge[frame, edge], left - part
+    trails.side = 1 - side
+
+
+@kernel
+def report_states(trails: Trails, frame: int, row: Vector, smoothed: bool) -> None:
+    """Writes the mean and deviation of each state: the filter's, or those of the trails."""
+    frames, side, states = trails.frames, trails.side, trails.system.states
+    mean, variance, own, apart = trails.mean, trails.variance, trails.own, trails.apart
+    clear(mean)
+    clear(variance)
+    total = 0.0
+    for k in range(trails.count[side] if smoothed else frames.count[frame]):
+        h = trails.hypothesis[side, k] if smoothed else k
+        weight = trails.weight[side, k] if smoothed else frames.weight[frame, h]
+        covariance = remaining = frames.covariance[frame, h]
+        copy(own, frames.mean[frame, h])
+        if smoothed:
+            remaining = trails.remaining
+            mix_rows(apart, trails.pull[side, k], covariance)
+            add(own, own, apart)
+            sandwich(remaining, covariance, trails.information[side, k], trails.product)
+            subtract(remaining, covariance, remaining)
+        total += weight
+        share = weight / total
+        subtract(apart, own, mean)
+        add_scaled(mean, share, apart)
+        for state in range(states):
+            within = max(remaining[state, state], 1e-15 * abs(covariance[state, state]))
+            variance[state] = (1 - share) * (
+                variance[state] + share * apart[state] ** 2
+            ) + share * within
+    first = HEAD + trails.system.modes
+    for state in range(states):
+        row[first + state], row[first + states + state] = mean[state], np.sqrt(variance[state])

@@ -1,0 +1,1 @@
+"""The forward pass: each frame from the one before it."""

@@ -1,0 +1,43 @@
+"""The edges of the frame being built, which each step of the forward pass hands to the next."""
+
+import numpy as np
+
+from hybridest.arrays import Ints, Vector, ints
+from hybridest.native.kernels import inline
+from hybridest.native.record import Record
+from hybridest.smoothing.frames import Frames
+
+
+class Edges(Record):
+    """What is not kept once the frame is built. The rest of an edge is in the frame."""
+
+    count: int = 0
+    least_weight: float  # a lighter edge is dropped
+    mode: Ints
+    weight: Vector
+    survival: Vector
+
+
+def new_edges(frames: Frames, least_weight: float) -> Edges:
+    most = frames.kind.shape[1]
+    return Edges(
+        least_weight=least_weight, mode=ints(most), weight=np.zeros(most), survival=np.zeros(most)
+    )
+
+
+@inline
+def open_edge(
+    frames: Frames, edges: Edges, frame: int, kind: int, source: int, mode: int, weight: float
+) -> int:
+    edge = edges.count
+    edges.count += 1
+    frames.kind[frame, edge], frames.source[frame, edge] = kind, source
+    frames.folded[frame, edge] = 0
+    edges.mode[edge], edges.weight[edge], edges.survival[edge] = mode, weight, 1.0
+    return edge
+
+
+@inline
+def normalise(edges: Edges, total: float) -> None:
+    for edge in range(edges.count):
+        edges.weight[edge] /= total

@@ -1,0 +1,202 @@
+"""The edges that need no guard: staying in a mode, and births by a switch, a jump or a recovery."""
+
+import numpy as np
+
+from hybridest.arrays import Array3, Matrix, Vector, aligned
+from hybridest.dynamics.exact import linear_step, take_linear_step
+from hybridest.dynamics.flow import Motion, begin, move
+from hybridest.dynamics.system import System
+from hybridest.native.kernels import inline, kernel
+from hybridest.native.matrices import (
+    add,
+    add_outer,
+    add_scaled,
+    clear,
+    copy,
+    dot,
+    identity,
+    sandwich,
+    scale,
+    subtract,
+    transpose,
+)
+from hybridest.native.record import Record
+from hybridest.smoothing.forward.edges import Edges, open_edge
+from hybridest.smoothing.frames import BIRTHS, JUMP, RECOVERY, STAY, Frames
+
+
+class Predicting(Record):
+    system: System
+    frames: Frames
+    edges: Edges
+    motion: Motion
+    routes: Array3  # by kind of birth, from, to
+    switch_total: Vector  # by mode: the sum of its routes by a switch
+
+    # The previous frame as one Gaussian for each mode, and where that mode's stays went.
+    mode_weight: Vector
+    mode_mean: Matrix
+    mode_covariance: Array3
+    mode_prediction: Matrix
+
+    offset: Vector
+    ahead: Vector
+    doubted: Matrix
+    product: Matrix
+
+
+def new_predicting(system: System, frames: Frames, edges: Edges, motion: Motion) -> Predicting:
+    modes, size = system.modes, len(system.jump_covariance)
+    return Predicting.with_scratch(
+        size,
+        system=system,
+        frames=frames,
+        edges=edges,
+        motion=motion,
+        routes=np.zeros((BIRTHS, modes, modes)),
+        switch_total=np.zeros(modes),
+        mode_weight=np.zeros(modes),
+        mode_mean=aligned(modes, size),
+        mode_covariance=aligned(modes, size, size),
+        mode_prediction=aligned(modes, size),
+    )
+
+
+@kernel
+def adopt_motion(frames: Frames, frame: int, edge: int, motion: Motion) -> None:
+    """Ends the edge where the motion ended. Its covariance is that of the motion's start."""
+    covariance = frames.edge_covariance[frame, edge]
+    copy(frames.edge_mean[frame, edge], motion.x)
+    transpose(frames.transition[frame, edge], motion.transition_t)
+    sandwich(covariance, motion.transition_t, covariance, motion.product)
+    add(covariance, covariance, motion.noise)
+
+
+@kernel
+def _propagate_nonlinear(predicting: Predicting, frame: int, edge: int, dt: float) -> None:
+    frames, motion = predicting.frames, predicting.motion
+    if dt == 0:
+        identity(frames.transition[frame, edge])
+        return
+    begin(
+        motion, frames.time[frame] - dt, predicting.edges.mode[edge], frames.edge_mean[frame, edge]
+    )
+    if frames.kind[frame, edge] == JUMP:
+        scale(motion.extra_noise_rate, 1 / dt, predicting.system.jump_covariance)
+    move(predicting.system, motion, dt, True)
+    adopt_motion(frames, frame, edge, motion)
+
+
+@inline
+def _propagate(
+    predicting: Predicting, frame: int, edge: int, dt: float, x: Vector, p: Matrix
+) -> None:
+    system, frames, mode = predicting.system, predicting.frames, predicting.edges.mode[edge]
+    mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
+    if system.linear[mode] and dt > 0:
+        step, steps = linear_step(system, mode, dt), system.steps
+        noise = steps.noise_with_jump if frames.kind[frame, edge] == JUMP else steps.noise
+        take_linear_step(system, mode, step, x, mean)
+        copy(frames.transition[frame, edge], steps.transition[step])
+        sandwich(covariance, steps.transition_t[step], p, predicting.product)
+        add(covariance, covariance, noise[step])
+    else:
+        copy(mean, x)
+        copy(covariance, p)
+        _propagate_nonlinear(predicting, frame, edge, dt)
+
+
+@kernel
+def add_stays(
+    predicting: Predicting, frame: int, previous: int, dt: float, switch: float, jump: float
+) -> None:
+    """Edge h continues hypothesis h. `switch` and `jump` are their chances in this interval."""
+    frames, edges = predicting.frames, predicting.edges
+    for source in range(frames.count[previous]):
+        mode = frames.mode[previous, source]
+        weight = frames.weight[previous, source] * (1 - jump)
+        weight *= max(1 - switch * predicting.switch_total[mode], 0.0)
+        edge = open_edge(frames, edges, frame, STAY, source, mode, weight)
+        edges.survival[edge] = frames.survival[previous, source]
+        _propagate(
+            predicting,
+            frame,
+            edge,
+            dt,
+            frames.mean[previous, source],
+            frames.covariance[previous, source],
+        )
+
+
+@kernel
+def collapse_modes(predicting: Predicting, frame: int, previous: int) -> None:
+    """One Gaussian for each mode of the previous frame, and where its stays were predicted."""
+    frames, offset = predicting.frames, predicting.offset
+    for mode in range(len(predicting.mode_weight)):
+        predicting.mode_weight[mode] = 0.0
+        clear(predicting.mode_mean[mode])
+        clear(predicting.mode_prediction[mode])
+        clear(predicting.mode_covariance[mode])
+    for source in range(frames.count[previous]):
+        predicting.mode_weight[frames.mode[previous, source]] += frames.weight[previous, source]
+    for source in range(frames.count[previous]):
+        mode = frames.mode[previous, source]
+        share = frames.weight[previous, source] / predicting.mode_weight[mode]
+        mean, ahead = predicting.mode_mean[mode], predicting.mode_prediction[mode]
+        add_scaled(mean, share, frames.mean[previous, source])
+        add_scaled(ahead, share, frames.edge_mean[frame, source])
+    for source in range(frames.count[previous]):
+        mode = frames.mode[previous, source]
+        share, covariance = (
+            frames.weight[previous, source] / predicting.mode_weight[mode],
+            predicting.mode_covariance[mode],
+        )
+        subtract(offset, frames.mean[previous, source], predicting.mode_mean[mode])
+        add_scaled(covariance, share, frames.covariance[previous, source])
+        add_outer(covariance, share, offset, offset)
+
+
+@kernel
+def add_births(predicting: Predicting, frame: int, dt: float, kind: int, chance: float) -> None:
+    """An edge into each mode, from the mixture of the modes that can lead there.
+
+    A recovery also adds the doubt of its frame.
+    """
+    frames, edges, modes = predicting.frames, predicting.edges, predicting.system.modes
+    offset, ahead = predicting.offset, predicting.ahead
+    for mode in range(modes):
+        birth, total = kind * modes + mode, 0.0
+        for origin in range(modes):
+            total += predicting.mode_weight[origin] * predicting.routes[kind, origin, mode]
+        if not total * chance > 1e-3 * edges.least_weight:
+            continue
+        mean, covariance = frames.birth_mean[frame, birth], frames.birth_covariance[frame, birth]
+        frames.birth_weight[frame, birth] = total
+        clear(mean)
+        clear(ahead)
+        clear(covariance)
+        for origin in range(modes):
+            share = predicting.mode_weight[origin] * predicting.routes[kind, origin, mode] / total
+            add_scaled(mean, share, predicting.mode_mean[origin])
+            add_scaled(ahead, share, predicting.mode_prediction[origin])
+        for origin in range(modes):
+            share = predicting.mode_weight[origin] * predicting.routes[kind, origin, mode] / total
+            if share > 0:
+                subtract(offset, predicting.mode_mean[origin], mean)
+                add_scaled(covariance, share, predicting.mode_covariance[origin])
+                add_outer(covariance, share, offset, offset)
+        edge = open_edge(frames, edges, frame, kind, birth, mode, total * chance)
+        if kind == RECOVERY:
+            add(predicting.doubted, covariance, frames.doubt[frame])
+            covariance = predicting.doubted
+        _propagate(predicting, frame, edge, dt, mean, covariance)
+        frames.event_time[frame, edge] = frames.time[frame] - (
+            0.0 if predicting.system.discrete else dt / 2
+        )
+        if kind != RECOVERY and not predicting.system.discrete:
+            # The old flow ran for a part of the interval that is uniform on [0, 1].
+            arrived = frames.edge_mean[frame, edge]
+            subtract(offset, ahead, arrived)
+            if np.isfinite(dot(offset, offset)):
+                add_scaled(arrived, 0.5, offset)
+                add_outer(frames.edge_covariance[frame, edge], 1 / 12, offset, offset)

@@ -1,0 +1,1 @@
+"""Variable projection, the method of Zhang (2020), for whole logs."""
