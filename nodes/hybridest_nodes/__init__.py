@@ -5,32 +5,32 @@ from typing import TYPE_CHECKING
 from hybridest.exports import lazily
 
 if TYPE_CHECKING:
-    from hybridest_nodes.backtest import Backtest, run_backtest
-    from hybridest_nodes.batch import run_batch
+    from hybridest_nodes.drivers.backtest import Backtest, run_backtest
+    from hybridest_nodes.drivers.batch import run_batch
+    from hybridest_nodes.drivers.launcher import launch
+    from hybridest_nodes.drivers.replay import replay
+    from hybridest_nodes.drivers.runner import run_node
     from hybridest_nodes.launch_file import Launch
-    from hybridest_nodes.logs.options import ReadOptions
-    from hybridest_nodes.logs.prices import Prices, read_prices
-    from hybridest_nodes.logs.reading import read_log
-    from hybridest_nodes.logs.replay import replay
-    from hybridest_nodes.logs.table import Table
     from hybridest_nodes.node import Context, Node, Settings, Source
-    from hybridest_nodes.transport.launcher import launch
-    from hybridest_nodes.transport.runner import run_node
+    from hybridest_nodes.tables.options import ReadOptions
+    from hybridest_nodes.tables.prices import Prices, read_prices
+    from hybridest_nodes.tables.reading import read_log
+    from hybridest_nodes.tables.table import Table
 else:
     __getattr__ = lazily(
         __name__,
         {
             "node": "Context Node Settings Source",
             "launch_file": "Launch",
-            "transport.launcher": "launch",
-            "transport.runner": "run_node",
-            "logs.table": "Table",
-            "logs.reading": "read_log",
-            "logs.options": "ReadOptions",
-            "logs.replay": "replay",
-            "logs.prices": "Prices read_prices",
-            "backtest": "Backtest run_backtest",
-            "batch": "run_batch",
+            "drivers.launcher": "launch",
+            "drivers.runner": "run_node",
+            "tables.table": "Table",
+            "tables.reading": "read_log",
+            "tables.options": "ReadOptions",
+            "drivers.replay": "replay",
+            "tables.prices": "Prices read_prices",
+            "drivers.backtest": "Backtest run_backtest",
+            "drivers.batch": "run_batch",
         },
     )
 

@@ -13,8 +13,9 @@ from hybridest.errors import InputError, located, quote, require, unknown
 from hybridest_nodes.host import Host
 from hybridest_nodes.kinds.registry import node_class
 from hybridest_nodes.node import Context, Node, OneOrMore, Source
-from hybridest_nodes.transport import addresses
-from hybridest_nodes.transport.security import Keys, load_keys, read_public_key
+from hybridest_nodes.wire import addresses
+from hybridest_nodes.wire.keys import Keys, load_keys, read_public_key
+from hybridest_nodes.wire.topics import matches
 
 
 class KeyFiles(Section):
@@ -26,10 +27,6 @@ class LaunchFile(Section):
     format: int = 1
     keys: KeyFiles | None = None
     nodes: dict[str, dict[str, Any]] = Field(min_length=1, max_length=256)
-
-
-def matches(pattern: str, topic: str) -> bool:
-    return topic.startswith(pattern[:-1]) if pattern.endswith("*") else topic == pattern
 
 
 def shipped_files() -> dict[str, Path]:

@@ -9,9 +9,9 @@ from rosbags.typesys import Stores, get_typestore
 
 from hybridest import InputError
 from hybridest_nodes import ReadOptions, read_log
-from hybridest_nodes.logs.feed import Feed
-from hybridest_nodes.logs.recording import McapWriter
-from hybridest_nodes.logs.writing import write_csv
+from hybridest_nodes.recordings.mcap import McapWriter
+from hybridest_nodes.tables.feed import Feed
+from hybridest_nodes.tables.writing import write_csv
 
 
 def record(path, count):

@@ -14,7 +14,7 @@ from scipy.io import savemat
 
 from hybridest import InputError
 from hybridest_nodes import ReadOptions, read_log
-from hybridest_nodes.logs.summary import describe
+from hybridest_nodes.tables.summary import describe
 from support import measured_data
 
 CLEAN = "t,hip,force\n0.0,1.5,-1200.25\n0.01,1.25,\n0.02,-0.5,3.0\n0.03,2.0,4.0\n"

@@ -4,7 +4,7 @@ import psutil
 import pytest
 
 from hybridest_nodes import read_log
-from hybridest_nodes.batch import local_cluster
+from hybridest_nodes.drivers.batch import local_cluster
 from support import ask, refusal
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from hybridest import smooth
-from hybridest_nodes.logs.feed import Feed
+from hybridest_nodes.tables.feed import Feed
 from hybridest_sim import load_model
 from support import (
     PATIENCE,

@@ -5,9 +5,9 @@ import psutil
 import pytest
 
 from hybridest_nodes import Launch, launch, replay
+from hybridest_nodes.drivers.checkpoints import load_checkpoint, save_checkpoint
 from hybridest_nodes.launch_file import shipped_files
-from hybridest_nodes.logs.feed import Feed
-from hybridest_nodes.transport.checkpoints import load_checkpoint, save_checkpoint
+from hybridest_nodes.tables.feed import Feed
 from support import ask, read_jsonl, running
 
 STUCK = (

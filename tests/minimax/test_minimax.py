@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from hybridest import InputError, SearchLimits, enclose, minimax_fit
 from hybridest.minimax import estimate
-from hybridest_nodes.logs.writing import write_csv
+from hybridest_nodes.tables.writing import write_csv
 from support import ask, cli, refusal
 
 T = np.arange(1, 11) ** 2 / 4

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hybridest_nodes import Launch
-from hybridest_nodes.transport import wire
-from hybridest_nodes.transport.backlog import Backlog
+from hybridest_nodes.wire import encoding
+from hybridest_nodes.wire.backlog import Backlog
 
 SCALARS = st.one_of(
     st.none(), st.floats(), st.integers(-(2**63), 2**64 - 1), st.text(), st.binary()
@@ -26,8 +26,8 @@ def test_whatever_arrives_is_answered_finitely_or_counted(payloads):
     host.node.start()
     for payload in payloads:
         try:
-            outputs = list(host.handle("sensors", wire.decode(payload)))
-        except wire.Malformed as fault:
+            outputs = list(host.handle("sensors", encoding.decode(payload)))
+        except encoding.Malformed as fault:
             host.refuse(fault.reason, fault)
             continue
         for topic, message in outputs:
@@ -53,8 +53,8 @@ def test_whatever_arrives_is_answered_finitely_or_counted(payloads):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_malformed_message_has_a_reason(payload, reason):
-    with pytest.raises(wire.Malformed) as fault:
-        wire.decode(payload)
+    with pytest.raises(encoding.Malformed) as fault:
+        encoding.decode(payload)
     assert fault.value.reason == reason
 
 

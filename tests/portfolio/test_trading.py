@@ -7,9 +7,9 @@ import pytest
 
 from hybridest import InputError
 from hybridest_nodes import Launch, Prices, read_prices, run_backtest
-from hybridest_nodes.backtest import keep_account
+from hybridest_nodes.drivers.backtest import keep_account
 from hybridest_nodes.kinds.portfolio import next_position
-from hybridest_nodes.logs.writing import write_csv
+from hybridest_nodes.tables.writing import write_csv
 from hybridest_sim import simulate_prices
 from support import ask, cli, measured_data, refusal
 

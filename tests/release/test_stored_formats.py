@@ -9,8 +9,8 @@ import pytest
 
 from hybridest import Model
 from hybridest_nodes import Launch, read_log, replay
-from hybridest_nodes.logs.feed import Feed
-from hybridest_nodes.transport.checkpoints import load_checkpoint
+from hybridest_nodes.drivers.checkpoints import load_checkpoint
+from hybridest_nodes.tables.feed import Feed
 from support import FIXTURES, read_jsonl
 
 STORED = FIXTURES / "format_1"

@@ -9,7 +9,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from hybridest import InputError, fit, subspace, suggest_epsilon
 from hybridest.sklearn import RobustRegressor, SwitchingRegressor
-from hybridest_nodes.logs.writing import write_csv
+from hybridest_nodes.tables.writing import write_csv
 from hybridest_sim import switching_data
 from support import ask, refusal
 

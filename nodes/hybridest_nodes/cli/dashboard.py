@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from hybridest_nodes.cli.terminal import COMPILING, printable, say
 
 if TYPE_CHECKING:
-    from hybridest_nodes.transport.launcher import NodeState
+    from hybridest_nodes.drivers.launcher import NodeState
 
 HEADER = (
     "node",

@@ -76,7 +76,7 @@ def demo(
     """Run a simulated hopping leg and the smoother as real nodes."""
     from hybridest_nodes import Launch, launch
     from hybridest_nodes.launch_file import shipped_files
-    from hybridest_nodes.logs.feed import Feed
+    from hybridest_nodes.tables.feed import Feed
     from hybridest_sim import load_model, score
 
     outputs.check([], plot=plot)

@@ -218,7 +218,7 @@ def fit(
 ) -> None:
     """Fit one linear model among outliers, with proof."""
     import hybridest
-    from hybridest_nodes.logs.writing import write_csv
+    from hybridest_nodes.tables.writing import write_csv
 
     outputs.check([log], output, plot=plot)
     arx, table = hybridest.Arx(y, x=names(x)), reading.read(log).in_file_order()
@@ -290,7 +290,7 @@ def subspace(
     import numpy as np
 
     import hybridest
-    from hybridest_nodes.logs.writing import write_csv
+    from hybridest_nodes.tables.writing import write_csv
 
     outputs.check([log], output, plot=plot)
     table = reading.read(log).in_file_order()

@@ -13,7 +13,7 @@ LaunchName = Annotated[str, Option(metavar="FILE", help="A launch file, or a shi
 
 def inspect(log: Log, reading: Reading, as_json: AsJson = False) -> None:
     """Show how a log is understood."""
-    from hybridest_nodes.logs.summary import describe
+    from hybridest_nodes.tables.summary import describe
 
     table = reading.read(log)
     seen = describe(table)

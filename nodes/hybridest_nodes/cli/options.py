@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from hybridest.errors import InputError, quote, require
-from hybridest_nodes.logs.options import ReadOptions, TimeUnit
+from hybridest_nodes.tables.options import ReadOptions, TimeUnit
 
 if TYPE_CHECKING:
-    from hybridest_nodes.logs.table import Table
+    from hybridest_nodes.tables.table import Table
 
 Log = Annotated[Path, Argument(metavar="LOG", help="A table or a recording.")]
 Logs = Annotated[list[Path], Argument(metavar="LOG...", help="Tables or recordings.")]
@@ -117,7 +117,7 @@ class Reading:
 
     def read(self, path: Path) -> "Table":
         from hybridest_nodes.cli.terminal import working
-        from hybridest_nodes.logs.reading import read_log
+        from hybridest_nodes.tables.reading import read_log
 
         with working(f"Reading {path}"):
             return read_log(path, self.options())

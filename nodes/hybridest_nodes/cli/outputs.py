@@ -9,7 +9,7 @@ from hybridest.errors import require
 def check(
     inputs: Iterable[str | Path | None], *outputs: Path | None, plot: Path | None = None
 ) -> None:
-    from hybridest_nodes.logs.writing import check_outputs
+    from hybridest_nodes.output_paths import check_outputs
 
     require(
         plot is None or plot.suffix.lower() in (".png", ".svg", ".pdf"),

@@ -67,7 +67,7 @@ class Choosing:
 
     def keys(self, prices: "Prices") -> dict[str, Any]:
         """As a portfolio node's settings."""
-        from hybridest_nodes.logs.prices import read_groups
+        from hybridest_nodes.tables.prices import read_groups
 
         keys = vars(self) | {"group_weight": ranges("--group-weight", self.group_weight)}
         keys["groups"] = read_groups(self.groups, prices.names) if self.groups else None
@@ -126,8 +126,8 @@ def portfolio(
     """Choose a sparse or mean-reverting portfolio."""
     from hybridest.documents import validate
     from hybridest_nodes.kinds.strategy import Strategy
-    from hybridest_nodes.logs.prices import read_prices
-    from hybridest_nodes.logs.writing import write_csv
+    from hybridest_nodes.tables.prices import read_prices
+    from hybridest_nodes.tables.writing import write_csv
 
     outputs.check([*files, choosing.groups], output, plot=plot)
     prices = read_prices(files, reading.options(), names(assets)).complete(fill=not returns)
@@ -203,8 +203,8 @@ def backtest(
 ) -> None:
     """Walk the portfolio node forward over a price file."""
     from hybridest_nodes import read_prices, run_backtest
-    from hybridest_nodes.logs.dates import as_text
-    from hybridest_nodes.logs.writing import write_csv
+    from hybridest_nodes.tables.dates import as_text
+    from hybridest_nodes.tables.writing import write_csv
 
     outputs.check([*files, choosing.groups], output, plot=plot)
     prices = read_prices(files, reading.options(), names(assets))

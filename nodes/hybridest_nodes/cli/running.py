@@ -171,7 +171,7 @@ def keys(
     as_json: AsJson = False,
 ) -> None:
     """Make a CURVE key pair, for links between hosts."""
-    from hybridest_nodes.transport.security import create_keys
+    from hybridest_nodes.wire.keys import create_keys
 
     public, secret = create_keys(name)
     lines = [

@@ -22,7 +22,7 @@ from hybridest_nodes.cli.terminal import finish, grid, working
 
 if TYPE_CHECKING:
     from hybridest import Model, SensorHealth, Trajectory
-    from hybridest_nodes.logs.table import Table
+    from hybridest_nodes.tables.table import Table
 
 Parameters = Annotated[
     list[str] | None, Option("--param", metavar="NAME=VALUE", help="Override a model parameter.")
@@ -88,7 +88,7 @@ def simulate(
     """Simulate a model: a log with measurements and true_* columns."""
     import hybridest_sim
     from hybridest_nodes.cli.options import pairs
-    from hybridest_nodes.logs.writing import write_log
+    from hybridest_nodes.tables.writing import write_log
 
     outputs.check([model], output, plot=plot)
     conditions = hybridest_sim.Conditions(
@@ -220,7 +220,7 @@ def smooth(
     import numpy as np
 
     import hybridest
-    from hybridest_nodes.logs.writing import absolute_times, write_csv, write_log
+    from hybridest_nodes.tables.writing import absolute_times, write_csv, write_log
 
     outputs.check([log, model], output, events, plot=plot)
     system, options = (

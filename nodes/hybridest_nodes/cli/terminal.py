@@ -55,7 +55,7 @@ def finish(as_json: bool, result: Any, lines: Iterable[str], notes: Iterable[str
     for note in (notes := list(notes)):
         say(f"note: {note}")
     if as_json:
-        from hybridest_nodes.logs.recording import to_json
+        from hybridest_nodes.recordings.strict_json import to_json
 
         print(to_json(plain(result) | {"notes": notes}))
     else:

@@ -9,9 +9,9 @@ from pydantic import Field
 
 from hybridest.documents import Section
 from hybridest.errors import require
-from hybridest_nodes.logs.feed import Feed
-from hybridest_nodes.logs.options import ReadOptions, TimeUnit
 from hybridest_nodes.node import Context, Message, OneOrMore, Source, SourceSettings
+from hybridest_nodes.tables.feed import Feed
+from hybridest_nodes.tables.options import ReadOptions, TimeUnit
 
 
 class ReadSettings(Section):

@@ -2,8 +2,8 @@
 
 import sys
 
-from hybridest_nodes.logs.recording import to_json
 from hybridest_nodes.node import Message, Node, Outputs, Settings
+from hybridest_nodes.recordings.strict_json import to_json
 
 
 class PrinterSettings(Settings):

@@ -7,8 +7,8 @@ from itertools import count
 from typing import IO
 
 from hybridest.errors import InputError, require
-from hybridest_nodes.logs.recording import writer_for
 from hybridest_nodes.node import Context, Fatal, Message, Node, Outputs, Settings
+from hybridest_nodes.recordings.writers import writer_for
 
 FLUSH_EVERY = 0.5
 

@@ -9,11 +9,11 @@ from matplotlib.ticker import PercentFormatter
 
 from hybridest import Basket, Portfolio
 from hybridest.arrays import Vector
-from hybridest_nodes.logs.prices import Prices
 from hybridest_nodes.plots.canvas import canvas, colour
+from hybridest_nodes.tables.prices import Prices
 
 if TYPE_CHECKING:
-    from hybridest_nodes.backtest import Backtest
+    from hybridest_nodes.drivers.backtest import Backtest
 
 
 def _times(t: Vector, dated: bool) -> Any:

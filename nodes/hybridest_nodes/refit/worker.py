@@ -7,8 +7,8 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 
 from hybridest.errors import InputError
+from hybridest_nodes.children import Child
 from hybridest_nodes.node import Message
-from hybridest_nodes.transport.children import Child
 
 Job = Callable[[], Message]
 

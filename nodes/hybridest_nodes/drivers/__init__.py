@@ -1,0 +1,1 @@
+"""What steps the nodes: live, over a log, over prices, or over many logs."""

@@ -1,0 +1,15 @@
+"""Importing a package that only an extra installs."""
+
+import importlib
+from typing import Any
+
+from hybridest.errors import InputError
+
+
+def optional(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'this needs the "{extra}" extra. In the project folder: pip install ".[{extra}]"'
+        ) from None

@@ -1,1 +1,0 @@
-"""Reading, recording and replaying logs."""

@@ -1,0 +1,1 @@
+"""Writing and reading topics of messages, in MCAP or JSON Lines."""

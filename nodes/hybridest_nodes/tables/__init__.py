@@ -1,0 +1,1 @@
+"""Logs as tables: one reader for every format, and a writer."""

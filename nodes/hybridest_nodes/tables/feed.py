@@ -1,0 +1,106 @@
+"""A log as the messages that it would have been, for replaying and playing."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+
+from hybridest.errors import InputError, unknown
+from hybridest_nodes.node import Message
+from hybridest_nodes.tables.formats.choosing import MESSAGE_FORMATS, format_of, read_messages
+from hybridest_nodes.tables.formats.messages import flatten
+from hybridest_nodes.tables.names import match
+from hybridest_nodes.tables.numbers import NotANumber, to_numbers
+from hybridest_nodes.tables.options import ReadOptions
+from hybridest_nodes.tables.reading import reading, stream_log
+from hybridest_nodes.tables.table import Table
+
+
+class Feed:
+    """Streams from disk. A table's rows have the topic ""."""
+
+    def __init__(self, path: str | Path, options: ReadOptions | None = None) -> None:
+        self.path, self.options, self.notes = (
+            Path(path),
+            options or ReadOptions(),
+            dict[str, None](),
+        )
+        with reading(path):
+            self._format = format_of(self.path, self.options)
+            first = next(self._recorded(), None) if self._format in MESSAGE_FORMATS else None
+        self.is_recording = bool(first and first[0] and "timestamp" in first[1])
+
+    def _recorded(self) -> Iterator[tuple[str, Message]]:
+        return read_messages(self.path, self._format, self.options, self.notes)
+
+    def topics(self) -> dict[str, int]:
+        """How many messages each has."""
+        counts: dict[str, int] = {}
+        for topic, _ in self.messages():
+            counts[topic] = counts.get(topic, 0) + 1
+        return counts
+
+    def messages(self, needed: Sequence[str] = ()) -> Iterator[tuple[str, Message]]:
+        """The `needed` names are matched to columns, and a table must have them all."""
+        if self.is_recording:
+            with reading(self.path):
+                yield from self._renamed(needed) if needed or self.options.map else self._recorded()
+            return
+        for part in stream_log(self.path, self.options):
+            self.notes |= dict.fromkeys(part.notes)
+            yield from (
+                ("", message) for message in _rows(part, [*needed, *self.options.map], self.notes)
+            )
+
+    def _renamed(self, needed: Sequence[str]) -> Iterator[tuple[str, Message]]:
+        """Lifts nested and differently spelt fields to the names that are needed."""
+        needed, renames, seen = (
+            [*needed, *self.options.map],
+            dict[str, dict[str, str]](),
+            dict[str, None](),
+        )
+        for topic, message in self._recorded():
+            if topic not in renames:
+                names = [name for name, _ in flatten(message)]
+                full = [f"{topic.strip('/')}/{name}" for name in names]
+                found = {
+                    n: match(self.options.map.get(n, n), full)
+                    for n in needed
+                    if n not in message or n in self.options.map
+                }
+                renames[topic] = {name: names[k] for name, k in found.items() if k is not None}
+                seen |= dict.fromkeys(chain(names, renames[topic]))
+            seen |= dict.fromkeys(message)
+            if renames[topic]:
+                flat = dict(flatten(message))
+                message |= {name: flat.get(field) for name, field in renames[topic].items()}
+            yield topic, message
+        for name in needed:
+            if name not in seen:
+                raise InputError(
+                    f"{unknown('field', self.options.map.get(name, name), seen)} See --map."
+                )
+
+
+def _rows(table: Table, needed: Sequence[str], notes: dict[str, None]) -> Iterator[Message]:
+    columns = {table.names[k]: table._columns[k].values.tolist() for k in table._data_positions}
+    for k in table._data_positions:
+        if table._columns[k].fault:
+            columns[table.names[k]] = [
+                _number_or_text(c, table.facts["decimal"]) for c in columns[table.names[k]]
+            ]
+    columns |= {name: table[name].tolist() for name in needed}
+    columns["timestamp"] = (table.t + table.origin).tolist()
+    for row in zip(*columns.values(), strict=True):
+        message = dict(zip(columns, row, strict=True))
+        if math.isfinite(message["timestamp"]):
+            yield message
+        else:
+            notes["rows without a time were left out"] = None
+
+
+def _number_or_text(cell: str, style: str) -> float | str:
+    try:
+        return float(to_numbers([cell], style)[0])
+    except NotANumber:
+        return cell.strip()

@@ -1,0 +1,21 @@
+"""Typed values from a binary file, as the cells of a raw table."""
+
+from datetime import date, time
+from typing import Any
+
+import numpy as np
+
+
+def as_cell(value: Any) -> str:
+    return (
+        "" if value is None else value.isoformat() if isinstance(value, date | time) else str(value)
+    )
+
+
+def as_column(values: Any) -> Any:
+    values = np.asarray(values)
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s")
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, errors="replace")
+    return values if values.dtype.kind in "biufM" else [as_cell(value) for value in values.tolist()]

@@ -1,0 +1,80 @@
+"""Telling a file's format, and handing it to that format's reader."""
+
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from hybridest.errors import require
+from hybridest_nodes.node import Message
+from hybridest_nodes.recordings.json_lines import json_messages
+from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_messages, mcap_profile
+from hybridest_nodes.tables.formats.arrays import read_arrays
+from hybridest_nodes.tables.formats.bags import bag_messages
+from hybridest_nodes.tables.formats.damage import damaged
+from hybridest_nodes.tables.formats.messages import as_table, on_topics
+from hybridest_nodes.tables.formats.parquet import read_parquet
+from hybridest_nodes.tables.formats.text import read_text
+from hybridest_nodes.tables.formats.text_file import TextFile
+from hybridest_nodes.tables.formats.workbook import read_workbook
+from hybridest_nodes.tables.options import ReadOptions
+from hybridest_nodes.tables.raw import RawTable
+
+MESSAGE_FORMATS = ("ROS bag", "MCAP", "JSON Lines")
+_MAGIC = {b"#ROSBAG": "ROS bag", b"SQLite format": "ROS bag", b"PAR1": "Parquet"}
+_MAGIC |= {b"\x93NUMPY": "NumPy", b"MATLAB": "MATLAB", MCAP_MAGIC: "MCAP"}
+
+
+def format_of(path: Path, options: ReadOptions) -> str:
+    """By content, since names mislead."""
+    if path.is_dir() or path.name == "metadata.yaml":
+        require(
+            path.is_file() or (path / "metadata.yaml").exists(),
+            "it is a folder, and not a ROS 2 bag",
+        )
+        return "ROS bag"
+    require(
+        path.is_file() or not path.exists(),
+        "it is not a regular file. Save the stream to one first.",
+    )
+    with path.open("rb") as file:
+        start = file.read(16)
+    require(
+        not start.startswith(b"\xd0\xcf\x11\xe0"),
+        "old .xls workbooks are not read. Save it as .xlsx.",
+    )
+    if start.startswith(b"PK\x03\x04"):
+        with damaged("an archive"), zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+        is_numpy = all(name.endswith(".npy") for name in names)
+        require(
+            is_numpy or "xl/workbook.xml" in names,
+            "it is an archive. Unpack it, or save the table as CSV.",
+        )
+        return "NumPy" if is_numpy else "workbook"
+    for magic, kind in _MAGIC.items():
+        if start.startswith(magic):
+            return "ROS bag" if kind == "MCAP" and mcap_profile(path).startswith("ros") else kind
+    return (
+        "JSON Lines" if TextFile(path, options.encoding).head.lstrip().startswith("{") else "text"
+    )
+
+
+def read_messages(
+    path: Path, kind: str, options: ReadOptions, notes: dict[str, None]
+) -> Iterator[tuple[str, Message]]:
+    if kind == "ROS bag":
+        return bag_messages(path, options.topic, notes)
+    if kind == "MCAP":
+        return on_topics(mcap_messages(path, notes), options.topic)
+    return on_topics(json_messages(TextFile(path, options.encoding).lines(), notes), options.topic)
+
+
+def open_table(path: Path, options: ReadOptions) -> RawTable:
+    kind, notes = format_of(path, options), dict[str, None]()
+    if kind in MESSAGE_FORMATS:
+        return as_table(read_messages(path, kind, options, notes), kind, notes)
+    if kind == "workbook":
+        return read_workbook(path, options)
+    if kind == "text":
+        return read_text(TextFile(path, options.encoding), options)
+    return read_parquet(path) if kind == "Parquet" else read_arrays(path, kind)

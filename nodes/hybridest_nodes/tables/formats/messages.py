@@ -1,0 +1,100 @@
+"""Topics of messages as one table: nested fields named a/b/c, topics merged by time."""
+
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hybridest import limits
+from hybridest.errors import require, unknown
+from hybridest_nodes.node import Message
+from hybridest_nodes.tables.raw import Chunk, RawTable
+
+_STAMPS = ("timestamp", "timestamp_ns")
+
+
+def flatten(value: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    require(depth <= limits.MESSAGE_DEPTH, f"a message nests deeper than {limits.MESSAGE_DEPTH}")
+    if isinstance(value, dict | list):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            if isinstance(inner, dict | list):
+                yield from flatten(inner, f"{prefix}{key}/", depth + 1)
+            else:
+                yield f"{prefix}{key}", inner
+
+
+def on_topics(
+    messages: Iterable[tuple[str, Message]], topics: Sequence[str]
+) -> Iterator[tuple[str, Message]]:
+    wanted, seen = {topic.lstrip("/") for topic in topics}, {}
+    for topic, message in messages:
+        seen[topic.lstrip("/")] = topic
+        if not wanted or topic.lstrip("/") in wanted:
+            yield topic, message
+    for topic in wanted - set(seen):
+        raise unknown("topic", topic, seen.values())
+
+
+class _Column:
+    def __init__(self) -> None:
+        self.rows, self.values = array("q"), list[Any]()
+
+    def spread(self, row_of: Any, count: int) -> Any:
+        rows, kinds = row_of[self.rows], set(map(type, self.values))
+        if kinds == {int} and len(rows) == count and max(map(abs, self.values)) < 2**63:
+            column = np.zeros(count, np.int64)  # nanoseconds do not fit a double
+        elif kinds <= {int, float, bool} and all(
+            abs(v) < 1e308 for v in self.values if type(v) is int
+        ):
+            column = np.full(count, np.nan)
+        else:
+            cells = np.full(count, "", object)
+            cells[rows] = [str(value) for value in self.values]
+            return cells.tolist()
+        column[rows] = self.values
+        return column
+
+
+def as_table(
+    messages: Iterable[tuple[str, Message]], kind: str, notes: dict[str, None]
+) -> RawTable:
+    columns: dict[tuple[str, str], _Column] = {}
+    topics = []
+    for row, (topic, message) in enumerate(messages):
+        topics.append(topic)
+        for name, value in flatten(message):
+            key = ("", name) if name in _STAMPS else (topic, name)
+            column = columns.get(key) or columns.setdefault(key, _Column())
+            if value is not None:
+                column.rows.append(row)
+                column.values.append(value)
+    require(topics, "it has no messages")
+    counts, row_of = Counter(topics), np.arange(len(topics))
+    if ("", "timestamp_ns") in columns:
+        columns.pop(("", "timestamp"), None)
+    stamps = next((columns["", name] for name in _STAMPS if ("", name) in columns), None)
+    if len(counts) > 1 and stamps and len(stamps.rows) == len(topics):
+        row_of = _merged_rows(stamps.values, topics)
+    count = row_of.max() + 1
+    names = [
+        f"{topic.strip('/')}/{name}" if topic and len(counts) > 1 else name
+        for topic, name in columns
+    ]
+    chunk = Chunk(
+        range(1, count + 1), [column.spread(row_of, count) for column in columns.values()]
+    )
+    facts = {"format": kind, "topics": {topic: number for topic, number in counts.items() if topic}}
+    return RawTable(names, lambda: iter([chunk]), facts, notes, "message")
+
+
+def _merged_rows(stamps: list[Any], topics: list[str]) -> Any:
+    """Messages of different topics with the same time share a row."""
+    row_of, row, last, present = np.zeros(len(stamps), int), -1, None, set[str]()
+    for k in np.argsort(stamps, kind="stable").tolist():
+        if stamps[k] != last or topics[k] in present:
+            row, last, present = row + 1, stamps[k], set()
+        present.add(topics[k])
+        row_of[k] = row
+    return row_of

@@ -1,0 +1,33 @@
+"""Parquet files, through pyarrow."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hybridest_nodes.extras import optional
+from hybridest_nodes.tables.formats.cells import as_column
+from hybridest_nodes.tables.formats.damage import damaged
+from hybridest_nodes.tables.raw import CHUNK_ROWS, Chunk, RawTable
+
+
+def read_parquet(path: Path) -> RawTable:
+    parquet, arrow = optional("pyarrow.parquet", "tables"), optional("pyarrow", "tables")
+
+    def flat(table: Any) -> Any:
+        while any(arrow.types.is_struct(field.type) for field in table.schema):
+            table = table.flatten()
+        return table
+
+    def chunks() -> Iterator[Chunk]:
+        first = 1
+        with damaged("Parquet"), parquet.ParquetFile(path) as file:
+            for batch in file.iter_batches(CHUNK_ROWS):
+                columns = flat(arrow.Table.from_batches([batch])).columns
+                yield Chunk(
+                    range(first, first + len(batch)), [as_column(c.to_numpy()) for c in columns]
+                )
+                first += len(batch)
+
+    with damaged("Parquet"):
+        names = flat(parquet.read_schema(path).empty_table()).column_names
+    return RawTable(list(names), chunks, {"format": "parquet"}, unit="row")

@@ -1,0 +1,190 @@
+"""Finding the header and the first row of data among titles, notes and units."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
+
+from hybridest.errors import InputError, quote
+from hybridest_nodes.tables.dates import is_date
+from hybridest_nodes.tables.names import visible
+from hybridest_nodes.tables.numbers import is_missing, is_number
+from hybridest_nodes.tables.raw import CHUNK_ROWS, Chunk
+
+Row = Sequence[str]
+EMPTY, VALUE, TEXT = range(3)
+SAMPLE_ROWS = 400
+
+_COMMENT = re.compile(r"\s*(#|%|//)\s*")
+_BASE_UNIT = (
+    r"(?:[kmcdnuµμM]?(?:s|m|g|N|V|A|W|J|Pa|Hz|rad|Nm|T|l|L)|sec(?:onds?)?|min|h|deg|°[CF]?|K|"
+    r"rpm|in|ft|%|-|[$€£])"
+)
+_UNIT = re.compile(rf"[(\[].*[)\]]|{_BASE_UNIT}(?:[*·/. ]{_BASE_UNIT}|\^-?\d|[²³2])*")
+
+
+class Layout(NamedTuple):
+    names: list[str]
+    header: list[list[str]]
+    start: int  # of the data, among the rows
+    fit: float  # how much like a table the rows are, for choosing between separators
+
+
+@lru_cache(maxsize=4096)
+def kind_of(cell: str) -> int:
+    return EMPTY if is_missing(cell) else VALUE if is_number(cell) or is_date(cell) else TEXT
+
+
+def _blank(row: Row) -> bool:
+    return not any(map(visible, row))
+
+
+def _is_comment(row: Row) -> bool:
+    return bool(row and _COMMENT.match(row[0]) and not is_missing(row[0]))
+
+
+def find_layout(rows: Sequence[Row]) -> Layout:
+    kinds = {
+        k: [kind_of(c) for c in row]
+        for k, row in enumerate(rows)
+        if not (_blank(row) or _is_comment(row))
+    }
+    if not kinds:
+        raise InputError("it is empty")
+    numeric = [k for k, row in kinds.items() if VALUE in row]
+    typical = (numeric or list(kinds))[-max(min(len(numeric or kinds) // 2 + 1, 40), 1) :]
+    width, agreeing = Counter(len(rows[k]) for k in typical).most_common(1)[0]
+    if not numeric:
+        first = next(k for k in kinds if len(rows[k]) == width)
+        header = [list(map(visible, rows[first]))]
+        return Layout(header[0], header, first + 1, (width > 1) * agreeing / len(typical))
+    columns = list(zip(*(kinds[k] for k in typical if len(rows[k]) == width), strict=True))
+    textual = [column.count(TEXT) > column.count(VALUE) for column in columns]
+    sometimes_text = [column.count(TEXT) > 0 and VALUE not in column for column in columns]
+
+    def tally(k: int) -> Counter[int]:
+        return Counter(kind for kind, text in zip(kinds[k], textual, strict=False) if not text)
+
+    clean = [k for k in numeric if not tally(k)[TEXT] and 2 * len(rows[k]) > width] or numeric
+    headings = [
+        k for k in kinds if VALUE not in kinds[k] and tally(k)[TEXT] >= max(2, textual.count(False))
+    ]
+    if headings and 0 < sum(k < headings[0] for k in clean) <= 2 and clean[-1] > headings[0]:
+        clean = [k for k in clean if k > headings[0]]  # a date or a number in the title
+    start = clean[0]
+    above = [k for k in kinds if k < start]
+    # A first row with a slip in it is still data, and its error must be reported, not skipped.
+    while above and len(rows[above[-1]]) >= width:
+        counts, is_first = tally(above[-1]), len(above) == 1
+        named = kinds[above[-1]][0] == TEXT and not textual[0]
+        if counts[TEXT] > counts[VALUE] or (
+            named and (is_first or VALUE in kinds[above[-2]] or len(rows[above[-2]]) < width)
+        ):
+            break
+        start = above.pop()
+    used = max(k for k, column in enumerate(columns) if set(column) != {EMPTY}) + 1
+    header = _header_rows(rows, start, used, width)
+    names = _join_header(header, max([used, *map(len, header)]))
+    values, texts = (sum(column.count(kind) for column in columns) for kind in (VALUE, TEXT))
+    headed = bool(header) and len(names) <= width + sum(sometimes_text) + 1
+    return Layout(
+        names,
+        header,
+        start,
+        values / (values + texts) + agreeing / len(typical) + headed * 0.6 + (width > 1) * 0.1,
+    )
+
+
+def _trimmed(row: Row) -> list[str]:
+    cells = [visible(cell) for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _header_rows(rows: Sequence[Row], start: int, used: int, width: int) -> list[list[str]]:
+    """The rows of names above the data, lowest first, as many as it takes to tell columns apart."""
+    found: list[list[str]] = []
+    commented = None
+    for row in reversed(rows[:start]):
+        cells = _trimmed(row)
+        if _is_comment(row):
+            cells = _trimmed([_COMMENT.sub("", cells[0], count=1), *cells[1:]])
+            cells = cells[1:] if len(cells) > used and not cells[0] else cells
+            commented = commented or (
+                cells if used <= len(cells) <= width and len(cells) > 1 else None
+            )
+            continue
+        if not cells or all(re.fullmatch(r"[-=:_ ]*", cell) for cell in cells):
+            continue
+        if len(row) < used or (found and len(cells) < 2):
+            break
+        if next(filter(None, cells)) != "ID" or not found:
+            found.append(cells)
+        names = [name for name in _join_header(found, used) if not name.startswith("column")]
+        if (
+            len(set(names)) == len(names) >= used - 1
+            and not _is_units(found[-1])
+            and len(cells) > (used > 1)
+        ):
+            break
+    if commented and all(len(row) < 2 or _is_units(row) for row in found):
+        return [*(row for row in found if len(row) > 1), commented]
+    return found
+
+
+def _is_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row if cell)
+
+
+def _join_header(header: list[list[str]], width: int) -> list[str]:
+    rows = [row + [""] * (width - len(row)) for row in header]
+    units = rows.pop(0) if len(rows) > 1 and _is_units(rows[0]) else [""] * width
+    names = []
+    for k in range(width):
+        parts = [row[k] for row in reversed(rows) if row[k]]
+        if rows and rows[0][k] and rows[0].count(rows[0][k]) == 1:
+            parts = [rows[0][k]]
+        unit = units[k].strip("()[]")
+        names.append(
+            " ".join(("/".join(parts) or f"column{k + 1}").split()) + f" ({unit})" * bool(unit)
+        )
+    return names
+
+
+def data_chunks(
+    rows: Iterable[tuple[int, Row]], layout: Layout, notes: dict[str, None]
+) -> Iterator[Chunk]:
+    """Numbered rows from the start of the file, as columns."""
+    kept = _data_rows(islice(rows, layout.start, None), layout, notes)
+    while chunk := list(islice(kept, CHUNK_ROWS)):
+        lines, cells = zip(*chunk, strict=True)
+        yield Chunk(lines, list(zip(*cells, strict=True)))
+
+
+def _data_rows(
+    rows: Iterable[tuple[int, Row]], layout: Layout, notes: dict[str, None]
+) -> Iterator[tuple[int, Row]]:
+    width, first_names = len(layout.names), {row[0] for row in layout.header if row}
+    for line, row in rows:
+        if len(row) == width > 1 and row[0][:1].isdigit() and row[1] and row[0] not in first_names:
+            yield line, row
+            continue
+        cells = _trimmed(row)
+        if not cells or _is_comment(row):
+            continue
+        if cells in layout.header:
+            notes["the header is repeated further down, and was skipped there"] = None
+        elif len(cells) == 1 < width and kind_of(cells[0]) == TEXT:
+            if len(notes) < 20:
+                notes[f"line {line} is only text, and was skipped: {quote(cells[0])}"] = None
+        elif len(cells) > width:
+            raise InputError(
+                f"line {line} has {len(cells)} cells, but there are {width} columns. "
+                "Quote any cell that contains the separator, or name the separator with "
+                "--separator."
+            )
+        else:
+            yield line, cells + [""] * (width - len(cells))

@@ -1,0 +1,89 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from hybridest.arrays import Vector
+from hybridest_nodes.tables.names import visible
+
+MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "<na>"}
+MISSING |= {"null", "none", "nil", "nat", "\\n", "missing"}
+MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"}
+_WORDS = {"true": "1", "false": "0", "inf": "inf", "+inf": "inf", "-inf": "-inf"}
+_WORDS |= {"infinity": "inf", "-infinity": "-inf"}
+
+_CURRENCY = re.compile(r"(?:US|CA|AU|HK|NZ|[ACR])?[$€£¥₹₩₽₿]|\b(?:USD|EUR|GBP|JPY|CHF|CAD|AUD)\b")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+
+
+def _pattern(point: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
+    return re.compile(
+        rf"([+-]?) ?({grouped}|\d*)(?:[{point}](\d*))?(?:[eEdD]([+-]?\d{{1,4}}))?( ?%)?"
+    )
+
+
+_STYLES = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+
+
+def is_missing(cell: str) -> bool:
+    return visible(cell).lower() in MISSING
+
+
+def canonical(cell: str, style: str) -> str | None:
+    """The number as Python spells it, or None if the cell is not one in this decimal style."""
+    text = visible(cell).translate(_SIGNS).removeprefix("'")
+    if text.startswith('="'):
+        text = text[2:-1]
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    text = _CURRENCY.sub("", text).strip()
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1].strip()
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    found = _STYLES[style].fullmatch(text) if len(text) < 400 else None
+    if not found or not (found[2] or found[3]):
+        return None
+    sign, whole, fraction, exponent, percent = found.groups()
+    digits = re.sub(r"\D", "", whole) or "0"
+    return f"{sign}{digits}.{fraction or 0}e{int(exponent or 0) - 2 * bool(percent)}"
+
+
+def is_number(cell: str) -> bool:
+    return any(canonical(cell, style) for style in _STYLES)
+
+
+def style_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
+    """The decimal style of the first cell that allows only one, and a cell that allows both."""
+    doubtful = None
+    for cell in cells:
+        if "." in cell or "," in cell:
+            point, comma = canonical(cell, "point"), canonical(cell, "comma")
+            if bool(point) != bool(comma):
+                return "point" if point else "comma", None
+            doubtful = cell if point and not doubtful else doubtful
+    return None, doubtful
+
+
+class NotANumber(Exception):
+    def __init__(self, row: int) -> None:
+        self.row = row
+
+
+def to_numbers(cells: Sequence[str], style: str) -> Vector:
+    if style == "point" and "_" not in "".join(cells):
+        try:
+            return np.array([cell or "nan" for cell in cells], float)
+        except ValueError:
+            pass
+    values = np.full(len(cells), math.nan)
+    for row, cell in enumerate(cells):
+        if number := canonical(cell, style):
+            values[row] = float(number)
+        elif not is_missing(cell):
+            raise NotANumber(row)
+    return values

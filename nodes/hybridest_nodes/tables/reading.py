@@ -1,0 +1,153 @@
+"""The one reader of logs: any format in, a Table out, whole or a chunk at a time."""
+
+import pickle
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hybridest.errors import InputError, located, quote, require
+from hybridest.files import unreadable
+from hybridest_nodes.tables.clock import Clock, find_time_columns
+from hybridest_nodes.tables.formats.choosing import open_table
+from hybridest_nodes.tables.numbers import NotANumber, is_number, style_evidence, to_numbers
+from hybridest_nodes.tables.options import ReadOptions
+from hybridest_nodes.tables.raw import Chunk, RawTable
+from hybridest_nodes.tables.table import Column, Table
+
+
+@contextmanager
+def reading(path: str | Path) -> Iterator[None]:
+    try:
+        with located(path):
+            yield
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
+def _decimal_styles(raw: RawTable, options: ReadOptions) -> tuple[list[str], dict[int, str]]:
+    """Each column's style, and the fault of any column whose style cannot be told."""
+    if options.decimal or raw.facts["format"] not in ("text", "xlsx"):
+        return [options.decimal or "point"] * len(raw.names), {}
+    known: dict[int, str] = {}
+    doubtful: dict[int, str] = {}
+    for chunk in raw.chunks():
+        for k, cells in enumerate(chunk.columns):
+            joined = "".join(cells) if k not in known else ""
+            if ("." in joined or "," in joined) and any(map(is_number, cells[:50])):
+                style, cell = style_evidence(cells)
+                known |= {k: style} if style else {}
+                doubtful |= {k: cell} if cell else {}
+        if len(set(known.values())) == 1 or (known and set(doubtful) <= set(known)):
+            break
+    styles, faults = set(known.values()), {}
+    usual = styles.pop() if len(styles) == 1 else None
+    for k, cell in doubtful.items():
+        if not (
+            k in known
+            or usual
+            or ("." in cell and not styles and raw.facts.get("separator") != ";")
+        ):
+            faults[k] = (
+                f"column {quote(raw.names[k])}: {quote(cell.strip())} could have a "
+                "decimal mark or a "
+                "thousands separator. Say which with --decimal point or --decimal comma."
+            )
+    return [known.get(k, usual or "point") for k in range(len(raw.names))], faults
+
+
+def _convert(raw: RawTable, chunk: Chunk, k: int, style: str, fault: str | None) -> Column:
+    cells: Any = chunk.columns[k]
+    if isinstance(cells, np.ndarray):
+        if cells.dtype.kind != "M":
+            return Column(cells.astype(float))
+        cells = cells.astype(str).tolist()
+    try:
+        return Column(np.array(cells, object), fault) if fault else Column(to_numbers(cells, style))
+    except NotANumber as error:
+        cell, place = (
+            cells[error.row],
+            f"{raw.unit} {chunk.lines[error.row]}, column {quote(raw.names[k])}",
+        )
+        advice = f" with a decimal {style}, as the others are" if is_number(cell) else ""
+        return Column(
+            np.array(cells, object), f"{place}: {quote(cell.strip())} is not a number{advice}"
+        )
+
+
+def _in_file_order(path: Path, options: ReadOptions) -> Iterator[Table]:
+    raw = open_table(path, options)
+    chunks = raw.chunks()
+    first = next(chunks, None)
+    if first is None:
+        raise InputError("it has no rows of data")
+    (styles, faults), positions = (
+        _decimal_styles(raw, options),
+        find_time_columns(raw, first, options),
+    )
+    facts, clock, no_time = (
+        raw.facts | {"decimal": "comma" if "comma" in styles else "point"},
+        None,
+        None,
+    )
+    try:
+        require(
+            not (positions and positions[0] in faults),
+            faults.get(positions[0] if positions else -1, ""),
+        )
+        clock = Clock(
+            raw, first, positions, styles[positions[0]] if positions else "point", options
+        )
+        facts |= {
+            "time": " and ".join(raw.names[k] for k in positions) or None,
+            "time_is": clock.description,
+        }
+        facts |= {"dated": clock.dated}
+    except InputError as error:
+        no_time = str(error)
+    previous = None
+    for chunk in chain([first], chunks):
+        if previous is not None:
+            yield previous
+        time = Column(np.full(len(chunk.lines), "", object), no_time)
+        try:
+            time = Column(clock.seconds(chunk)) if clock else time
+        except InputError as error:
+            time = replace(time, fault=str(error))
+        columns = [_convert(raw, chunk, k, style, faults.get(k)) for k, style in enumerate(styles)]
+        origin, lines = clock.origin if clock else 0, np.array(chunk.lines)
+        previous = Table(
+            str(path), raw.names, origin, facts, [], columns, time, positions, lines, options.map
+        )
+    assert previous is not None
+    yield replace(previous, notes=list(raw.notes))
+
+
+def stream_log(path: str | Path, options: ReadOptions | None = None) -> Iterator[Table]:
+    """The log in chunks, oldest first, in constant memory. The notes come with one of them."""
+    with reading(path):
+        parts = _in_file_order(Path(path), options or ReadOptions())
+        first = next(parts)
+        steps = np.diff(first.t) if first.has_time else np.zeros(0)
+        if np.sum(steps < 0) <= 4 * np.sum(steps > 0):
+            yield from chain([first], parts)
+            return
+        first.facts["order"] = "newest first"
+        with tempfile.TemporaryFile() as spool:
+            starts = []
+            for part in chain([first], parts):
+                starts.append(spool.tell())
+                pickle.dump(part.take(slice(None, None, -1)), spool)
+            for start in reversed(starts):
+                spool.seek(start)
+                yield pickle.load(spool)
+
+
+def read_log(path: str | Path, options: ReadOptions | None = None) -> Table:
+    """Reads a table or a recording. docs/logs.md lists what is understood."""
+    return Table.join(list(stream_log(path, options)))

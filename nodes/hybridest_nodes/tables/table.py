@@ -1,0 +1,134 @@
+"""A log as columns. A fault in a column is raised only when that column is asked for."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hybridest.arrays import Ints, Vector
+from hybridest.errors import InputError, located, quote, require, unknown
+from hybridest_nodes.tables.names import match
+
+
+@dataclass(frozen=True)
+class Column:
+    values: Any  # numbers, or text if there is a fault
+    fault: str | None = None
+
+    def take(self, rows: Any) -> "Column":
+        return Column(self.values[rows], self.fault)
+
+    @staticmethod
+    def join(parts: Sequence["Column"]) -> "Column":
+        fault = next((part.fault for part in parts if part.fault), None)
+        return Column(
+            np.concatenate([part.text() if fault else part.values for part in parts]), fault
+        )
+
+    def text(self) -> Any:
+        if self.fault:
+            return self.values
+        return np.array(["" if v != v else f"{v:.17g}" for v in self.values.tolist()], object)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows are oldest first if the log has a time."""
+
+    path: str
+    names: list[str]
+    """As in the file."""
+    origin: int
+    """Seconds since 1970 at t = 0, for a log with dates; else 0."""
+    facts: dict[str, Any]
+    """How the file was understood."""
+    notes: list[str]
+    """What was skipped, and why."""
+    _columns: list[Column]
+    _time: Column
+    _time_positions: list[int]
+    _lines: Ints
+    _map: Mapping[str, str]
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    @property
+    def has_time(self) -> bool:
+        return self._time.fault is None
+
+    @property
+    def t(self) -> Vector:
+        """Seconds since `origin`; NaN where a row has no time."""
+        return self._numbers(self._time)
+
+    @property
+    def data_names(self) -> list[str]:
+        """The columns of numbers, other than the time."""
+        chosen = [k for k in self._data_positions if not self._columns[k].fault]
+        return [self.names[k] for k in chosen if not np.isnan(self._columns[k].values).all()]
+
+    @property
+    def _data_positions(self) -> list[int]:
+        return [k for k in range(len(self.names)) if k not in self._time_positions]
+
+    def position(self, name: str) -> int | None:
+        """Where the column for `name` is, by --map or by its name, if there is one."""
+        with located(self.path):
+            return match(self._map.get(name, name), self.names)
+
+    def _require(self, name: str) -> Column:
+        position = self.position(name)
+        if position is None and name == "t" and self.has_time:
+            return self._time
+        if position is None:
+            cause = unknown("column", self._map.get(name, name), self.names)
+            raise InputError(f"{self.path}: {cause} To say which it is, use --map {name}=COLUMN.")
+        return self._columns[position]
+
+    def _numbers(self, column: Column) -> Vector:
+        if column.fault:
+            raise InputError(f"{self.path}: {column.fault}")
+        return column.values
+
+    def __getitem__(self, name: str) -> Vector:
+        return self._numbers(self._require(name))
+
+    def text(self, name: str) -> list[str]:
+        return [cell.strip() for cell in self._require(name).text()]
+
+    def take(self, rows: Any) -> "Table":
+        columns = [column.take(rows) for column in self._columns]
+        return replace(
+            self, _columns=columns, _time=self._time.take(rows), _lines=self._lines[rows]
+        )
+
+    def in_file_order(self) -> "Table":
+        """For results that count rows."""
+        return self.take(np.argsort(self._lines, kind="stable"))
+
+    def timed(self, names: Iterable[str]) -> "Table":
+        """The rows that have a time; of a recording of several topics, those with any of
+        `names`."""
+        columns = {name: self[name] for name in names}
+        for name, values in columns.items():
+            require(
+                np.isfinite(values).any(), f"{self.path}: the column {quote(name)} has no values"
+            )
+        keep = np.isfinite(self.t)
+        notes = [f"{np.sum(~keep)} rows have no time, and were left out"] * (not keep.all())
+        if len(self.facts.get("topics", ())) > 1:
+            keep &= np.isfinite(list(columns.values())).any(0)
+        return replace(self.take(keep), notes=self.notes + notes)
+
+    @staticmethod
+    def join(parts: Sequence["Table"]) -> "Table":
+        columns = [Column.join(one) for one in zip(*(part._columns for part in parts), strict=True)]
+        return replace(
+            parts[0],
+            notes=max((part.notes for part in parts), key=len),
+            _columns=columns,
+            _time=Column.join([part._time for part in parts]),
+            _lines=np.concatenate([part._lines for part in parts]),
+        )

@@ -1,1 +1,0 @@
-"""Messages on the wire, sockets, and the processes that nodes run in."""

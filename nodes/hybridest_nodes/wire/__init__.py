@@ -1,0 +1,1 @@
+"""Messages between processes: their encoding, sockets, addresses and keys."""
