@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from hybridest.arrays import Array3, Ints, Matrix, Vector
 from hybridest.errors import require
 from hybridest.minimax.boxes import clusters_of, join_touching, thinned
-from hybridest.minimax.explore import explore_fits
+from hybridest.minimax.explore import LOW, explore_fits
 from hybridest.minimax.problem import Fitting, Formula, new_fitting
 from hybridest.native.kernels import prepare
 from hybridest.search.certificate import FINISHED, Certificate, SearchLimits
 from hybridest.search.driver import TASKS, Clock, Outcome, Problem, search
-from hybridest.search.frontier import Frontier
+from hybridest.search.frontier import BOUND, Frontier
 
 Ranges = Mapping[str, tuple[float, float]]
 DEFAULT_TOLERANCE = 0.01
@@ -159,7 +159,8 @@ class _Task:
 
     def boxes(self, nodes: Matrix, limit: float) -> Array3:
         return thinned(
-            nodes[nodes[:, 0] <= limit, 1:].reshape(-1, *self.formula.box.shape), self.formula.box
+            nodes[nodes[:, BOUND] <= limit, LOW:].reshape(-1, *self.formula.box.shape),
+            self.formula.box,
         )
 
     def named(self, point: Vector) -> dict[str, float]:

@@ -7,7 +7,20 @@ from hybridest.minimax.problem import Fitting
 from hybridest.minimax.relaxation import chebyshev, relaxation_bound
 from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.selection import q_max
-from hybridest.search.frontier import Frontier, assign, cutoff, has_work, offer, pop, push, swap_top
+from hybridest.search.frontier import (
+    BOUND,
+    Frontier,
+    assign,
+    cutoff,
+    has_work,
+    offer,
+    pop,
+    push,
+    swap_top,
+)
+
+# Where a node has the ends of its first parameter. Those of the others follow in pairs.
+LOW, HIGH = BOUND + 1, BOUND + 2
 
 
 @inline
@@ -92,26 +105,26 @@ def explore_fits(fitting: Fitting, frontier: Frontier) -> None:
         frontier.budget -= 100 * len(fitting.table) * (len(fitting.value_tape) + 2)
         limit = fitting.bound if paving else frontier.cost
         target = limit if paving else cutoff(frontier)
-        if node[0] > limit:
+        if node[BOUND] > limit:
             continue
         for k in range(len(box)):
-            box[k, 0], box[k, 1] = node[1 + 2 * k], node[2 + 2 * k]
+            box[k, 0], box[k, 1] = node[LOW + 2 * k], node[HIGH + 2 * k]
         bound, inside = _bound_box(fitting, limit, target)
         if bound > limit or bound == np.inf or not contract(fitting, limit):
             continue
-        node[0] = max(node[0], bound)
+        node[BOUND] = max(node[BOUND], bound)
         for k in range(len(box)):
-            node[1 + 2 * k], node[2 + 2 * k] = box[k, 0], box[k, 1]
-        settled = paving or node[0] >= target
+            node[LOW + 2 * k], node[HIGH + 2 * k] = box[k, 0], box[k, 1]
+        settled = paving or node[BOUND] >= target
         side, width = _widest(fitting, not settled)
         if width == 0 or (settled and (width <= fitting.resolution or (paving and inside))):
-            frontier.floor = min(frontier.floor, node[0])
+            frontier.floor = min(frontier.floor, node[BOUND])
             assign(frontier.kept[frontier.kept_count], node)
             frontier.kept_count += 1
         else:
             middle = (box[side, 0] + box[side, 1]) / 2
-            frontier.rows[push(frontier, node), 2 + 2 * side] = middle
-            frontier.rows[push(frontier, node), 1 + 2 * side] = middle
+            frontier.rows[push(frontier, node), HIGH + 2 * side] = middle
+            frontier.rows[push(frontier, node), LOW + 2 * side] = middle
             if fitting.trial[side] < middle:
                 swap_top(frontier)
         cost = np.inf if settled else cost_at(fitting, fitting.trial)

@@ -3,21 +3,25 @@
 
 import numpy as np
 
-from hybridest.arrays import Array3, Ints, Matrix, Vector
-from hybridest.native.kernels import entry, kernel
+from hybridest.arrays import Ints, Matrix, Vector
+from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.record import Record
 from hybridest.native.selection import q_max
 from hybridest.native.simplex import project_on_simplex
 
 
 class Moments(Record):
-    # Of the prices p and their changes d, centred: E[p pᵀ], the symmetric part of E[p dᵀ], E[d dᵀ].
-    matrices: Array3
+    # Of the prices p and their changes d, centred.
+    level: Matrix  # E[p pᵀ]
+    cross: Matrix  # the symmetric part of E[p dᵀ]
+    change: Matrix  # E[d dᵀ]
     gamma: float
     floor: float
     pull: float = 0.0  # 1 − c
     variance: float = 0.0  # a
-    products: Matrix
+    level_w: Vector  # each moment times the weights that were valued last
+    cross_w: Vector
+    change_w: Vector
     gradient: Vector
     trial: Vector
     sizes: Vector
@@ -26,34 +30,44 @@ class Moments(Record):
 def moments_of(prices: Matrix, gamma: float) -> Moments:
     level, change = prices[:-1] - prices[:-1].mean(0), np.diff(prices, axis=0)
     change, assets = change - change.mean(0), prices.shape[1]
-    cross = level.T @ change
-    matrices = np.array([level.T @ level, (cross + cross.T) / 2, change.T @ change]) / len(level)
+    cross, rows = level.T @ change, len(level)
+    change_moment = change.T @ change / rows
     return Moments(
-        matrices=matrices,
+        level=level.T @ level / rows,
+        cross=(cross + cross.T) / 2 / rows,
+        change=change_moment,
         gamma=gamma,
-        floor=1e-13 * np.trace(matrices[2]) / assets + 1e-300,
-        products=np.zeros((3, assets)),
+        floor=1e-13 * np.trace(change_moment) / assets + 1e-300,
+        level_w=np.zeros(assets),
+        cross_w=np.zeros(assets),
+        change_w=np.zeros(assets),
         gradient=np.zeros(assets),
         trial=np.zeros(assets),
         sizes=np.zeros(assets),
     )
 
 
+@inline
+def _times_sparse(out: Vector, symmetric: Matrix, w: Vector) -> None:
+    for i in range(len(w)):
+        out[i] = 0.0
+    for j in range(len(w)):
+        for i in range(len(w) if w[j] else 0):
+            out[i] += symmetric[j, i] * w[j]
+
+
 @kernel
 def _value(moments: Moments, w: Vector) -> float:
     """f₃(w); infinite where γ is too large for it to have a minimum in c."""
-    products, level, cross, change = moments.products, 0.0, 0.0, 0.0
-    for k in range(3):
-        for i in range(len(w)):
-            products[k, i] = 0.0
-        for j in range(len(w)):
-            for i in range(len(w) if w[j] else 0):
-                products[k, i] += moments.matrices[k, j, i] * w[j]
+    _times_sparse(moments.level_w, moments.level, w)
+    _times_sparse(moments.cross_w, moments.cross, w)
+    _times_sparse(moments.change_w, moments.change, w)
+    level = cross = change = 0.0
     for i in range(len(w)):
         level, cross, change = (
-            level + products[0, i] * w[i],
-            cross + products[1, i] * w[i],
-            change + products[2, i] * w[i],
+            level + moments.level_w[i] * w[i],
+            cross + moments.cross_w[i] * w[i],
+            change + moments.change_w[i] * w[i],
         )
     level += moments.floor
     unexplained = max(change - cross**2 / level, moments.floor)
@@ -92,11 +106,12 @@ def _project(moments: Moments, w: Vector, most: int) -> None:
 def projected_gradient(moments: Moments, w: Vector, most: int) -> float:
     """Algorithm 5, with a backtracking line search."""
     _project(moments, w, most)
-    value, step, trial, products = _value(moments, w), 0.01, moments.trial, moments.products
+    value, step, trial = _value(moments, w), 0.01, moments.trial
     for _ in range(150 if value < np.inf else 0):
         for i in range(len(w)):
             moments.gradient[i] = (
-                products[2, i] + moments.pull * (2 * products[1, i] + moments.pull * products[0, i])
+                moments.change_w[i]
+                + moments.pull * (2 * moments.cross_w[i] + moments.pull * moments.level_w[i])
             ) / moments.variance
         found, step = np.inf, 8 * step
         while found >= value and step > 1e-14:
@@ -116,11 +131,12 @@ def projected_gradient(moments: Moments, w: Vector, most: int) -> float:
 def exact_on(moments: Moments, names: Ints, guess: Vector) -> tuple[float, Vector]:
     """For given c and signs s the best w is M(c)⁻¹s, scaled. Alternating that with c settles in a
     few steps, where gradients crawl along the valley that correlated prices make."""
-    parts, best = moments.matrices[:, names[:, None], names], (value_of(moments, guess), guess)
+    block, best = np.ix_(names, names), (value_of(moments, guess), guess)
+    level, cross, change = moments.level[block], moments.cross[block], moments.change[block]
     pull, signs = moments.pull if best[0] < np.inf else 0.0, np.where(guess[names] < 0, -1.0, 1.0)
     for _ in range(50):
         inverse = np.linalg.inv(
-            parts[2] + pull * (2 * parts[1] + pull * parts[0]) + moments.floor * np.eye(len(names))
+            change + pull * (2 * cross + pull * level) + moments.floor * np.eye(len(names))
         )
         for _ in range(4 * len(names)):  # flip a sign while that raises sᵀM⁻¹s
             gains = np.diag(inverse) - signs * (inverse @ signs)

@@ -62,7 +62,7 @@ class Basket:
 
 def _best_pairs(moments: Moments, count: int) -> list[Vector]:
     """By the variance of the hedged change, which is most of the likelihood."""
-    change = moments.matrices[2]
+    change = moments.change
     own, starts = np.diag(change), []
     total = own[:, None] + own + 2 * np.abs(change) + moments.floor
     variance = (np.outer(own, own) - change**2) / total + np.where(np.tri(len(own)), np.inf, 0)
@@ -84,8 +84,8 @@ def _likely_joiners(moments: Moments, w: Vector, count: int) -> list[int]:
     value_of(moments, w)
     names, pull = np.flatnonzero(w), moments.pull
     m = (
-        moments.matrices[2]
-        + pull * (2 * moments.matrices[1] + pull * moments.matrices[0])
+        moments.change
+        + pull * (2 * moments.cross + pull * moments.level)
         + moments.floor * np.eye(len(w))
     )
     hedge = np.linalg.solve(m[names[:, None], names], m[names])
@@ -120,7 +120,7 @@ def _fit(
     prices: Matrix, most: int, gamma: float, warm: list[Vector], rng: np.random.Generator
 ) -> tuple[Vector, Moments]:
     moments, assets, seen = moments_of(prices, gamma), prices.shape[1], set[bytes]()
-    quietest = np.eye(assets)[np.argsort(np.diag(moments.matrices[2]))[:3]]
+    quietest = np.eye(assets)[np.argsort(np.diag(moments.change))[:3]]
     starts = [
         *warm,
         *quietest,

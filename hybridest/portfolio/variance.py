@@ -7,9 +7,20 @@ from hybridest.native.kernels import entry, kernel
 from hybridest.native.record import Record
 from hybridest.portfolio.constraints import Limits, own_copy
 from hybridest.portfolio.weights import add_up, allows, least_price, make_feasible
-from hybridest.search.frontier import Frontier, assign, closes, cutoff, has_work, offer, pop, push
+from hybridest.search.frontier import (
+    BOUND,
+    Frontier,
+    assign,
+    closes,
+    cutoff,
+    has_work,
+    offer,
+    pop,
+    push,
+)
 
 OUT, FREE, IN = -1.0, 0.0, 1.0
+HOLDINGS = BOUND + 1  # where those start in a node
 
 
 class Quadratic(Record):
@@ -185,11 +196,11 @@ def explore_holdings(problem: Quadratic, frontier: Frontier) -> None:
         w[name] = problem.gradient[name] = 0.0
     while has_work(frontier):
         pop(frontier, node)
-        if closes(frontier, node[0]):
+        if closes(frontier, node[BOUND]):
             continue
         fixed = count = held = 0
         for name in range(len(w)):
-            if node[1 + name] == IN:
+            if node[HOLDINGS + name] == IN:
                 problem.held[fixed], fixed = name, fixed + 1
         allows(limits, problem.held[:fixed])
         for name in range(len(w)):
@@ -197,34 +208,34 @@ def explore_holdings(problem: Quadratic, frontier: Frontier) -> None:
                 fixed < limits.most
                 and limits.count[limits.group[name]] < limits.group_most[limits.group[name]]
             )
-            if node[1 + name] == IN or (node[1 + name] == FREE and roomy):
+            if node[HOLDINGS + name] == IN or (node[HOLDINGS + name] == FREE and roomy):
                 problem.names[count], count = name, count + 1
             else:
                 w[name] = 0.0
         names = problem.names[:count]
-        node[0] = max(node[0], _relax(problem, frontier, names))
-        if closes(frontier, node[0]):
+        node[BOUND] = max(node[BOUND], _relax(problem, frontier, names))
+        if closes(frontier, node[BOUND]):
             continue
         largest = -1
         for name in names:
             if w[name] > 0:
                 problem.held[held], held = name, held + 1
-            if node[1 + name] == FREE and (largest < 0 or w[name] > w[largest]):
+            if node[HOLDINGS + name] == FREE and (largest < 0 or w[name] > w[largest]):
                 largest = name
         if allows(limits, problem.held[:held]) or largest < 0:
             offer(frontier, problem.value, w)
-            frontier.floor = min(frontier.floor, node[0])
+            frontier.floor = min(frontier.floor, node[BOUND])
             continue
         if problem.own[largest] > 0:
             problem.slots = limits.most - fixed
             for name in names:
-                problem.pooled[name] = problem.own[name] * (node[1 + name] == FREE)
-            node[0] = max(node[0], _relax(problem, frontier, names))
+                problem.pooled[name] = problem.own[name] * (node[HOLDINGS + name] == FREE)
+            node[BOUND] = max(node[BOUND], _relax(problem, frontier, names))
             for name in names:
                 problem.pooled[name] = 0.0
-        if not closes(frontier, node[0]):
-            frontier.rows[push(frontier, node), 1 + largest] = OUT
-            frontier.rows[push(frontier, node), 1 + largest] = IN
+        if not closes(frontier, node[BOUND]):
+            frontier.rows[push(frontier, node), HOLDINGS + largest] = OUT
+            frontier.rows[push(frontier, node), HOLDINGS + largest] = IN
 
 
 @entry

@@ -15,6 +15,7 @@ from hybridest.regression.bounds import (
     settled_bound,
 )
 from hybridest.search.frontier import (
+    BOUND,
     Frontier,
     assign,
     closes,
@@ -26,8 +27,8 @@ from hybridest.search.frontier import (
     swap_top,
 )
 
-# A node: these, then the box's lower corner and its upper corner.
-BOUND, DEPTH, OPEN, SETTLED_BOUND, CORNERS = range(5)
+# A node: its bound, these, then the box's lower corner and its upper corner.
+DEPTH, OPEN, SETTLED_BOUND, CORNERS = range(BOUND + 1, BOUND + 5)
 DEEPEST = 400
 
 

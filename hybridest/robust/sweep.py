@@ -10,7 +10,9 @@ from hybridest.native.record import Record
 from hybridest.regression.normal_equations import accumulate, back_substitute, factor_gram, fill
 from hybridest.robust.lines import Lines, find_crossings, find_line, new_lines, sort_crossings
 from hybridest.search.driver import Explorer
-from hybridest.search.frontier import Frontier, has_work, offer, pop
+from hybridest.search.frontier import BOUND, Frontier, has_work, offer, pop
+
+FIRST_SIDE = BOUND + 1  # in a node
 
 # The first three are the regression losses.
 COUNT, ABSOLUTE, SQUARES, SUBSPACE = range(4)
@@ -211,7 +213,7 @@ def explore_lines(sweep: Sweep, frontier: Frontier) -> None:
     sides = lines.sides * len(lines.inside)
     while has_work(frontier):
         pop(frontier, sweep.node)
-        first = int(sweep.node[1])
+        first = int(sweep.node[FIRST_SIDE])
         for row in range(len(chosen)):
             chosen[row] = sweep.given[first, row] if len(sweep.given) else first + row
         while frontier.cost > 0 and (len(chosen) == 0 or chosen[len(chosen) - 1] < sides):

@@ -17,7 +17,7 @@ import numpy as np
 from hybridest.arrays import Matrix, Vector
 from hybridest.search import certificate as words
 from hybridest.search.certificate import Certificate, SearchLimits, SearchState
-from hybridest.search.frontier import Frontier
+from hybridest.search.frontier import BOUND, Frontier
 
 TASKS = 8
 MOST_DEALT = 48
@@ -103,7 +103,7 @@ class _State(NamedTuple):
 
     @property
     def lower_bound(self) -> float:
-        return float(self.pool[:, 0].min(initial=min(self.floor, self.cost)))
+        return float(self.pool[:, BOUND].min(initial=min(self.floor, self.cost)))
 
 
 def _deal(pool: Matrix, frontiers: list[Frontier]) -> Matrix:
@@ -133,7 +133,7 @@ def _merge(problem: Problem, state: _State, rest: Matrix, frontiers: list[Fronti
     kept = [
         frontier.kept[: frontier.kept_count].copy() for frontier in frontiers if frontier.kept_count
     ]
-    return _State(cost, best, floor, pool[pool[:, 0] <= cost], state.kept + kept)
+    return _State(cost, best, floor, pool[pool[:, BOUND] <= cost], state.kept + kept)
 
 
 def search(problem: Problem, clock: Clock, most_nodes: float = np.inf) -> Outcome:

@@ -6,6 +6,9 @@ from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline
 from hybridest.native.record import Record
 
+# In every search, a node's row starts with its lower bound.
+BOUND = 0
+
 
 class Frontier(Record):
     """A stack of open nodes. A node is a row: its lower bound, then whatever describes it."""
