@@ -1,7 +1,6 @@
 """The built-in hopper, written out for filterpy's IMM and for a Salted Kalman Filter."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from filterpy.kalman import IMMEstimator, KalmanFilter
@@ -51,10 +50,10 @@ def imm(process_noise: float, planted: bool) -> Filter:
 def salted() -> Filter:
     import hybrid_tools as tools
 
-    def fixed(value: Any) -> Callable[..., Any]:
+    def fixed(value: np.ndarray) -> Callable[..., np.ndarray]:
         return lambda *_: value
 
-    def dynamics(matrix: np.ndarray) -> Any:
+    def dynamics(matrix: np.ndarray) -> tools.ModeDynamics:
         return tools.ModeDynamics(
             lambda x, *_: matrix[:4, :4] @ x + matrix[:4, 4],
             lambda x, u, dt, p: (
@@ -65,8 +64,8 @@ def salted() -> Filter:
             fixed(SENSORS),
         )
 
-    guards: dict[str, dict[str, Any]] = {mode: {} for mode in MODES}
-    resets: dict[str, dict[str, Any]] = {mode: {} for mode in MODES}
+    guards: dict[str, dict[str, tools.ModeGuard]] = {mode: {} for mode in MODES}
+    resets: dict[str, dict[str, tools.ModeReset]] = {mode: {} for mode in MODES}
 
     def join(source: str, target: str, surface: np.ndarray, kept: np.ndarray) -> None:
         guards[source][target] = tools.ModeGuard(

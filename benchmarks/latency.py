@@ -1,7 +1,6 @@
 """Round trips through a node, beside a bare ZeroMQ echo."""
 
 import time
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ IDENTIFIER = (
 )
 
 
-def trips(settings: str | None, data: dict[str, np.ndarray]) -> list[Any]:
+def trips(settings: str | None, data: dict[str, np.ndarray]) -> list[object]:
     times = []
     with wired(settings) as wire:
         for k in range(COUNT):

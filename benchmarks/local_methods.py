@@ -1,7 +1,6 @@
 """Tables I to III of Pham Dinh et al. (2014): large problems, with no certificate."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from measure import table, timed
 from problems import nmse, switched_arx
 
 NOISE, TRIALS, LIMITS = 0.1**0.5, 3, SearchLimits(time_limit=8)
-Problem = Callable[[int], tuple[Any, ...]]
+Sample = tuple[np.ndarray, np.ndarray, np.ndarray]  # x, y and the true coefficients
+Problem = Callable[[int], Sample]
 
 
 def static(modes: int, width: int, points: int) -> Problem:
@@ -19,7 +19,7 @@ def static(modes: int, width: int, points: int) -> Problem:
 
 
 def dynamic(modes: int, inputs: int) -> Problem:
-    def draw(seed: int) -> tuple[Any, ...]:
+    def draw(seed: int) -> Sample:
         rng = np.random.default_rng(seed)
         while True:
             truth = rng.uniform(-1, 1, (modes, 2 + 3 * inputs))
@@ -31,7 +31,7 @@ def dynamic(modes: int, inputs: int) -> Problem:
     return draw
 
 
-CASES: list[tuple[str, Problem, int, Any]] = [
+CASES: list[tuple[str, Problem, int, float | str]] = [
     *(("I", static(3, 4, n), *paper) for n, *paper in (
         (100, 80, 0.1), (1000, 96, 1.1), (5000, 100, 10), (10_000, 99, 30), (50_000, 100, 55))),
     *(("II", static(n, p, 10_000), *paper) for n, p, *paper in (
@@ -42,7 +42,7 @@ CASES: list[tuple[str, Problem, int, Any]] = [
 ]  # fmt: skip
 
 
-def attempt(problems: list[tuple[Any, ...]], **options: Any) -> list[Any]:
+def attempt(problems: list[Sample], **options: object) -> list[object]:
     solved, seconds = 0, 0.0
     for x, y, truth in problems:
         fit, spent = timed(identify, x, y, len(truth), limits=LIMITS, **options)
@@ -53,7 +53,7 @@ def attempt(problems: list[tuple[Any, ...]], **options: Any) -> list[Any]:
     return [f"{solved} of {len(problems)}", seconds / len(problems)]
 
 
-def row(name: str, problem: Problem, success: int, seconds: Any) -> list[Any]:
+def row(name: str, problem: Problem, success: int, seconds: float | str) -> list[object]:
     first = problem(0)
     modes, width = first[2].shape
     problems = [first, *map(problem, range(1, TRIALS if modes < 10 else 1))]

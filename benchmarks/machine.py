@@ -9,7 +9,7 @@ from typing import Any
 from measure import COMMAND, public_data
 
 
-def ask(*words: Any) -> dict[str, Any]:
+def ask(*words: object) -> dict[str, Any]:
     done = subprocess.run([*COMMAND, *map(str, words), "--json"], check=True, capture_output=True)
     return json.loads(done.stdout)
 

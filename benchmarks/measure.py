@@ -5,25 +5,28 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 import psutil
 
 COMMAND = [sys.executable, "-m", "hybridest_nodes"]
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-def timed(call: Callable[..., Any], *args: Any, **options: Any) -> tuple[Any, float]:
+def timed(call: Callable[P, T], *args: P.args, **options: P.kwargs) -> tuple[T, float]:
     start = time.perf_counter()
     return call(*args, **options), time.perf_counter() - start
 
 
-def _pass_back(pipe: Any, call: Callable[..., Any], args: Sequence[Any]) -> None:
+def _pass_back(pipe: Connection, call: Callable[..., object], args: Sequence[object]) -> None:
     pipe.send(call(*args))
 
 
-def apart(seconds: float, call: Callable[..., Any], *args: Any) -> Any:
+def apart(seconds: float, call: Callable[..., T], *args: object) -> T | None:
     """Calls a peer in its own process. None if it ran out of time."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
@@ -48,7 +51,7 @@ def peak_megabytes() -> float:
     return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def command_cost(*words: Any, **options: Any) -> tuple[float, float]:
+def command_cost(*words: object, **options: object) -> tuple[float, float]:
     """The seconds and peak megabytes of a hybridest command."""
     start, peak = time.perf_counter(), 0.0
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -74,13 +77,13 @@ def geometric_mean(values: Sequence[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
 
 
-def figure(value: Any) -> str:
+def figure(value: object) -> str:
     if not isinstance(value, float):
         return str(value)
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
 
 
-def table(header: str, rows: Iterable[Sequence[Any]]) -> None:
+def table(header: str, rows: Iterable[Sequence[object]]) -> None:
     print(f"\n| {header} |\n|{' --- |' * (header.count('|') + 1)}")
     for row in rows:
         print(f"| {' | '.join(map(figure, row))} |")

@@ -1,9 +1,7 @@
 """Maximum consensus beside HiGHS on the big-M program for the same problem."""
 
-from typing import Any
-
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
 from hybridest import fit
 from hybridest_sim import switching_data
@@ -12,7 +10,7 @@ from measure import table, timed
 EPSILON, BOX, PATIENCE = 0.3, 10, 30
 
 
-def highs(x: np.ndarray, y: np.ndarray) -> Any:
+def highs(x: np.ndarray, y: np.ndarray) -> OptimizeResult:
     points, width = x.shape
     slack = np.diag(np.abs(y) + BOX * np.abs(x).sum(1))
     switches = np.r_[np.zeros(width), np.ones(points)]
@@ -27,7 +25,7 @@ def highs(x: np.ndarray, y: np.ndarray) -> Any:
     )
 
 
-def row(points: int) -> list[Any]:
+def row(points: int) -> list[object]:
     x, y, *_ = switching_data(1, 3, points, seed=points)
     y[::2] = np.random.default_rng(0).uniform(-30, 30, points // 2)
     fit(x, y, EPSILON, loss=0, box=BOX)

@@ -3,7 +3,6 @@
 import heapq
 import itertools
 import time
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -41,7 +40,7 @@ def on_codac(y: np.ndarray, outliers: int, cost: float) -> float:
         for t, value in zip(T.tolist(), y.tolist(), strict=True)
     ]
 
-    def contractor_for(target: float) -> Any:
+    def contractor_for(target: float) -> codac.CtcQInter:
         within = codac.Interval(-target, target)
         return codac.CtcQInter(outliers, [codac.CtcInverse(error, within) for error in errors])
 
@@ -62,7 +61,7 @@ def on_codac(y: np.ndarray, outliers: int, cost: float) -> float:
     return time.perf_counter() - start
 
 
-def row(spoiled: int, outliers: int) -> list[Any]:
+def row(spoiled: int, outliers: int) -> list[object]:
     y = readings(spoiled)
     fit, seconds = timed(minimax_fit, FORMULA, {"t": T}, y, BOX, outliers)
     peer, helped = (

@@ -2,11 +2,10 @@
 
 import itertools
 import warnings
-from typing import Any
 
 import numpy as np
 
-from hybridest import Constraints, sparse_portfolio
+from hybridest import Constraints, Portfolio, sparse_portfolio
 from hybridest_nodes import read_prices
 from hybridest_sim import simulate_prices
 from measure import apart, peak_megabytes, public_data, table, timed
@@ -40,13 +39,13 @@ def on_skfolio(returns: np.ndarray, objective: str) -> tuple[np.ndarray, float]:
     return peer.weights_, seconds
 
 
-def ours(returns: np.ndarray, objective: Any) -> tuple[Any, float]:
+def ours(returns: np.ndarray, objective: str) -> tuple[Portfolio, float]:
     names = [str(k) for k in range(returns.shape[1])]
     sparse_portfolio(returns[:, :12], names[:12], objective, Constraints(3))
     return timed(sparse_portfolio, returns, names, objective, Constraints(NAMES))
 
 
-def row(returns: np.ndarray, objective: str) -> list[Any]:
+def row(returns: np.ndarray, objective: str) -> list[object]:
     found, seconds = ours(returns, objective)
     weights, peer = apart(2 * PATIENCE, on_skfolio, returns, objective)
     held = np.array([found.weights.get(str(k), 0) for k in range(returns.shape[1])])

@@ -2,12 +2,11 @@
 
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from measure import command_cost, table
 
 
-def row(rows: int, folder: Path) -> list[Any]:
+def row(rows: int, folder: Path) -> list[object]:
     log = folder / f"{rows}.csv"
     command_cost("simulate", "hopper", "--duration", rows / 100, "-o", log)
     costs = [

@@ -1,7 +1,5 @@
 """Bounded-error fits: tables 2 and 3 and system (59) of Lauer (2018)."""
 
-from typing import Any
-
 import numpy as np
 
 from hybridest import SearchLimits, fit, identify
@@ -27,7 +25,7 @@ PAPER = {
 }
 
 
-def table_2_row(modes: int, points: int, loss: int) -> list[Any]:
+def table_2_row(modes: int, points: int, loss: int) -> list[object]:
     truth, (error, seconds) = SYSTEM[:modes], PAPER[modes, points][loss]
     noise = switched_arx(truth, 2, 1, points, 0, 0)[1].std() * 10 ** (-30 / 20)
     x, y = switched_arx(truth, 2, 1, points, noise, 0)
@@ -47,8 +45,8 @@ def recovers(share: float, loss: int, affine: bool, seed: int) -> tuple[bool, fl
     return np.allclose(found.coefficients, truth, atol=1e-5), seconds
 
 
-def table_3_row(loss: int, affine: bool) -> list[Any]:
-    cells: list[Any] = [loss, "affine, positive outliers" if affine else "linear"]
+def table_3_row(loss: int, affine: bool) -> list[object]:
+    cells: list[object] = [loss, "affine, positive outliers" if affine else "linear"]
     for share in 0.9, 0.98, 0.99:
         exact, seconds = np.array([recovers(share, loss, affine, seed) for seed in range(3)]).T
         cells.append(f"{exact.sum():.0f} of 3, {seconds.mean():.2g} s")

@@ -1,7 +1,5 @@
 """Exact enumeration beside its paper's time, and sampling beside scikit-learn's RANSAC."""
 
-from typing import Any
-
 import numpy as np
 from sklearn.linear_model import LinearRegression, RANSACRegressor
 
@@ -26,7 +24,7 @@ def certified(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return fit(x, y, EPSILON, box=10).coefficients[0]
 
 
-def row(share: float) -> list[Any]:
+def row(share: float) -> list[object]:
     problems = [switching_data(1, 4, 500, outliers=share, seed=seed) for seed in range(TRIALS)]
     cells = [f"{share:.0%}"]
     for method in ransac, sampled, certified:

@@ -1,7 +1,6 @@
 """How an update's cost grows, on a body that stands on springy legs."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ def legged(states: int, legs: int) -> Model:
     springs = {name: f"{30 + 7 * k}*(q0 - {name} - 0.5)" for k, name in enumerate(names) if k}
     feet = names[1 : legs + 1]
     label = "down{}".format
-    modes: dict[str, Any] = {}
+    modes: dict[str, object] = {}
     transitions = []
     for contacts in itertools.product("01", repeat=legs):
         down = {foot for foot, contact in zip(feet, contacts, strict=True) if contact == "1"}
@@ -47,14 +46,14 @@ def legged(states: int, legs: int) -> Model:
     )
 
 
-def row(states: int, legs: int) -> list[Any]:
+def row(states: int, legs: int) -> list[object]:
     guarded = legged(states, legs)
     run = simulate(guarded, 3, 1000)
     jumps = {"interval": 1.0, "std": {f"vq{k + 1}": 2.0 for k in range(legs)}}
     blind = Model(
         **guarded.to_dict() | {"transitions": [], "switching": {"dwell": 0.5}, "jumps": jumps}
     )
-    cells: list[Any] = [states, 2**legs]
+    cells: list[object] = [states, 2**legs]
     for model in guarded, blind:
         times = [update_times(model, lag, run)[500:] for lag in (0, 50, 200)]
         right = score(run, smooth(model, run.t, run.data, lag=50)).mode_accuracy

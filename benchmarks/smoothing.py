@@ -2,13 +2,13 @@
 
 import itertools
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 import hopper_peers
-from hybridest import Model, Smoother, smooth, tune
+from hybridest import Model, Smoother, Trajectory, smooth, tune
 from hybridest_sim import Simulation, load_model, score, simulate
 from measure import megabytes, table, timed
 
@@ -29,7 +29,7 @@ def update_times(model: Model, lag: int, run: Simulation) -> np.ndarray:
     return times * 1e6
 
 
-def summary(run: Simulation, estimate: Any, times: np.ndarray) -> list[float]:
+def summary(run: Simulation, estimate: Trajectory, times: np.ndarray) -> list[float]:
     result = score(run, estimate)
     velocity = np.hypot(result.rms_error["hip_vel"], result.rms_error["foot_vel"]) / 2**0.5
     return [100 * result.mode_accuracy, velocity, *np.percentile(times, [50, 99])]
@@ -52,7 +52,7 @@ def compare() -> None:
     trial = simulate(HOPPER, 20, seed=99)
     grid = itertools.product(10.0 ** np.arange(-5, 0), (False, True))
     best = min(grid, key=lambda settings: peer(hopper_peers.imm(*settings), trial)[1])
-    methods: dict[str, Any] = {
+    methods: dict[str, Callable[[Simulation], list[float]]] = {
         "filterpy IMM": lambda run: peer(hopper_peers.imm(*best), run),
         "No guards, lag 0": lambda run: ours(UNGUARDED, 0, run),
         "No guards, lag 50": lambda run: ours(UNGUARDED, 50, run),

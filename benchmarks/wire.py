@@ -7,12 +7,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgpack
 import psutil
 import zmq
 
+from hybridest_nodes.message import Message
 from measure import COMMAND
 
 SMOOTHER = 'kind = "smoother"\nmodel = "hopper"\nguards = false\nlag = 50'
@@ -31,10 +32,10 @@ class Wire(NamedTuple):
     out: zmq.Socket
     back: zmq.Socket
 
-    def send(self, message: dict[str, Any]) -> None:
+    def send(self, message: Message) -> None:
         self.out.send_multipart([b"sensors", msgpack.packb(message)])
 
-    def receive(self) -> dict[str, Any]:
+    def receive(self) -> Message:
         return msgpack.unpackb(self.back.recv_multipart()[1])
 
 

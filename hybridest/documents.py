@@ -52,7 +52,7 @@ def parse_document(text: str, newest_format: int = 1) -> dict[str, Any]:
     return content
 
 
-def validate(schema: type[S], content: Any, place: str = "") -> S:
+def validate(schema: type[S], content: object, place: str = "") -> S:
     """`content` as a `schema`, or an InputError for its first fault."""
     try:
         return schema.model_validate(content)
@@ -75,7 +75,7 @@ def validate(schema: type[S], content: Any, place: str = "") -> S:
     raise InputError(f"{where}: {cause}" if where else cause)
 
 
-def _keys_at(schema: Any, path: list[int | str]) -> list[str]:
+def _keys_at(schema: type[BaseModel], path: list[int | str]) -> list[str]:
     fields = {field.alias or name: field for name, field in schema.model_fields.items()}
     for position, step in enumerate(path):
         if step in fields and (inner := _section_in(fields[step].annotation)):
@@ -84,7 +84,7 @@ def _keys_at(schema: Any, path: list[int | str]) -> list[str]:
     return list(fields)
 
 
-def _section_in(annotation: Any) -> type[BaseModel] | None:
+def _section_in(annotation: object) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(_section_in, typing.get_args(annotation))), None)

@@ -1,6 +1,6 @@
 """The fits as scikit-learn estimators. Needs the `sklearn` extra."""
 
-from typing import Any, Self
+from typing import Any, Self, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,22 +9,31 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hybridest.arrays import Ints, Matrix, Vector
-from hybridest.robust.fit import fit
+from hybridest.robust.fit import RobustFit, fit
 from hybridest.search.certificate import SearchLimits
-from hybridest.switching.identify import identify
+from hybridest.switching.identify import SwitchingFit, identify
 
 __all__ = ["RobustRegressor", "SwitchingRegressor"]
 
 
+class _Options(TypedDict):
+    intercept: bool
+    method: Any  # checked by the fit, not by the constructor, as scikit-learn asks
+    limits: SearchLimits
+    seed: int
+
+
 class _Fitted(RegressorMixin, BaseEstimator):
-    def _checked(self, X: ArrayLike, y: ArrayLike) -> tuple[Any, Any, dict[str, Any]]:
-        X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
+    def _checked(self, X: ArrayLike, y: ArrayLike) -> tuple[Matrix, Vector, _Options]:
+        regressors, targets = validate_data(
+            self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2
+        )
         random = self.random_state
         seed = random if isinstance(random, int) else int((random or np.random).randint(2**31))
         limits = SearchLimits(time_limit=None, node_limit=self.node_limit)
         return (
-            X,
-            y,
+            regressors,
+            targets,
             {
                 "intercept": self.fit_intercept,
                 "method": self.method,
@@ -33,11 +42,11 @@ class _Fitted(RegressorMixin, BaseEstimator):
             },
         )
 
-    def _keep(self, result: Any) -> tuple[Matrix, Vector]:
-        self.result_, self.certified_, w = result, result.certified, result.coefficients
+    def _keep(self, result: RobustFit | SwitchingFit) -> tuple[Matrix, Vector]:
+        self.certified_, w = result.certified, result.coefficients
         return (w[:, :-1], w[:, -1]) if self.fit_intercept else (w, np.zeros(len(w)))
 
-    def _regressors(self, X: ArrayLike) -> Any:
+    def _regressors(self, X: ArrayLike) -> Matrix:
         check_is_fitted(self)
         return validate_data(self, X, dtype=float, reset=False)
 
@@ -52,7 +61,7 @@ class RobustRegressor(_Fitted):
         method: str = "global",
         fit_intercept: bool = True,
         node_limit: int | None = 200_000,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.epsilon, self.loss, self.method = epsilon, loss, method
         self.fit_intercept, self.node_limit, self.random_state = (
@@ -63,9 +72,8 @@ class RobustRegressor(_Fitted):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         regressors, targets, options = self._checked(X, y)
-        coefficients, intercepts = self._keep(
-            fit(regressors, targets, self.epsilon, loss=self.loss, **options)
-        )
+        self.result_ = fit(regressors, targets, self.epsilon, loss=self.loss, **options)
+        coefficients, intercepts = self._keep(self.result_)
         self.coef_, self.intercept_, self.inlier_mask_ = (
             coefficients[0],
             intercepts[0],
@@ -91,7 +99,7 @@ class SwitchingRegressor(_Fitted):
         fit_intercept: bool = True,
         n_neighbors: int = 5,
         node_limit: int | None = 200_000,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.n_modes, self.method, self.n_neighbors = n_modes, method, n_neighbors
         self.fit_intercept, self.node_limit, self.random_state = (
@@ -102,9 +110,8 @@ class SwitchingRegressor(_Fitted):
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         regressors, targets, options = self._checked(X, y)
-        self.coef_, self.intercept_ = self._keep(
-            identify(regressors, targets, self.n_modes, **options)
-        )
+        self.result_ = identify(regressors, targets, self.n_modes, **options)
+        self.coef_, self.intercept_ = self._keep(self.result_)
         self.labels_, self._scale = (
             self.result_.labels,
             np.where(regressors.std(0) > 0, regressors.std(0), 1),

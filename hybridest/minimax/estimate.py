@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from hybridest.minimax.explore import LOW, explore_fits
 from hybridest.minimax.problem import Fitting, Formula, new_fitting
 from hybridest.native.kernels import prepare
 from hybridest.search.certificate import FINISHED, Certificate, SearchLimits
-from hybridest.search.driver import TASKS, Clock, Outcome, Problem, search
+from hybridest.search.driver import TASKS, Clock, Explorer, Outcome, Problem, search
 from hybridest.search.frontier import BOUND, Frontier
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -56,7 +56,7 @@ class MinimaxFit(Certificate):
     notes: list[str]
     _formula: Formula = field(repr=False)
 
-    def predict(self, data: Mapping[str, ArrayLike]) -> Any:
+    def predict(self, data: Mapping[str, ArrayLike]) -> Vector:
         return self._formula({**data, **self.best})
 
 
@@ -123,7 +123,7 @@ class _Task:
             self._fittings = {q: [new_fitting(self.formula, self.table, q) for _ in range(TASKS)]}
         unused = iter(self._fittings[q])
 
-        def new_explorer() -> Any:
+        def new_explorer() -> Explorer:
             fitting = next(unused)
             fitting.resolution, fitting.bound = resolution, bound
             return partial(explore_fits, fitting)

@@ -1,7 +1,6 @@
 """A formula over columns of data, laid out for interval kernels."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,7 +50,7 @@ class Formula:
                 self.graph.derivative(self.value, self.symbols[name]) for name in parameters
             ]
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Mapping[str, ArrayLike]) -> Vector:
         for name in self.symbols:
             if name not in values:
                 raise InputError(f"the formula's {quote(name)} is neither a parameter nor a column")

@@ -1,16 +1,18 @@
 """Checked regression data, and coordinates in which it is well conditioned."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from hybridest.arrays import Flags, Matrix, Vector
 from hybridest.errors import InputError, require
 
+Element = TypeVar("Element", bound=np.generic)
 
-def as_numbers(name: str, values: ArrayLike, dimensions: int) -> Any:
+
+def as_numbers(name: str, values: ArrayLike, dimensions: int) -> NDArray[np.float64]:
     try:
         array = np.asarray(values, float)
     except (TypeError, ValueError) as error:
@@ -74,7 +76,7 @@ class Regression:
             )
         return cls(x, targets, used, x @ forward, forward, back, tuple(notes))
 
-    def spread(self, values: Any, missing: Any) -> Any:
+    def spread(self, values: NDArray[Element], missing: int) -> NDArray[Element]:
         """Values for the complete rows, as values for all rows."""
         full = np.full(len(self.used), missing)
         full[self.used] = values

@@ -10,7 +10,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
-from typing import Any
 
 # An orphan gets this long to close its files.
 ORPHAN_GRACE = 3.0
@@ -33,7 +32,7 @@ class Child:
         )
         theirs.close()
 
-    def send(self, message: Any) -> None:
+    def send(self, message: object) -> None:
         with suppress(OSError):  # if it has died, reading will say so
             self.connection.send(message)
 

@@ -1,12 +1,12 @@
 """Importing a package that only an extra installs."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from hybridest.errors import InputError
 
 
-def optional(module: str, extra: str) -> Any:
+def optional(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -3,22 +3,22 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
 
 from hybridest.errors import InputError
 from hybridest_nodes.node import Fatal, Message, Node, Outputs
 
 
-def field_at(message: Any, path: str) -> Any:
+def field_at(message: Message, path: str) -> object:
     """The field named `path`, or the nested one at a/b/c, or None."""
     if path in message:
         return message[path]
+    found: object = message
     for key in path.split("/"):
-        if isinstance(message, list) and key.isdecimal() and int(key) < len(message):
-            message = message[int(key)]
+        if isinstance(found, list) and key.isdecimal() and int(key) < len(found):
+            found = found[int(key)]
         else:
-            message = message.get(key) if isinstance(message, dict) else None
-    return message
+            found = found.get(key) if isinstance(found, dict) else None
+    return found
 
 
 class Host:

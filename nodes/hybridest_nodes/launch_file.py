@@ -2,9 +2,9 @@
 
 import graphlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from pydantic import Field
 
@@ -12,7 +12,7 @@ from hybridest.documents import Section, parse_document, read_document, validate
 from hybridest.errors import InputError, located, quote, require, unknown
 from hybridest_nodes.host import Host
 from hybridest_nodes.kinds.registry import node_class
-from hybridest_nodes.node import Context, Node, OneOrMore, Source
+from hybridest_nodes.node import Context, Message, Node, OneOrMore, Source
 from hybridest_nodes.wire import addresses
 from hybridest_nodes.wire.keys import Keys, load_keys, read_public_key
 from hybridest_nodes.wire.topics import matches
@@ -27,6 +27,13 @@ class LaunchFile(Section):
     format: int = 1
     keys: KeyFiles | None = None
     nodes: dict[str, dict[str, Any]] = Field(min_length=1, max_length=256)
+
+
+class DriverContext(TypedDict, total=False):
+    """The fields of a node's Context that its driver sets."""
+
+    live: bool
+    recorded: Callable[[str], list[Message] | None]
 
 
 def shipped_files() -> dict[str, Path]:
@@ -70,7 +77,7 @@ class Launch:
 
     @classmethod
     def load(
-        cls, file: str | Path, changes: Mapping[str, Any] | None = None, seed: int = 0
+        cls, file: str | Path, changes: Mapping[str, object] | None = None, seed: int = 0
     ) -> "Launch":
         """A launch file, or a shipped one by name. `changes` maps "NODE.KEY" to a new value."""
         path, shipped = Path(file), shipped_files()
@@ -97,10 +104,10 @@ class Launch:
                 table[key] = value
             return cls(content, folder, path, seed)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Launch"], tuple[object, ...]]:
         return Launch, (self.content, self.folder, self.path, self.seed)
 
-    def _build(self, name: str, **context: Any) -> Node:
+    def _build(self, name: str, **context: Unpack[DriverContext]) -> Node:
         table = self._unchecked.nodes[name]
         with located(f"nodes.{name}"):
             require(
@@ -113,7 +120,7 @@ class Launch:
         with located(f"nodes.{name}"):
             return kind(settings, Context(name, self.folder, self.seed, **context))
 
-    def host(self, name: str, **context: Any) -> Host:
+    def host(self, name: str, **context: Unpack[DriverContext]) -> Host:
         if name not in self.nodes:
             raise InputError(f"{self.path}: {unknown('node', name, self.nodes)}")
         return Host(self._build(name, **context))

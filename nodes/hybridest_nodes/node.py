@@ -8,8 +8,8 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, Field
 
 from hybridest.documents import Section
+from hybridest_nodes.message import Message
 
-Message = dict[str, Any]
 Outputs = Iterable[tuple[str, Message]]
 OneOrMore = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 

@@ -3,11 +3,13 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hybridest_nodes.cli.terminal import COMPILING, printable, say
 
 if TYPE_CHECKING:
+    from rich.table import Table
+
     from hybridest_nodes.drivers.launcher import NodeState
 
 HEADER = (
@@ -49,7 +51,7 @@ def row(name: str, state: "NodeState") -> list[str]:
     ]
 
 
-def _table(states: Mapping[str, "NodeState"]) -> Any:
+def _table(states: Mapping[str, "NodeState"]) -> "Table":
     from rich.table import Table
     from rich.text import Text
 

@@ -2,7 +2,7 @@
 
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -12,13 +12,16 @@ from hybridest_nodes.cli.options import AsJson, Seed
 from hybridest_nodes.cli.terminal import finish, grid, say
 
 if TYPE_CHECKING:
-    from hybridest import Model, Trajectory
+    import numpy as np
+
+    from hybridest import Event, Model, Trajectory
+    from hybridest_nodes.message import Message
     from hybridest_sim import Simulation
 
-Topics = dict[str, list[dict[str, Any]]]
+Topics = dict[str, list["Message"]]
 
 
-def _column(messages: list[dict[str, Any]], field: str) -> Any:
+def _column(messages: list["Message"], field: str) -> "np.ndarray":
     import numpy as np
 
     return np.array(
@@ -26,7 +29,7 @@ def _column(messages: list[dict[str, Any]], field: str) -> Any:
     )
 
 
-def _events(messages: list[dict[str, Any]]) -> list[Any]:
+def _events(messages: list["Message"]) -> list["Event"]:
     from hybridest import Event
 
     return [Event(m["timestamp"], m["from"], m["to"], m["reset"], m["jump"]) for m in messages]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
@@ -14,6 +14,7 @@ from hybridest_nodes.cli.terminal import finish, grid, plain
 
 if TYPE_CHECKING:
     from hybridest import Arx, RobustFit, SwitchingFit
+    from hybridest.arrays import Matrix, Vector
     from hybridest_nodes import Table
 
 Y = Annotated[str, Option(metavar="COLUMN", help="The column to explain.")]
@@ -33,7 +34,7 @@ Box = Annotated[
 Samples = Annotated[int, Option(metavar="N", help="Tries, for the sampled method.")]
 
 
-def _columns(table: "Table", arx: "Arx") -> dict[str, Any]:
+def _columns(table: "Table", arx: "Arx") -> dict[str, "Vector"]:
     return ({"t": table.t} if table.has_time else {}) | {name: table[name] for name in arx.columns}
 
 
@@ -55,7 +56,7 @@ def _coefficient_lines(
 
 
 def _held_out(
-    result: "SwitchingFit", train: tuple[Any, Any], test: tuple[Any, Any]
+    result: "SwitchingFit", train: tuple["Matrix", "Vector"], test: tuple["Matrix", "Vector"]
 ) -> dict[str, float]:
     """Errors of predictions one step ahead, beside those of one linear model."""
     import numpy as np

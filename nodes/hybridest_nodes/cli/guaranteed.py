@@ -1,6 +1,6 @@
 """Command `minimax`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
@@ -79,10 +79,10 @@ def minimax(
         data = {name: table[name] for name in parsed.columns}
     except InputError as error:
         raise InputError(f"{error} If it is a parameter, give its range with --param.") from None
-    result: Any
+    result: MinimaxFit | Enclosure
     with searching.limits() as limits:
         if bound is None:
-            q: Any = outliers if outliers == "auto" else int(outliers)
+            q: int | Literal["auto"] = "auto" if outliers == "auto" else int(outliers)
             result = hybridest.minimax_fit(
                 formula, data, table[y], box, q, acceptable=acceptable, limits=limits
             )
@@ -91,7 +91,8 @@ def minimax(
                 formula, data, table[y], box, bound, int(outliers), limits=limits
             )
     lines = _cluster_lines(result, list(box))
-    if bound is None:
+    if isinstance(result, hybridest.MinimaxFit):
+        reach = result.cost
         rows = [
             (*trial[:3], *("yes" if passed else "no" for passed in trial[3:]))
             for trial in result.trials
@@ -107,6 +108,8 @@ def minimax(
         ] * bool(result.outliers)
         lines.append(verdict(result, " in the box"))
     else:
+        assert bound is not None
+        reach = bound
         lines += [
             _EMPTINESS[result.empty],
             f"Cut short ({result.stopped})." * (result.stopped != "finished"),
@@ -114,7 +117,5 @@ def minimax(
     if plot:
         from hybridest_nodes.plots.enclosures import plot_enclosure
 
-        plot_enclosure(
-            plot, parsed, data, y, table[y], result, result.cost if bound is None else bound
-        )
+        plot_enclosure(plot, parsed, data, y, table[y], result, reach)
     finish(as_json, result, lines, table.notes + result.notes)

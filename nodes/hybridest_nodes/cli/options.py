@@ -7,7 +7,7 @@ import math
 import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
@@ -68,7 +68,7 @@ def ranges(option: str, words: Iterable[str] | None) -> dict[str, tuple[float, f
     return found
 
 
-def toml_value(text: str) -> Any:
+def toml_value(text: str) -> object:
     """A value as a launch file would have it; anything else is a string."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
@@ -76,7 +76,7 @@ def toml_value(text: str) -> Any:
         return text
 
 
-def changes(words: Iterable[str] | None) -> dict[str, Any]:
+def changes(words: Iterable[str] | None) -> dict[str, object]:
     return {key: toml_value(text) for key, text in pairs("--set", words).items()}
 
 
@@ -125,9 +125,11 @@ class Reading:
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Shows typer the fields of each dataclass argument as options of their own."""
-    signature, flat, groups = inspect.signature(command), [], dict[str, Any]()
+    signature, flat, groups = inspect.signature(command), [], dict[str, type]()
     for name, parameter in signature.parameters.items():
-        if dataclasses.is_dataclass(parameter.annotation):
+        if isinstance(parameter.annotation, type) and dataclasses.is_dataclass(
+            parameter.annotation
+        ):
             groups[name] = parameter.annotation
         else:
             flat.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
@@ -138,7 +140,7 @@ def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
         ]
 
     @functools.wraps(command)
-    def regrouped(**values: Any) -> None:
+    def regrouped(**values: object) -> None:
         for name, group in groups.items():
             values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
         command(**values)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
@@ -22,7 +22,8 @@ from hybridest_nodes.cli.searching import Searching, verdict
 from hybridest_nodes.cli.terminal import finish, grid, plain, working
 
 if TYPE_CHECKING:
-    from hybridest import Basket
+    from hybridest import Basket, Portfolio
+    from hybridest.arrays import Matrix
     from hybridest_nodes import Prices
     from hybridest_nodes.kinds.strategy import Strategy
 
@@ -65,7 +66,7 @@ class Choosing:
         Literal["local", "global"], Option(help="global closes the gap, for variance.")
     ] = "local"
 
-    def keys(self, prices: "Prices") -> dict[str, Any]:
+    def keys(self, prices: "Prices") -> dict[str, object]:
         """As a portfolio node's settings."""
         from hybridest_nodes.tables.prices import read_groups
 
@@ -124,6 +125,7 @@ def portfolio(
     as_json: AsJson = False,
 ) -> None:
     """Choose a sparse or mean-reverting portfolio."""
+    from hybridest import Basket
     from hybridest.documents import validate
     from hybridest_nodes.kinds.strategy import Strategy
     from hybridest_nodes.tables.prices import read_prices
@@ -138,9 +140,9 @@ def portfolio(
     require(not (returns and reverting), "reversion needs prices, not --returns")
     table = prices.values if returns or reverting else prices.returns()
     with searching.limits() as limits:
-        result: Any = strategy.solve(table, prices.names, None, limits, seed)
+        result = strategy.solve(table, prices.names, None, limits, seed)
     lines = [grid(("", "weight"), result.weights.items())]
-    if reverting:
+    if isinstance(result, Basket):
         lines += _basket_lines(result)
     else:
         lines += [
@@ -155,24 +157,37 @@ def portfolio(
     found = (
         plain(result)
         | {"objective": result.objective, "rows": len(table)}
-        | ({} if reverting else {"gap": result.gap})
+        | ({} if isinstance(result, Basket) else {"gap": result.gap})
     )
     finish(as_json, found, lines, prices.notes + result.notes)
 
 
 def _draw(
-    path: Path, strategy: "Strategy", prices: "Prices", table: Any, result: Any, seed: int
+    path: Path,
+    strategy: "Strategy",
+    prices: "Prices",
+    table: "Matrix",
+    result: "Portfolio | Basket",
+    seed: int,
 ) -> None:
-    from hybridest import efficient_frontier
+    from hybridest import Basket, efficient_frontier
     from hybridest_nodes.plots import portfolios
 
-    if strategy.objective == "reversion":
+    if isinstance(result, Basket):
         portfolios.plot_basket(path, prices, result)
         return
-    options: dict[str, Any] = {"beta": strategy.beta, "shrinkage": strategy.shrinkage, "seed": seed}
+    assert strategy.objective != "reversion"
     with working("Tracing the frontiers"):
         limited, free = (
-            efficient_frontier(table, prices.names, strategy.objective, one, **options)
+            efficient_frontier(
+                table,
+                prices.names,
+                strategy.objective,
+                one,
+                beta=strategy.beta,
+                shrinkage=strategy.shrinkage,
+                seed=seed,
+            )
             for one in (strategy.constraints(), None)
         )
     portfolios.plot_frontiers(path, strategy.objective, result, limited, free)

@@ -1,8 +1,9 @@
 """Commands that use sockets: `launch`, `node`, `play`, `record`, `echo`; and `keys`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -10,6 +11,10 @@ from hybridest.errors import require
 from hybridest_nodes.cli import dashboard
 from hybridest_nodes.cli.options import AsJson, Changes, Duration, Log, Reading, Seed, changes
 from hybridest_nodes.cli.terminal import finish, grid, say
+
+if TYPE_CHECKING:
+    from hybridest_nodes.message import Message
+
 
 LaunchFile = Annotated[
     str, Argument(metavar="FILE", help="A launch file, or a shipped one's name.")
@@ -62,21 +67,24 @@ def node(
 
 def _run_alone(
     name: str,
-    keys: dict[str, Any],
+    keys: Mapping[str, object],
     secret: Path | None,
     allow: list[Path] | None = None,
-    **options: Any,
-) -> Any:
+    subscribers: int = 0,
+    duration: float | None = None,
+) -> "Message":
     import hybridest_nodes
 
     require(secret or not allow, "--allow needs --key")
-    content: dict[str, Any] = {
+    content: dict[str, object] = {
         "nodes": {name: {key: value for key, value in keys.items() if value is not None}}
     }
     content |= (
         {"keys": {"secret": str(secret), "allow": list(map(str, allow or ()))}} if secret else {}
     )
-    return hybridest_nodes.run_node(hybridest_nodes.Launch(content), name, **options)
+    return hybridest_nodes.run_node(
+        hybridest_nodes.Launch(content), name, subscribers=subscribers, duration=duration
+    )
 
 
 def play(
@@ -131,7 +139,7 @@ class Listening:
         Path | None, Option(metavar="FILE", help="The publisher's .key file.")
     ] = None
 
-    def run(self, name: str, **settings: Any) -> Any:
+    def run(self, name: str, **settings: object) -> "Message":
         require(bool(self.key) == bool(self.server_key), "--key and --server-key go together")
         connect = self.connect or ["tcp://127.0.0.1:9872"]
         settings |= {

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
@@ -21,8 +21,12 @@ from hybridest_nodes.cli.options import (
 from hybridest_nodes.cli.terminal import finish, grid, working
 
 if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
     from hybridest import Model, SensorHealth, Trajectory
     from hybridest_nodes.tables.table import Table
+    from hybridest_nodes.tables.writing import Values
 
 Parameters = Annotated[
     list[str] | None, Option("--param", metavar="NAME=VALUE", help="Override a model parameter.")
@@ -121,11 +125,11 @@ def simulate(
     finish(as_json, result, [*lines, f"Wrote {output}." if output else "Add -o FILE to keep them."])
 
 
-def _shares(modes: Any) -> dict[str, float]:
+def _shares(modes: "NDArray[np.str_]") -> dict[str, float]:
     return {name: count / len(modes) for name, count in Counter(modes.tolist()).most_common()}
 
 
-def _mode_line(modes: Any) -> str:
+def _mode_line(modes: "NDArray[np.str_]") -> str:
     return (
         "Modes: " + ", ".join(f"{name} {share:.0%}" for name, share in _shares(modes).items()) + "."
     )
@@ -166,7 +170,7 @@ def _judge(sensor: "SensorHealth") -> str:
     return "as large as the model says"
 
 
-def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, Any], list[str]]:
+def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, object], list[str]]:
     from hybridest import unobserved_states
 
     hidden = unobserved_states(model, estimate)
@@ -239,7 +243,9 @@ def smooth(
         write_log(output, estimate.columns() | {"t": absolute_times(estimate.t, table.origin)})
     if events:
         found = estimate.events
-        rows = {"t": absolute_times(np.array([event.t for event in found]), table.origin)}
+        rows: dict[str, Values] = {
+            "t": absolute_times(np.array([event.t for event in found]), table.origin)
+        }
         rows |= {
             "from": [event.from_mode for event in found],
             "to": [event.to_mode for event in found],

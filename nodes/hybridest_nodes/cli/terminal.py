@@ -29,17 +29,17 @@ def announce_compiling() -> None:
     compile_listeners.append(once)
 
 
-def short(value: Any) -> str:
+def short(value: object) -> str:
     return f"{value:.5g}" if isinstance(value, float) else printable(value).replace("\n", " ")
 
 
-def grid(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     cells = [[short(cell) for cell in row] for row in (header, *rows) if row]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Arrays, named tuples and dataclasses as the lists and maps of JSON."""
     if hasattr(value, "tolist"):
         return value.tolist()
@@ -50,7 +50,7 @@ def plain(value: Any) -> Any:
     return [plain(one) for one in value] if isinstance(value, list | tuple) else value
 
 
-def finish(as_json: bool, result: Any, lines: Iterable[str], notes: Iterable[str] = ()) -> None:
+def finish(as_json: bool, result: object, lines: Iterable[str], notes: Iterable[str] = ()) -> None:
     """Prints a command's result, as JSON or as a summary."""
     for note in (notes := list(notes)):
         say(f"note: {note}")

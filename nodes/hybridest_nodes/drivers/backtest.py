@@ -4,7 +4,6 @@ import time
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -72,7 +71,7 @@ def keep_account(prices: Matrix, orders: Mapping[int, Vector], cost: float, firs
 
 def run_backtest(
     prices: Prices,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     *,
     cost: float = 0.001,
     delay: int = 1,

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hybridest.arrays import Progress
 from hybridest.errors import InputError, require
@@ -25,16 +25,22 @@ from hybridest_nodes.tables.reading import read_log
 from hybridest_nodes.tables.writing import write_csv
 from hybridest_sim import load_model
 
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
+
+    from hybridest import Model
+
+
 Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class _Job:
     log: Path
-    swept: Mapping[str, Any]
+    swept: Mapping[str, object]
     options: ReadOptions
     launch: Launch | None
-    model: Any
+    model: "Model | None"
     fit: Sequence[str]
     folder: Path
 
@@ -47,16 +53,17 @@ class _Job:
             for path in files
             if path.exists()
         ]
-        recipe = (
-            (self.launch.content, self.launch.seed)
-            if self.launch
-            else (self.model.to_toml(), self.fit)
-        )
         digest = hashlib.sha256(
-            repr((str(self.log), stamps, recipe, self.options)).encode()
+            repr((str(self.log), stamps, self._recipe(), self.options)).encode()
         ).hexdigest()[:10]
         stem = re.sub(r"[^\w\-]", "_", self.log.stem)[:80]
         return self.folder / f"{stem}-{digest}{'.mcap' if self.launch else '.toml'}"
+
+    def _recipe(self) -> tuple[object, object]:
+        if self.launch:
+            return self.launch.content, self.launch.seed
+        assert self.model is not None
+        return self.model.to_toml(), self.fit
 
     def finished(self) -> Row | None:
         with suppress(OSError, ValueError):
@@ -81,6 +88,7 @@ class _Job:
     def _tune(self, output: Path) -> Row:
         from hybridest import tune
 
+        assert self.model is not None
         columns = (*self.model.measurements, *self.model.inputs)
         table = read_log(self.log, self.options).timed(columns)
         done = tune(self.model, [(table.t, {name: table[name] for name in columns})], self.fit)
@@ -98,7 +106,7 @@ class _Job:
 
 
 @contextmanager
-def _cluster(scheduler: str | None, workers: int) -> Iterator[Any]:
+def _cluster(scheduler: str | None, workers: int) -> Iterator["Client"]:
     distributed = optional("distributed", "cluster")
     if scheduler:
         try:
@@ -112,7 +120,7 @@ def _cluster(scheduler: str | None, workers: int) -> Iterator[Any]:
         yield client
 
 
-def local_cluster(workers: int) -> Any:
+def local_cluster(workers: int) -> "LocalCluster":
     """Left to its defaults, dask serves its status pages on every interface."""
     loopback = "127.0.0.1:0"
     return optional("distributed", "cluster").LocalCluster(

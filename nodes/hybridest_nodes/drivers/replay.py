@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from hybridest.errors import InputError, require
 from hybridest.files import replacing
@@ -24,7 +23,7 @@ from hybridest_nodes.wire.topics import matches
 class Replay:
     published: dict[str, int]
     """Messages on each topic."""
-    status: dict[str, dict[str, Any]]
+    status: dict[str, Message]
     """Each node's final status."""
     notes: list[str]
     seconds: float

@@ -1,18 +1,22 @@
 """Kind `minimax`: guaranteed bounds on a formula's parameters over a sliding window."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic import Field
 
 import hybridest
-from hybridest.arrays import Matrix
+from hybridest.arrays import Matrix, Vector
 from hybridest.minimax.problem import Formula
 from hybridest_nodes.node import Context, Message
 from hybridest_nodes.refit.fitting import FittingNode, FittingSettings, numbers_in, proof
 from hybridest_nodes.refit.worker import Job
+
+if TYPE_CHECKING:
+    from hybridest import SearchLimits
+
 
 MOST_CLUSTERS = 16
 
@@ -28,7 +32,13 @@ class MinimaxSettings(FittingSettings):
 
 
 def _refit(
-    text: str, data: Any, y: Any, ranges: Any, outliers: int, bound: float | None, limits: Any
+    text: str,
+    data: Mapping[str, Vector],
+    y: Vector,
+    ranges: Mapping[str, tuple[float, float]],
+    outliers: int,
+    bound: float | None,
+    limits: "SearchLimits",
 ) -> Message:
     fit = hybridest.minimax_fit(text, data, y, ranges, outliers, limits=limits)
     clusters = (
@@ -69,7 +79,7 @@ class MinimaxNode(FittingNode):
     def row(self, message: Message) -> list[float]:
         return numbers_in(message, self._fields)
 
-    def _job(self, rows: Matrix, limits: Any) -> Job:
+    def _job(self, rows: Matrix, limits: "SearchLimits") -> Job:
         s, data = self.settings, dict(zip(self._formula.columns, rows.T, strict=False))
         return partial(
             _refit, s.formula, data, rows[:, -1], s.parameters, s.outliers, s.bound, limits
@@ -83,7 +93,7 @@ class MinimaxNode(FittingNode):
     def job(self) -> Job:
         return self._job(self.window.rows, self.search_limits())
 
-    def _predict(self, model: Message, columns: Any) -> Any:
+    def _predict(self, model: Message, columns: Sequence[float] | Matrix) -> Vector:
         return self._formula(
             dict(zip(self._formula.columns, columns, strict=False)) | model["best"]
         )

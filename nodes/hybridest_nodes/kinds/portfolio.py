@@ -1,6 +1,6 @@
 """Kind `portfolio`: target weights, and for a basket a trading signal, from a price stream."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,7 +41,7 @@ def _rebalance(
     prices: Matrix,
     names: list[str],
     excluded: Message,
-    start: Any,
+    start: Mapping[str, float] | None,
     limits: SearchLimits,
     seed: int,
 ) -> Message:

@@ -5,14 +5,14 @@ import operator
 from collections import deque
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
 import hybridest
 from hybridest import limits
-from hybridest.arrays import Matrix
+from hybridest.arrays import Matrix, Vector
 from hybridest.errors import require
 from hybridest.regression.data import whitening
 from hybridest.robust.losses import SaturatedLoss
@@ -41,7 +41,7 @@ class RobustSettings(RegressionSettings):
     loss: Literal[0, 1, 2] = 2
 
 
-def _refit(function: str, rows: Matrix, **options: Any) -> Message:
+def _refit(function: str, rows: Matrix, **options: object) -> Message:
     result = getattr(hybridest, function)(rows[:, :-1], rows[:, -1], **options)
     return {"coefficients": result.coefficients.tolist(), "box": result.box.tolist()} | proof(
         result
@@ -68,7 +68,7 @@ class _RegressionNode(FittingNode):
     def columns(self) -> Sequence[str]:
         return self._columns
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         raise NotImplementedError
 
     def start(self) -> None:
@@ -113,7 +113,7 @@ class _RegressionNode(FittingNode):
     def errors(self, model: Message, rows: Matrix) -> Matrix:
         return rows[:, -1] - np.array(model["coefficients"]) @ rows[:, :-1].T
 
-    def local_step(self, x: Matrix, y: Any, start: Matrix | None) -> Matrix:
+    def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
         raise NotImplementedError
 
     def improved(self, model: Message | None, rows: Matrix) -> Message | None:
@@ -136,7 +136,7 @@ class _RegressionNode(FittingNode):
     def checkpoint(self) -> Message:
         return super().checkpoint() | {"history": list(self._history), "regressors": self._names()}
 
-    def _names(self) -> list[Any]:
+    def _names(self) -> list[str | int]:
         return [*self.arx.names, self.settings.intercept, self.modes]
 
     def restore(self, state: Message) -> None:
@@ -148,7 +148,7 @@ class _RegressionNode(FittingNode):
 class Identifier(_RegressionNode):
     Settings, function = IdentifierSettings, "identify"
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         return {"modes": self.modes}
 
     def start(self) -> None:
@@ -165,7 +165,7 @@ class Identifier(_RegressionNode):
     def cost(self, model: Message, rows: Matrix) -> float:
         return float((self.errors(model, rows) ** 2).min(0).sum())
 
-    def local_step(self, x: Matrix, y: Any, start: Matrix | None) -> Matrix:
+    def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
         from hybridest.regression.alternate import alternate
         from hybridest.switching.local import klinreg
 
@@ -184,7 +184,7 @@ class Identifier(_RegressionNode):
 class RobustFitter(_RegressionNode):
     Settings, function = RobustSettings, "fit"
 
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, object]:
         return {"epsilon": self.settings.epsilon, "loss": self.settings.loss}
 
     def answer(self, model: Message, row: list[float]) -> Message:
@@ -192,15 +192,14 @@ class RobustFitter(_RegressionNode):
         del found["mode_index"]
         return found | {"inlier": abs(found["residual"]) <= self.settings.epsilon * (1 + 1e-10)}
 
-    def _loss(self, y: Any) -> SaturatedLoss:
+    def _loss(self, y: Vector) -> SaturatedLoss:
         return SaturatedLoss.of(y, self.settings.epsilon, self.settings.loss)
 
     def cost(self, model: Message, rows: Matrix) -> float:
         return self._loss(rows[:, -1]).total(self.errors(model, rows)[0])
 
-    def local_step(self, x: Matrix, y: Any, start: Matrix | None) -> Matrix:
+    def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
         from hybridest.robust.sampled import refine
 
-        return refine(x, y, np.linalg.lstsq(x, y)[0] if start is None else start[0], self._loss(y))[
-            None
-        ]
+        w = np.asarray(np.linalg.lstsq(x, y)[0], float) if start is None else start[0]
+        return refine(x, y, w, self._loss(y))[None]

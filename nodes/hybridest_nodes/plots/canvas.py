@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
@@ -24,7 +23,7 @@ _STYLE = {
 }
 
 
-def colour(index: int) -> Any:
+def colour(index: int) -> tuple[float, float, float, float]:
     return mpl.colormaps["tab10"](index % 10)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from hybridest import Enclosure, MinimaxFit
@@ -13,7 +14,7 @@ from hybridest.minimax.problem import Formula
 from hybridest_nodes.plots.canvas import canvas, colour
 
 
-def _draw_boxes(axes: Any, boxes: Array3, pair: tuple[int, int], **style: Any) -> None:
+def _draw_boxes(axes: Axes, boxes: Array3, pair: tuple[int, int], **style: Any) -> None:
     corners = np.stack([boxes[:, pair[0], [0, 1, 1, 0]], boxes[:, pair[1], [0, 0, 1, 1]]], 2)
     axes.add_collection(PolyCollection(list(corners), rasterized=True, **style))
 

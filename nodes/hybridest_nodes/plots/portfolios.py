@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
+from numpy.typing import NDArray
 
 from hybridest import Basket, Portfolio
 from hybridest.arrays import Vector
@@ -16,11 +18,11 @@ if TYPE_CHECKING:
     from hybridest_nodes.drivers.backtest import Backtest
 
 
-def _times(t: Vector, dated: bool) -> Any:
+def _times(t: Vector, dated: bool) -> NDArray[np.datetime64] | Vector:
     return t.astype("datetime64[s]") if dated else t
 
 
-def _weights(axes: Any, weights: Mapping[str, float]) -> None:
+def _weights(axes: Axes, weights: Mapping[str, float]) -> None:
     shown = list(weights.items())[:30][::-1]
     axes.barh(
         range(len(shown)),

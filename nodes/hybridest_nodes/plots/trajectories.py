@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import NDArray
 
 from hybridest import Event, Model, Trajectory
 from hybridest.arrays import Vector
@@ -15,12 +18,13 @@ from hybridest.model.model import equations_of
 from hybridest_nodes.plots.canvas import canvas, colour
 from hybridest_sim import Simulation
 
+ModeNames: TypeAlias = Sequence[str] | NDArray[np.str_]
 MOST_PANELS = 16
 ESTIMATE, READING, JUMP = "#1f4e9c", "0.65", "#c0392b"
 
 
 def mode_strips(
-    axes: Any, modes: Sequence[str], strips: Mapping[str, tuple[Vector, Any]]
+    axes: Axes, modes: Sequence[str], strips: Mapping[str, tuple[Vector, ModeNames]]
 ) -> list[Patch]:
     for row, (t, names) in enumerate(strips.values()):
         names = np.asarray(names)
@@ -56,7 +60,7 @@ def _draw(
     t: Vector,
     data: Mapping[str, Vector],
     true_states: Mapping[str, Vector],
-    true_modes: Any,
+    true_modes: ModeNames | None,
     estimate: Trajectory | None,
     events: Sequence[Event],
 ) -> None:
@@ -69,7 +73,7 @@ def _draw(
         top, *rest = figure.subplots(
             1 + len(panels), sharex=True, height_ratios=[0.2 * len(strips)] + [1] * len(panels)
         )
-        key: list[Any] = mode_strips(top, model.modes, strips)
+        key: list[Artist] = [*mode_strips(top, model.modes, strips)]
         for axes, (label, (sensors, state)) in zip(rest, panels.items(), strict=True):
             for sensor in sensors:
                 axes.plot(t, data[sensor], ".", color=READING, markersize=3, rasterized=True)
@@ -128,7 +132,7 @@ def plot_estimate(
     t: Vector,
     data: Mapping[str, Vector],
     true_states: Mapping[str, Vector],
-    true_modes: Any,
+    true_modes: ModeNames | None,
 ) -> None:
     _draw(path, model, t, data, true_states, true_modes, estimate, estimate.events)
 

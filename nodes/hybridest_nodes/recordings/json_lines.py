@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import IO
 
 from hybridest.errors import require
-from hybridest_nodes.node import Message
+from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.strict_json import to_json
 
 

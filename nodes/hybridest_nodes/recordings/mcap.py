@@ -8,17 +8,17 @@ import json
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from hybridest.errors import InputError, require
-from hybridest_nodes.node import Message
+from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.strict_json import to_json
 
 FORMAT = 1
 MCAP_MAGIC = b"\x89MCAP"
 
 
-def _schema(value: Any) -> dict[str, Any]:
+def _schema(value: object) -> dict[str, object]:
     if isinstance(value, dict):
         return {"type": "object", "properties": {key: _schema(one) for key, one in value.items()}}
     if isinstance(value, list | tuple):
@@ -67,7 +67,7 @@ def mcap_messages(path: Path, notes: dict[str, None]) -> Iterator[tuple[str, Mes
     from mcap.exceptions import EndOfFile
     from mcap.stream_reader import StreamReader
 
-    channels: dict[int, Any] = {}
+    channels: dict[int, records.Channel] = {}
     with path.open("rb") as file:
         try:
             for record in StreamReader(file, validate_crcs=True).records:

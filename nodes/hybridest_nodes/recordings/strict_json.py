@@ -3,12 +3,11 @@
 import json
 import math
 from collections.abc import Mapping
-from typing import Any
 
 from hybridest.errors import InputError
 
 
-def finite_only(value: Any) -> Any:
+def finite_only(value: object) -> object:
     """JSON has no NaN or infinity. They become null, which nodes also take as missing."""
     if isinstance(value, float):
         return value if math.isfinite(value) else None
@@ -17,7 +16,7 @@ def finite_only(value: Any) -> Any:
     return [finite_only(one) for one in value] if isinstance(value, list | tuple) else value
 
 
-def to_json(message: Mapping[str, Any]) -> str:
+def to_json(message: Mapping[str, object]) -> str:
     try:
         try:
             return json.dumps(message, allow_nan=False, separators=(",", ":"))

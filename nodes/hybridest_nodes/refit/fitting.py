@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pydantic import Field
 
@@ -78,7 +78,7 @@ class FittingNode(RefittingNode):
         if since >= 0 and since % self.settings.local_every == 0:
             rows = self.window.rows
             if local := self.improved(self.model, rows):
-                unproved: Any = {
+                unproved: Message = {
                     "cost": self.cost(local, rows),
                     "lower_bound": 0.0,
                     "certified": False,

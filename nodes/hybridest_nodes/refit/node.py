@@ -7,7 +7,7 @@ is published with it, and the replay of a recording follows it.
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pydantic import Field
 
@@ -134,7 +134,7 @@ class RefittingNode(Node):
     def _conclude(self) -> Outputs:
         assert self._refit
         (window, _, pending), self._refit = self._refit, None
-        result: Any = pending.result() if isinstance(pending, Future) else attempt(pending)
+        result = pending.result() if isinstance(pending, Future) else attempt(pending)
         self.refits, self.refit_error = self.refits + 1, result.get("error", "")
         return list(
             self.conclude(result | {"source": "refit", "window": window, "sample": self.samples})

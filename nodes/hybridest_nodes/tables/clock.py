@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from hybridest_nodes.tables import dates
 from hybridest_nodes.tables.names import match, plain, split_unit
 from hybridest_nodes.tables.numbers import NotANumber, canonical, is_missing, is_number, to_numbers
 from hybridest_nodes.tables.options import ReadOptions
-from hybridest_nodes.tables.raw import Chunk, RawTable
+from hybridest_nodes.tables.raw import Cell, Cells, Chunk, RawTable
 
 _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 _SPELLINGS = {"ns": "ns nsec nanos nanoseconds", "us": "us μs usec micros microseconds"}
@@ -35,20 +34,20 @@ def _name_and_unit(name: str) -> tuple[str, str | None]:
     return base, unit or _UNITS.get(base if len(base) > 3 else "")
 
 
-def _present(column: Any) -> list[Any]:
+def _present(column: Cells) -> list[Cell]:
     if isinstance(column, np.ndarray):
         return list(column[:200][column[:200] == column[:200]])
     return [cell for cell in column[:200] if not is_missing(cell)]
 
 
-def _holds_dates(column: Any) -> bool:
+def _holds_dates(column: Cells) -> bool:
     if isinstance(column, np.ndarray):
         return column.dtype.kind == "M"
-    cells = _present(column)[:20]
+    cells = [str(cell) for cell in _present(column)[:20]]
     return 2 * sum(not is_number(cell) and dates.is_date(cell) for cell in cells) > len(cells)
 
 
-def _steady(column: Any) -> bool:
+def _steady(column: Cells) -> bool:
     cells = (
         canonical(str(cell), "point") or canonical(str(cell), "comma") for cell in _present(column)
     )
@@ -101,7 +100,7 @@ class Clock:
         self._raw, self._positions, self._style = raw, positions, style
         self.origin, self.dated, self._rows, self._last_clock = 0, False, 0, 0
         self._rate = options.rate or (None if positions else raw.rate)
-        self._exact: Callable[[Any], int | None] | None = None
+        self._exact: Callable[[Cell], int | None] | None = None
         self._scale = dates.SECOND
         require(
             positions or self._rate,
@@ -123,7 +122,7 @@ class Clock:
         if self._exact:
             self.origin = (self._exact(_present(column)[0]) or 0) // dates.SECOND
 
-    def _column(self, chunk: Chunk) -> Any:
+    def _column(self, chunk: Chunk) -> Cells:
         parts = [chunk.columns[k] for k in self._positions]
         if len(parts) == 1:
             return parts[0]
@@ -185,7 +184,7 @@ class Clock:
         self.description = unit + " since 1970" * self.dated
         self._exact = self._scaled if self.dated else None
 
-    def _decimal(self, cell: Any) -> Decimal | None:
+    def _decimal(self, cell: Cell) -> Decimal | None:
         text = (
             canonical(cell, self._style)
             if isinstance(cell, str) and not cell.isdecimal()
@@ -193,11 +192,11 @@ class Clock:
         )
         return Decimal(text) if text and abs(float(text)) < 1e30 else None
 
-    def _scaled(self, cell: Any) -> int | None:
+    def _scaled(self, cell: Cell) -> int | None:
         value = self._decimal(cell)
         return None if value is None else round(value * self._scale)
 
-    def _numbered_date(self, cell: Any) -> int | None:
+    def _numbered_date(self, cell: Cell) -> int | None:
         """20240131, or a spreadsheet's count of days."""
         value = self._decimal(cell) or Decimal(0)
         if 1e4 < value < 1e5:
@@ -216,14 +215,14 @@ class Clock:
         except NotANumber as fault:
             raise self._not_a_time(chunk.lines[fault.row], column[fault.row]) from None
 
-    def _not_a_time(self, line: int, cell: Any) -> InputError:
+    def _not_a_time(self, line: int, cell: Cell) -> InputError:
         name = quote(self._raw.names[self._positions[0]])
         return InputError(
             f"{self._raw.unit} {line}, column {name}: {quote(cell)} is not a time like "
             "those above it"
         )
 
-    def _each_exact(self, lines: Sequence[int], column: Any) -> Iterator[float]:
+    def _each_exact(self, lines: Sequence[int], column: Cells) -> Iterator[float]:
         assert self._exact
         for line, cell in zip(lines, column, strict=True):
             if is_missing(str(cell)):
@@ -246,10 +245,10 @@ class Clock:
         self._rows += len(chunk.lines)
         if self._exact:
             return np.fromiter(self._each_exact(chunk.lines, self._column(chunk)), float)
-        values: Any = (
+        values: Vector = (
             self._numbers(chunk)
             if self._positions
-            else np.arange(self._rows - len(chunk.lines), self._rows)
+            else np.arange(self._rows - len(chunk.lines), self._rows, dtype=float)
         )
         if self._rate:
             return values / self._rate
@@ -260,7 +259,7 @@ class Clock:
         )
 
 
-def _date_nanoseconds(cell: Any, day_first: bool) -> int | None:
+def _date_nanoseconds(cell: Cell, day_first: bool) -> int | None:
     if isinstance(cell, np.datetime64):
         return int(cell.astype("datetime64[ns]").astype(np.int64))
-    return dates.nanoseconds(cell, day_first)
+    return dates.nanoseconds(str(cell), day_first)

@@ -6,7 +6,7 @@ from itertools import chain
 from pathlib import Path
 
 from hybridest.errors import InputError, unknown
-from hybridest_nodes.node import Message
+from hybridest_nodes.message import Message
 from hybridest_nodes.tables.formats.choosing import MESSAGE_FORMATS, format_of, read_messages
 from hybridest_nodes.tables.formats.messages import flatten
 from hybridest_nodes.tables.names import match

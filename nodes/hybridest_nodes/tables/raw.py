@@ -2,21 +2,27 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 CHUNK_ROWS = 8192
+# A column is a sequence of strings, or an array of numbers or dates.
+Cell: TypeAlias = str | np.generic
+Cells: TypeAlias = Sequence[str] | NDArray[np.generic]
 
 
 class Chunk(NamedTuple):
     lines: Sequence[int]
-    columns: Sequence[Any]  # each a sequence of strings, or an array of numbers or dates
+    columns: Sequence[Cells]
 
 
 @dataclass
 class RawTable:
     names: list[str]
     chunks: Callable[[], Iterator[Chunk]]
-    facts: dict[str, Any]  # how the file was understood
+    facts: dict[str, object]  # how the file was understood
     notes: dict[str, None] = field(default_factory=dict)  # an ordered set, filled while reading
     unit: str = "line"
     rate: float | None = None  # if the file states one

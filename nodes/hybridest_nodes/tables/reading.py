@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -62,7 +61,7 @@ def _decimal_styles(raw: RawTable, options: ReadOptions) -> tuple[list[str], dic
 
 
 def _convert(raw: RawTable, chunk: Chunk, k: int, style: str, fault: str | None) -> Column:
-    cells: Any = chunk.columns[k]
+    cells = chunk.columns[k]
     if isinstance(cells, np.ndarray):
         if cells.dtype.kind != "M":
             return Column(cells.astype(float))

@@ -15,7 +15,7 @@ def describe(table: Table) -> dict[str, Any]:
     details = []
     for k, (name, column) in enumerate(zip(table.names, table._columns, strict=True)):
         is_time = k in table._time_positions
-        detail: dict[str, Any] = {
+        detail: dict[str, object] = {
             "name": name,
             "kind": "time" if is_time else "text" if column.fault else "number",
         }
@@ -36,8 +36,10 @@ def describe(table: Table) -> dict[str, Any]:
     return found | _timing(table) | {"details": details}
 
 
-def _timing(table: Table) -> dict[str, Any]:
-    blank = dict.fromkeys(("start", "end", "span", "rate", "gaps", "time_problem"))
+def _timing(table: Table) -> dict[str, object]:
+    blank: dict[str, object] = dict.fromkeys(
+        ("start", "end", "span", "rate", "gaps", "time_problem")
+    )
     if not table.has_time:
         return blank | {"time_problem": table._time.fault}
     t = table.t[np.isfinite(table.t)]

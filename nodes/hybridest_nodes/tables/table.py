@@ -2,21 +2,24 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hybridest.arrays import Ints, Vector
+from hybridest.arrays import Flags, Ints, Vector
 from hybridest.errors import InputError, located, quote, require, unknown
 from hybridest_nodes.tables.names import match
+
+Rows: TypeAlias = slice | Ints | Flags
 
 
 @dataclass(frozen=True)
 class Column:
-    values: Any  # numbers, or text if there is a fault
+    values: np.ndarray  # numbers, or text if there is a fault
     fault: str | None = None
 
-    def take(self, rows: Any) -> "Column":
+    def take(self, rows: Rows) -> "Column":
         return Column(self.values[rows], self.fault)
 
     @staticmethod
@@ -26,7 +29,7 @@ class Column:
             np.concatenate([part.text() if fault else part.values for part in parts]), fault
         )
 
-    def text(self) -> Any:
+    def text(self) -> NDArray[np.object_]:
         if self.fault:
             return self.values
         return np.array(["" if v != v else f"{v:.17g}" for v in self.values.tolist()], object)
@@ -98,7 +101,7 @@ class Table:
     def text(self, name: str) -> list[str]:
         return [cell.strip() for cell in self._require(name).text()]
 
-    def take(self, rows: Any) -> "Table":
+    def take(self, rows: Rows) -> "Table":
         columns = [column.take(rows) for column in self._columns]
         return replace(
             self, _columns=columns, _time=self._time.take(rows), _lines=self._lines[rows]

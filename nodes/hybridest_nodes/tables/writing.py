@@ -1,20 +1,24 @@
 """Writing tables."""
 
 import csv
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hybridest.arrays import Vector
 from hybridest.errors import require
 from hybridest.files import replacing
 from hybridest_nodes.recordings.writers import writer_for
 from hybridest_nodes.tables.numbers import is_number
 
+Values: TypeAlias = Sequence[object] | NDArray[np.generic]
 
-def _cell(value: Any) -> Any:
+
+def _cell(value: object) -> object:
     if isinstance(value, str):  # a spreadsheet would run these as formulas
         return (
             "'" + value
@@ -24,12 +28,12 @@ def _cell(value: Any) -> Any:
     return "" if value is None or value != value else value
 
 
-def absolute_times(t: Any, origin: int) -> Any:
+def absolute_times(t: Vector, origin: int) -> list[Decimal] | Vector:
     """origin + t, with every digit of t."""
     return [origin + Decimal(repr(one)) for one in t.tolist()] if origin else t
 
 
-def write_csv(path: str | Path, columns: Mapping[str, Any]) -> None:
+def write_csv(path: str | Path, columns: Mapping[str, Values]) -> None:
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_cell, columns))
@@ -38,14 +42,14 @@ def write_csv(path: str | Path, columns: Mapping[str, Any]) -> None:
             writer.writerows(zip(*map(_cells, parts), strict=True))
 
 
-def _cells(part: Any) -> Iterable[Any]:
+def _cells(part: Values) -> Iterable[object]:
     if not isinstance(part, np.ndarray):
         return map(_cell, part)
     plain = part.dtype.kind in "iuf" and not np.isnan(part).any()
     return part.tolist() if plain else map(_cell, part.tolist())
 
 
-def write_log(path: str | Path, columns: Mapping[str, Any]) -> None:
+def write_log(path: str | Path, columns: Mapping[str, Values]) -> None:
     """CSV; or, for a name ending in .mcap or .jsonl, messages on the topic "sensors"."""
     suffix = Path(path).suffix.lower()
     require(

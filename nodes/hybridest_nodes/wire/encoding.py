@@ -1,5 +1,6 @@
 """A message is two frames: the topic, and a msgpack map."""
 
+from collections.abc import Callable
 from typing import Any
 
 import msgpack
@@ -16,13 +17,13 @@ class Malformed(Exception):
         self.reason = reason
 
 
-def _from_numpy(value: Any) -> Any:
+def _from_numpy(value: object) -> object:
     if not hasattr(value, "tolist"):
         raise TypeError(f"a message cannot hold a {type(value).__name__}")
     return value.tolist()
 
 
-def new_packer() -> Any:
+def new_packer() -> Callable[[Message], bytes]:
     return msgpack.Packer(default=_from_numpy).pack
 
 

@@ -3,9 +3,13 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from hybridest.errors import InputError, require
+
+if TYPE_CHECKING:
+    from zmq import Socket
+    from zmq.auth.thread import ThreadAuthenticator
 
 
 class Keys(NamedTuple):
@@ -61,7 +65,7 @@ def load_keys(secret_file: Path, allowed: Sequence[Path]) -> Keys:
     return Keys(public, secret, frozenset(map(read_public_key, allowed)))
 
 
-def serve_securely(socket: Any, keys: Keys) -> Any:
+def serve_securely(socket: "Socket[bytes]", keys: Keys) -> "ThreadAuthenticator":
     """Returns the authenticator, which the caller stops."""
     from zmq.auth.thread import ThreadAuthenticator
 
@@ -76,6 +80,6 @@ def serve_securely(socket: Any, keys: Keys) -> Any:
     return authenticator
 
 
-def connect_securely(socket: Any, keys: Keys, server_key: bytes) -> None:
+def connect_securely(socket: "Socket[bytes]", keys: Keys, server_key: bytes) -> None:
     socket.curve_secretkey, socket.curve_publickey = keys.secret, keys.public
     socket.curve_serverkey = server_key

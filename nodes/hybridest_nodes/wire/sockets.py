@@ -24,7 +24,7 @@ _send, _receive, _option = _SOCKET.send, _SOCKET.recv, _SOCKET.get
 
 
 class Outbox:
-    def __init__(self, context: Any, address: str, keys: Keys | None) -> None:
+    def __init__(self, context: zmq.Context, address: str, keys: Keys | None) -> None:
         self._lock = addresses.claim(address)
         self._socket = context.socket(zmq.XPUB)
         self._socket.sndhwm, self._socket.linger = HIGH_WATER_MARK, LINGER_MS
@@ -76,7 +76,7 @@ class Publisher(NamedTuple):
 
 class Inbox:
     def __init__(
-        self, context: Any, name: str, publishers: Sequence[Publisher], keys: Keys | None
+        self, context: zmq.Context, name: str, publishers: Sequence[Publisher], keys: Keys | None
     ) -> None:
         self._publishers, self._patterns = publishers, [t for one in publishers for t in one.topics]
         self._sockets, self._monitors, self._poller = [], [], zmq.Poller()
@@ -106,7 +106,7 @@ class Inbox:
             self._sockets.append(socket)
             self._poller.register(socket, zmq.POLLIN)
 
-    def wait(self, seconds: float) -> Sequence[Any]:
+    def wait(self, seconds: float) -> Sequence[zmq.Socket]:
         """The sockets with something to read."""
         if seconds < 0.001 or not self._sockets:
             ready = [one for one in self._sockets if _option(one, _EVENTS) & _READABLE]
@@ -115,7 +115,7 @@ class Inbox:
             return ready
         return [one for one, _ in zmq.zmq_poll(self._poller.sockets, int(seconds * 1000))]
 
-    def read(self, socket: Any) -> tuple[str | None, bytes | None]:
+    def read(self, socket: zmq.Socket) -> tuple[str | None, bytes | None]:
         """The topic is None if it only shares a prefix with one that is wanted."""
         frame = head = _receive(socket, 0, False)
         payload = None

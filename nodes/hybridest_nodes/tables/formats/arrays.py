@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hybridest.errors import require
 from hybridest_nodes.tables.formats.cells import as_column
@@ -12,7 +13,7 @@ from hybridest_nodes.tables.formats.damage import damaged
 from hybridest_nodes.tables.raw import CHUNK_ROWS, Chunk, RawTable
 
 
-def _named_arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _named_arrays(name: str, value: Any) -> Iterator[tuple[str, NDArray[np.generic]]]:
     if isinstance(value, Mapping) or getattr(getattr(value, "dtype", None), "names", None):
         for key in value if isinstance(value, Mapping) else value.dtype.names:
             if not key.startswith("__"):

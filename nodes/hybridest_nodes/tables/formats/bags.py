@@ -9,13 +9,13 @@ import numpy as np
 
 from hybridest.errors import unknown
 from hybridest_nodes.extras import optional
-from hybridest_nodes.node import Message
+from hybridest_nodes.message import Message
 from hybridest_nodes.tables.formats.damage import damaged
 
 LONGEST_ARRAY = 64  # longer ones are images and scans, not columns
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if dataclasses.is_dataclass(value):
         names = [field.name for field in dataclasses.fields(value)]
         return {name: _plain(getattr(value, name)) for name in names if name[0].islower()}

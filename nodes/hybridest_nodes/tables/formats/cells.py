@@ -1,18 +1,20 @@
 """Typed values from a binary file, as the cells of a raw table."""
 
 from datetime import date, time
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from hybridest_nodes.tables.raw import Cells
 
 
-def as_cell(value: Any) -> str:
+def as_cell(value: object) -> str:
     return (
         "" if value is None else value.isoformat() if isinstance(value, date | time) else str(value)
     )
 
 
-def as_column(values: Any) -> Any:
+def as_column(values: ArrayLike) -> Cells:
     values = np.asarray(values)
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hybridest.errors import require
-from hybridest_nodes.node import Message
+from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.json_lines import json_messages
 from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_messages, mcap_profile
 from hybridest_nodes.tables.formats.arrays import read_arrays

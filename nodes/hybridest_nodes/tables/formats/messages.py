@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from hybridest import limits
+from hybridest.arrays import Ints
 from hybridest.errors import require, unknown
-from hybridest_nodes.node import Message
-from hybridest_nodes.tables.raw import Chunk, RawTable
+from hybridest_nodes.message import Message
+from hybridest_nodes.tables.raw import Cells, Chunk, RawTable
 
 _STAMPS = ("timestamp", "timestamp_ns")
 
 
-def flatten(value: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+def flatten(value: object, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, object]]:
     require(depth <= limits.MESSAGE_DEPTH, f"a message nests deeper than {limits.MESSAGE_DEPTH}")
     if isinstance(value, dict | list):
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
@@ -41,7 +42,7 @@ class _Column:
     def __init__(self) -> None:
         self.rows, self.values = array("q"), list[Any]()
 
-    def spread(self, row_of: Any, count: int) -> Any:
+    def spread(self, row_of: Ints, count: int) -> Cells:
         rows, kinds = row_of[self.rows], set(map(type, self.values))
         if kinds == {int} and len(rows) == count and max(map(abs, self.values)) < 2**63:
             column = np.zeros(count, np.int64)  # nanoseconds do not fit a double
@@ -85,11 +86,14 @@ def as_table(
     chunk = Chunk(
         range(1, count + 1), [column.spread(row_of, count) for column in columns.values()]
     )
-    facts = {"format": kind, "topics": {topic: number for topic, number in counts.items() if topic}}
+    facts: dict[str, object] = {
+        "format": kind,
+        "topics": {topic: number for topic, number in counts.items() if topic},
+    }
     return RawTable(names, lambda: iter([chunk]), facts, notes, "message")
 
 
-def _merged_rows(stamps: list[Any], topics: list[str]) -> Any:
+def _merged_rows(stamps: list[float], topics: list[str]) -> Ints:
     """Messages of different topics with the same time share a row."""
     row_of, row, last, present = np.zeros(len(stamps), int), -1, None, set[str]()
     for k in np.argsort(stamps, kind="stable").tolist():

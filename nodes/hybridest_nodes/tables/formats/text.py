@@ -87,12 +87,12 @@ def read_text(file: TextFile, options: ReadOptions) -> RawTable:
     separator, layout = _choose_separator(sample, options.separator)
     width = min(len(layout.names), max(len(cells) for _, cells in _split(sample[-2:], separator)))
     spelled = next((name for name, one in SEPARATORS.items() if one == separator), separator)
-    facts = {
+    facts: dict[str, object] = {
         "format": "text",
         "encoding": file.encoding,
         "separator": separator if spelled != "none" else None,
     }
-    facts |= {"header_rows": len(layout.header), "rows_above_data": layout.start}  # type: ignore[dict-item]
+    facts |= {"header_rows": len(layout.header), "rows_above_data": layout.start}
     table = RawTable(
         layout.names,
         lambda: data_chunks(_rows(file, separator, width), layout, file.notes),

@@ -10,23 +10,23 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from types import ModuleType
 
 from hybridest.errors import InputError, quote, require
 from hybridest.files import detect_encoding
 
 LONGEST_LINE = 2**22
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, ModuleType] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 
 
-def open_bytes(path: Path) -> IO[bytes]:
+def open_bytes(path: Path) -> io.BufferedReader | gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile:
     with path.open("rb") as file:
         start = file.read(6)
     module = next((m for magic, m in _COMPRESSIONS.items() if start.startswith(magic)), None)
     return module.open(path, "rb") if module else path.open("rb")
 
 
-def _read_what_there_is(file: Any, size: int) -> bytes:
+def _read_what_there_is(file: io.BufferedIOBase, size: int) -> bytes:
     """A compressed file that is cut short raises only after giving up what it has."""
     head = file.read1(size)
     with suppress(EOFError):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hybridest.errors import require, unknown
 from hybridest_nodes.extras import optional
@@ -14,12 +14,15 @@ from hybridest_nodes.tables.layout import SAMPLE_ROWS, Row, data_chunks, find_la
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.raw import RawTable
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+
 
 def read_workbook(path: Path, options: ReadOptions) -> RawTable:
     openpyxl = optional("openpyxl", "tables")
 
     @contextmanager
-    def workbook() -> Iterator[Any]:
+    def workbook() -> Iterator["Workbook"]:
         with (
             damaged("a workbook"),
             path.open("rb") as file,
