@@ -6,7 +6,16 @@ from typing import Annotated
 
 from typer import Option
 
-from hybridest_nodes.cli.options import AsJson, Logs, Reading, Seed, names, pairs, toml_value
+from hybridest_nodes.cli.options import (
+    AsJson,
+    FittedParameters,
+    Logs,
+    Reading,
+    Seed,
+    names,
+    pairs,
+    toml_value,
+)
 from hybridest_nodes.cli.terminal import finish, grid, working
 
 
@@ -22,9 +31,7 @@ def batch(
     model: Annotated[
         str | None, Option(metavar="FILE", help="Or tune this model to each log.")
     ] = None,
-    fit: Annotated[
-        str | None, Option(metavar="A,B", help="Parameters to fit, beside the noise levels.")
-    ] = None,
+    fit: FittedParameters = None,
     sweep: Annotated[
         list[str] | None,
         Option(metavar="KEY=A,B", help="Values for NODE.KEY, or for a model parameter."),

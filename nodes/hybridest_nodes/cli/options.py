@@ -7,12 +7,12 @@ import math
 import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from hybridest.errors import InputError, quote, require
-from hybridest_nodes.tables.options import ReadOptions, TimeUnit
+from hybridest_nodes.tables.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
 
 if TYPE_CHECKING:
     from hybridest_nodes.tables.table import Table
@@ -28,6 +28,9 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON object instead of
 Seed = Annotated[int, Option(min=0, help="Seeds everything random.")]
 Duration = Annotated[float | None, Option(metavar="SECONDS", min=0, help="Stop after this long.")]
 Guards = Annotated[bool, Option(help="Use the model's [[transitions]].")]
+FittedParameters = Annotated[
+    str | None, Option(metavar="A,B", help="Parameters to fit, beside the noise levels.")
+]
 Changes = Annotated[
     list[str] | None,
     Option("--set", metavar="NODE.KEY=VALUE", help="Override a key of the launch file."),
@@ -96,10 +99,8 @@ class Reading:
         float | None, Option(metavar="HZ", help="For a log with sample numbers or no time.")
     ] = None
     time_unit: Annotated[TimeUnit | None, Option(help="The unit of a numeric time column.")] = None
-    dates: Annotated[
-        Literal["day-first", "month-first"] | None, Option(help="How to read 01/02/2024.")
-    ] = None
-    decimal: Annotated[Literal["point", "comma"] | None, Option(help="The decimal mark.")] = None
+    dates: Annotated[DateOrder | None, Option(help="How to read 01/02/2024.")] = None
+    decimal: Annotated[DecimalMark | None, Option(help="The decimal mark.")] = None
     separator: Annotated[
         str | None, Option(metavar="CHAR", help='Between cells: a character, "tab" or "space".')
     ] = None

@@ -7,6 +7,7 @@ from typer import Option
 from hybridest_nodes.cli import outputs
 from hybridest_nodes.cli.options import (
     AsJson,
+    FittedParameters,
     Guards,
     Logs,
     ModelName,
@@ -25,9 +26,7 @@ def tune(
     model: ModelName,
     reading: Reading,
     output: Output = None,
-    fit: Annotated[
-        str | None, Option(metavar="A,B", help="Parameters to fit, beside the noise levels.")
-    ] = None,
+    fit: FittedParameters = None,
     keep: Annotated[
         str | None, Option(metavar="A,B", help="Levels to leave alone: jumps, noise.z, ...")
     ] = None,

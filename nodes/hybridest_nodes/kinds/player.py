@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Literal
 
 from pydantic import Field
 
@@ -11,15 +10,15 @@ from hybridest.documents import Section
 from hybridest.errors import require
 from hybridest_nodes.node import Context, Message, OneOrMore, Source, SourceSettings
 from hybridest_nodes.tables.feed import Feed
-from hybridest_nodes.tables.options import ReadOptions, TimeUnit
+from hybridest_nodes.tables.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
 
 
 class ReadSettings(Section):
     time: str | None = None
     rate: float | None = None
     time_unit: TimeUnit | None = None
-    dates: Literal["day-first", "month-first"] | None = None
-    decimal: Literal["point", "comma"] | None = None
+    dates: DateOrder | None = None
+    decimal: DecimalMark | None = None
     separator: str | None = None
     encoding: str | None = None
     topic: OneOrMore = Field(default_factory=list)

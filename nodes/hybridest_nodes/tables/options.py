@@ -7,6 +7,8 @@ from typing import Literal
 from hybridest.errors import require
 
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h"]
+DateOrder = Literal["day-first", "month-first"]
+DecimalMark = Literal["point", "comma"]
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,8 @@ class ReadOptions:
     rate: float | None = None
     """Samples a second, for a log that has a sample number or no time at all."""
     time_unit: TimeUnit | None = None
-    dates: Literal["day-first", "month-first"] | None = None
-    decimal: Literal["point", "comma"] | None = None
+    dates: DateOrder | None = None
+    decimal: DecimalMark | None = None
     separator: str | None = None
     encoding: str | None = None
     topic: Sequence[str] = ()
