@@ -1,6 +1,7 @@
 """Clocks, memory and tables."""
 
 import multiprocessing
+import os
 import subprocess
 import sys
 import time
@@ -65,12 +66,16 @@ def command_cost(*words: object, **options: object) -> tuple[float, float]:
 
 
 def public_data(name: str) -> Path:
-    """Public data sets are not shipped. Without a copy beside the checkout, the group is left."""
-    found = sorted(Path(__file__).resolve().parents[2].glob(f"*/data/{name}"))
-    if not found:
-        print(f"Skipped: {name} is not beside the checkout", file=sys.stderr)
+    """Public data sets are not shipped. Unless HYBRIDEST_DATA is set, the group is skipped."""
+    folder = os.environ.get("HYBRIDEST_DATA")
+    if not folder:
+        print(f"Skipped: set HYBRIDEST_DATA to a folder that has {name}", file=sys.stderr)
         sys.exit(0)
-    return found[0]
+    if not Path(folder).is_dir():
+        sys.exit(f"HYBRIDEST_DATA: {folder} is not a folder")
+    if not Path(folder, name).exists():
+        sys.exit(f"HYBRIDEST_DATA: {folder} has no {name}")
+    return Path(folder, name)
 
 
 def geometric_mean(values: Sequence[float]) -> float:

@@ -1,6 +1,7 @@
 """What several test files need."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -22,13 +23,19 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests/fixtures"
 COMMAND = [sys.executable, "-m", "hybridest_nodes"]
 PATIENCE = 150  # long enough for a node to compile
+# Made absolute here, since each test runs in a folder of its own.
+DATA = Path(named).absolute() if (named := os.environ.get("HYBRIDEST_DATA")) else None
 
 
-def measured_data(name):
-    """Public data sets are not shipped. Tests use a copy beside the checkout, if there is one."""
-    found = sorted(ROOT.parent.glob(f"*/data/{name}"))
+def measured_data(pattern):
+    """Public data sets are not shipped. HYBRIDEST_DATA names the folder that has a copy."""
+    if DATA is None:
+        pytest.skip("set HYBRIDEST_DATA to the folder of public data sets")
+    if not DATA.is_dir():
+        pytest.fail(f"HYBRIDEST_DATA: {DATA} is not a folder", pytrace=False)
+    found = sorted(DATA.glob(pattern))
     if not found:
-        pytest.skip(f"the public data file {name} is not beside the checkout")
+        pytest.fail(f"HYBRIDEST_DATA: {DATA} has no {pattern}", pytrace=False)
     return found
 
 
