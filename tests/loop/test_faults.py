@@ -222,6 +222,7 @@ def test_a_wrong_key_gets_nothing_in_or_out(client, slow):
 
 
 def test_keys_secure_the_links_inside_a_launch():
+    earlier = set(psutil.Process().children())  # a dask cluster leaves its resource tracker
     ask("keys", "robot")
     demo = (Path(__file__).parents[2] / "launch/demo.toml").read_text()
     Path("l.toml").write_text(demo + '[keys]\nsecret = "robot.key_secret"\n')
@@ -229,4 +230,4 @@ def test_keys_secure_the_links_inside_a_launch():
         ask("launch", "l.toml", "--set", "sim.duration=0.2")["nodes"]["leg"]["status"]["received"]
         == 20
     )
-    assert not psutil.Process().children()
+    assert set(psutil.Process().children()) <= earlier
