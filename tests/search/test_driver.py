@@ -29,7 +29,10 @@ def test_a_search_that_is_cut_short_says_so(limits, reason):
     assert cut.lower_bound <= solve().cost <= cut.cost * (1 + 1e-9)
 
 
-def test_ctrl_c_returns_the_best_so_far():
+def test_ctrl_c_returns_the_best_so_far(request):
+    # A job that a shell runs in the background starts with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     cut = solve(progress=lambda state: state.nodes > 1000 and os.kill(os.getpid(), signal.SIGINT))
     assert (cut.stopped, cut.certified) == ("interrupted", False)
     assert cut.lower_bound <= solve().cost <= cut.cost * (1 + 1e-9)
