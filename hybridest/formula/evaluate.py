@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from hybridest.arrays import Vector
 from hybridest.formula.graph import Graph, Operation, Symbol
 
 _NUMPY_NAMES = {"sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative"}
@@ -12,10 +12,10 @@ _NUMPY_NAMES |= {"pow": "power", "min": "minimum", "max": "maximum"}
 
 
 def evaluate_graph(
-    graph: Graph, formulas: Sequence[int], values: Mapping[Symbol, ArrayLike]
-) -> list[ArrayLike]:
+    graph: Graph, formulas: Sequence[int], values: Mapping[Symbol, Vector]
+) -> list[Vector]:
     """NaN where a formula is undefined."""
-    results: dict[int, ArrayLike] = {}
+    results: dict[int, Vector] = {}
     with np.errstate(all="ignore"):
         for index in graph.reachable(formulas):
             node = graph.nodes[index]
@@ -23,5 +23,5 @@ def evaluate_graph(
                 function = getattr(np, _NUMPY_NAMES.get(node.name, node.name))
                 results[index] = function(*(results[operand] for operand in node.operands))
             else:
-                results[index] = values[node] if isinstance(node, Symbol) else node
+                results[index] = values[node] if isinstance(node, Symbol) else np.asarray(node)
     return [results[formula] for formula in formulas]

@@ -64,7 +64,7 @@ def _draw(
     estimate: Trajectory | None,
     events: Sequence[Event],
 ) -> None:
-    panels, strips = _panels(model), {}
+    panels, strips = _panels(model), dict[str, tuple[Vector, ModeNames]]()
     if estimate:
         strips["mode"] = estimate.t, estimate.mode
     if true_modes is not None:
