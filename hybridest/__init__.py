@@ -16,8 +16,15 @@ if TYPE_CHECKING:
     from hybridest.search.certificate import Certificate, SearchLimits, SearchState
     from hybridest.smoothing.observability import unobserved_states
     from hybridest.smoothing.options import SmootherOptions
-    from hybridest.smoothing.results import Estimate, Event, SensorHealth, Trajectory
-    from hybridest.smoothing.smoother import Remainder, Smoother, Step
+    from hybridest.smoothing.results import (
+        Estimate,
+        Event,
+        SensorHealth,
+        Trajectory,
+        UnevenTimesWarning,
+    )
+    from hybridest.smoothing.smoother import Remainder, Smoother
+    from hybridest.smoothing.step import Step
     from hybridest.smoothing.varpro.method import VarproResult, smooth_varpro
     from hybridest.smoothing.whole_log import smooth
     from hybridest.switching.arx import Arx
@@ -31,9 +38,10 @@ else:
             "errors": "InputError",
             "model.model": "Model",
             "smoothing.options": "SmootherOptions",
-            "smoothing.results": "Estimate Event SensorHealth Trajectory",
+            "smoothing.results": "Estimate Event SensorHealth Trajectory UnevenTimesWarning",
             "smoothing.whole_log": "smooth",
-            "smoothing.smoother": "Remainder Smoother Step",
+            "smoothing.smoother": "Remainder Smoother",
+            "smoothing.step": "Step",
             "smoothing.varpro.method": "VarproResult smooth_varpro",
             "tuning.tune": "FittedValue Tuning tune",
             "smoothing.observability": "unobserved_states",
@@ -77,6 +85,7 @@ __all__ = [
     "SwitchingFit",
     "Trajectory",
     "Tuning",
+    "UnevenTimesWarning",
     "VarproResult",
     "arx_model",
     "efficient_frontier",

@@ -1,5 +1,7 @@
 """Array types. The annotated rank and element type let a Record lay its fields out."""
 
+import ctypes
+import math
 from collections.abc import Callable
 from typing import Annotated, TypeAlias
 
@@ -18,11 +20,16 @@ Flags: TypeAlias = Annotated[NDArray[np.bool_], "bool", 1]
 Progress: TypeAlias = Callable[[float, float], None]
 
 
+def address_of(array: np.ndarray) -> int:
+    """Of a writable contiguous array. Several times quicker than `array.ctypes.data`."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
+
+
 def aligned(*shape: int) -> NDArray[np.float64]:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    count = int(np.prod(shape))
+    count = math.prod(shape)
     block = np.zeros(count + 8)
-    start = -block.ctypes.data % 64 // 8
+    start = -address_of(block) % 64 // 8
     return block[start : start + count].reshape(shape)
 
 

@@ -38,6 +38,17 @@ def located(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+@contextmanager
+def as_input_error(place: object) -> Iterator[None]:
+    """For code that converts what a user passed: numpy's and Python's complaints become ours."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, OverflowError, IndexError) as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def require(condition: object, message: str) -> None:
     if not condition:
         raise InputError(message)

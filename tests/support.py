@@ -16,7 +16,7 @@ import psutil
 import pytest
 import zmq
 
-from hybridest import Model
+from hybridest import Model, Smoother, SmootherOptions
 from hybridest_sim import load_model, simulate
 
 ROOT = Path(__file__).parent.parent
@@ -55,6 +55,22 @@ def hop(name="hopper", seconds=20, seed=0):
 
 def samples(run):
     return [(t, {name: v[k] for name, v in run.data.items()}) for k, t in enumerate(run.t.tolist())]
+
+
+def follow(model, stream, lag=20, **options):
+    """Each sample's step, every smoothed estimate, and the counts."""
+    smoother = Smoother(model, lag, SmootherOptions(**options))
+    steps = [smoother.update(t, values) for t, values in stream]
+    every = [one for step in steps for one in (step.confirmed, step) if one]
+    released = [step.smoothed for step in every if step.smoothed] + smoother.finish().smoothed
+    assert np.isfinite([[*one.state.values(), *one.std.values()] for one in released]).all()
+    return steps, released, smoother.counts
+
+
+def coasting(q=1.0, std=0.1, **keys):
+    """Constant velocity, with the position measured."""
+    keys = {"measurements": {"z": {"value": "x", "std": std}}, "noise": {"v": q}} | keys
+    return Model(states=["x", "v"], modes={"m": {"flow": {"x": "v"}}}, **keys)
 
 
 def rms(values):

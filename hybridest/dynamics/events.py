@@ -7,7 +7,7 @@ the interval; the simulator's state is certain.
 import numpy as np
 
 from hybridest.arrays import Ints, Matrix, Vector, ints
-from hybridest.dynamics.flow import Motion, compose, move, new_motion
+from hybridest.dynamics.flow import MOST_STEPS, Motion, compose, map_steps, move, new_motion
 from hybridest.dynamics.guards import (
     Guard,
     evaluate_guard,
@@ -306,8 +306,12 @@ def travel(system: System, journey: Journey, span: float) -> None:
     motion, linearise = journey.motion, journey.linearise > 0
     end = motion.t + span
     if system.discrete:
-        move(system, motion, span, linearise)
-        settle(system, journey)
+        steps = map_steps(system, span)
+        for _ in range(min(steps, MOST_STEPS)):
+            move(system, motion, span / steps, linearise)
+            settle(system, journey)
+        if steps > MOST_STEPS:
+            motion.x[0] = np.nan
         return
     while span > 0 and np.isfinite(motion.x[0]):
         transition, wait = _next_event(system, journey, span)

@@ -40,6 +40,11 @@ def recall_step(system: System, mode: int, dt: float) -> int:
 
 
 @inline
+def has_linear_step(system: System, mode: int, dt: float) -> bool:
+    return system.linear[mode] and dt > 0 and (dt == system.period or not system.period)
+
+
+@inline
 def linear_step(system: System, mode: int, dt: float) -> int:
     """Where in `system.steps` a linear mode's exact step over dt > 0 is."""
     step = recall_step(system, mode, dt)

@@ -1,7 +1,8 @@
 """Motion within one mode: the state, its sensitivity to where it began, and the noise it gains.
 
 Linear modes are stepped exactly. Others use Dormand-Prince 5(4) with step control for the state,
-and the exact step of the Jacobian at each step's middle for the sensitivity and the noise.
+or an implicit method where that crawls, and the exact step of the Jacobian at each step's middle
+for the sensitivity and the noise.
 """
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from hybridest.arrays import Matrix, Vector, aligned
 from hybridest.dynamics.exact import recall_step, take_linear_step
 from hybridest.dynamics.series import Series, discretise, new_series
+from hybridest.dynamics.stiff import Extrapolation, new_extrapolation, stiff_step
 from hybridest.dynamics.system import System, rate, rate_and_slope
+from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
@@ -17,15 +20,19 @@ from hybridest.native.matrices import (
     clear,
     combine,
     copy,
+    dot,
     identity,
     mix_rows,
     multiply,
     sandwich,
+    subtract,
     transpose,
 )
 from hybridest.native.record import Record
 
 MOST_STEPS = 20_000
+# After this many explicit steps, with several times as many to go, the flow is taken to be stiff.
+EXPLICIT_STEPS = 30
 
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _STAGES = np.array(
@@ -55,6 +62,10 @@ class Motion(Record):
     tolerance: float
 
     series: Series
+    extrapolation: Extrapolation
+    no_inputs: Vector
+    start: Vector
+    rounding: Vector  # in each rate
     stages: Matrix  # the rate at each of a step's stages
     trial: Vector  # where the step would end
     middle: Vector  # where it is linearised
@@ -68,7 +79,9 @@ def new_motion(system: System, tolerance: float) -> Motion:
     return Motion.with_scratch(
         size,
         tolerance=tolerance,
-        series=new_series(system.states, size),
+        series=new_series(system.states, size, system.steps.series.chain),
+        extrapolation=new_extrapolation(size),
+        no_inputs=np.zeros(len(system.inputs)),
         stages=aligned(len(_NODES), size),
     )
 
@@ -101,8 +114,39 @@ def _linearise_step(system: System, motion: Motion, h: float, precision: float) 
     add(motion.noise, motion.noise, series.noise)
 
 
+@inline
+def _noise_floor(motion: Motion, k: int, h: float) -> float:
+    return 1e-13 * abs(motion.x[k]) + h * motion.rounding[k] + 1e-300
+
+
 @kernel
-def _try_step(system: System, motion: Motion, h: float) -> float:
+def _find_rounding(system: System, motion: Motion) -> None:
+    """A rate whose terms cancel is all rounding, which no shorter step would make smooth."""
+    slope = motion.series.slope
+    rate_and_slope(system, motion.mode, motion.t, motion.x, motion.rate, slope)
+    for k in range(system.states):
+        motion.rounding[k] = 0.0
+        for other in range(system.states):
+            motion.rounding[k] += 1e-15 * abs(slope[k, other] * motion.x[other])
+
+
+@kernel
+def _try_stiff_step(system: System, motion: Motion, h: float) -> float:
+    """As `_try_explicit_step`. Rates say little here, so the measure is the movement so far."""
+    stiff_step(system, motion.extrapolation, motion.mode, motion.t, motion.x, h, motion.trial)
+    worst = 0.0
+    for k in range(system.states):
+        error = abs(motion.extrapolation.error[k])
+        moved = abs(motion.trial[k] - motion.x[k]) + abs(motion.x[k] - motion.start[k])
+        if not np.isfinite(error):
+            return np.inf
+        allowed = max(motion.tolerance, 1e-9) * moved + 100 * _noise_floor(motion, k, h)
+        worst = max(worst, error / allowed)
+    return worst
+
+
+@kernel
+def _try_explicit_step(system: System, motion: Motion, h: float, span: float) -> float:
     """Fills motion.trial, and returns its error over the error allowed."""
     stages, trial, x = motion.stages, motion.trial, motion.x
     for stage in range(1, len(_NODES)):
@@ -117,7 +161,7 @@ def _try_step(system: System, motion: Motion, h: float) -> float:
             error += _ERROR[stage] * stages[stage, k]
             fastest = max(fastest, abs(stages[stage, k]))
         # Measured against the step's own movement, so that neither units nor origin matter.
-        allowed = motion.tolerance * h * fastest + 1e-13 * abs(x[k]) + 1e-14
+        allowed = (motion.tolerance * h + 1e-13 * span) * fastest + _noise_floor(motion, k, h)
         if not np.isfinite(error):
             return np.inf
         worst = max(worst, h * abs(error) / allowed)
@@ -126,18 +170,11 @@ def _try_step(system: System, motion: Motion, h: float) -> float:
 
 @kernel
 def move(system: System, motion: Motion, span: float, linearise: bool) -> None:
-    """Follows the mode for `span` seconds, or one step of a map. A failure leaves NaN in x."""
+    """Follows the mode for `span` seconds. A failure leaves NaN in x."""
     series, mode, end = motion.series, motion.mode, motion.t + span
     step = recall_step(system, mode, span)
     if system.discrete:
-        rate_and_slope(system, mode, motion.t, motion.x, motion.trial, series.slope)
-        copy(motion.x, motion.trial)
-        if linearise:
-            transpose(series.transition_t, series.slope)
-            compose(motion, series.transition_t)
-            combine(series.noise, span, system.noise_rate[mode], span, motion.extra_noise_rate)
-            add(series.noise, series.noise, system.noise_step[mode])
-            add(motion.noise, motion.noise, series.noise)
+        _iterate(system, motion, span, linearise)
     elif step >= 0:
         take_linear_step(system, mode, step, motion.x, motion.x)
         if linearise:
@@ -158,18 +195,90 @@ def move(system: System, motion: Motion, span: float, linearise: bool) -> None:
     motion.t = end
 
 
+@inline
+def map_steps(system: System, span: float) -> int:
+    return int(min(span / system.period + 0.5, 1e18)) if system.period else 1
+
+
 @kernel
-def _integrate(system: System, motion: Motion, span: float, linearise: bool) -> None:
-    rate_at_start, rate_at_end, h = motion.stages[_FIRST], motion.stages[_LAST], span
+def _iterate(system: System, motion: Motion, span: float, linearise: bool) -> None:
+    series, mode, steps = motion.series, motion.mode, map_steps(system, span)
+    h = span / max(steps, 1)
+    combine(series.noise, h, system.noise_rate[mode], h, motion.extra_noise_rate)
+    add(series.noise, series.noise, system.noise_step[mode])
+    if steps > 8 and system.linear[mode]:
+        _iterate_by_squaring(system, motion, steps)
+        return
+    for _ in range(min(steps, MOST_STEPS)):
+        rate_and_slope(system, mode, motion.t, motion.x, motion.trial, series.slope)
+        copy(motion.x, motion.trial)
+        motion.t += h
+        if linearise:
+            transpose(series.transition_t, series.slope)
+            compose(motion, series.transition_t)
+            add(motion.noise, motion.noise, series.noise)
+    if steps > MOST_STEPS:
+        motion.x[0] = np.nan
+
+
+@kernel
+def _iterate_by_squaring(system: System, motion: Motion, steps: int) -> None:
+    """A linear map, whose noise for one step is in the series. It works on the way from the start,
+    d ← A d + first, so that the origin does not matter."""
+    series, first, way = motion.series, motion.rate, motion.middle
+    rate_and_slope(system, motion.mode, motion.t, motion.x, first, series.slope)
+    transpose(series.transition_t, series.slope)
+    subtract(first, first, motion.x)
+    clear(way)
+    while steps:
+        if steps & 1:
+            mix_rows(motion.change, way, series.transition_t)
+            add(way, motion.change, first)
+            compose(motion, series.transition_t)
+            add(motion.noise, motion.noise, series.noise)
+        mix_rows(motion.change, first, series.transition_t)
+        add(first, first, motion.change)
+        sandwich(series.term, series.transition_t, series.noise, series.product)
+        add(series.noise, series.noise, series.term)
+        multiply(series.product, series.transition_t, series.transition_t)
+        copy(series.transition_t, series.product)
+        steps >>= 1
+    add(motion.x, motion.x, way)
+
+
+@kernel
+def add_first_input(system: System, motion: Motion, x: Vector) -> None:
+    """An input that acts before its sample has moved a map from its prior by the first one."""
+    if system.inputs_lead and system.discrete:
+        none = motion.no_inputs
+        rate(system, motion.mode, motion.t, x, motion.trial)
+        call(system.rate_at[motion.mode], motion.t, x, none, system.parameters, motion.rate, none)
+        subtract(motion.change, motion.trial, motion.rate)
+        if np.isfinite(dot(motion.change, motion.change)):
+            add(x, x, motion.change)
+
+
+@kernel
+def _integrate(system: System, motion: Motion, whole: float, linearise: bool) -> None:
+    rate_at_start, rate_at_end = motion.stages[_FIRST], motion.stages[_LAST]
+    h, span, stiff = whole, whole, False
     rate(system, motion.mode, motion.t, motion.x, rate_at_start)
-    for _ in range(MOST_STEPS):
-        h = min(h, span)
-        error = _try_step(system, motion, h)
+    copy(motion.start, motion.x)
+    clear(motion.rounding)
+    for attempt in range(MOST_STEPS):
+        stiff = stiff or (attempt >= EXPLICIT_STEPS and span > 4 * EXPLICIT_STEPS * h)
+        if stiff:  # the noise at the end is that of the last step's Jacobian, so it stays short
+            h = min(h, span, max(span / 2, whole / 64))
+            error = _try_stiff_step(system, motion, h)
+        else:
+            h = min(h, span)
+            error = _try_explicit_step(system, motion, h, whole)
         if error <= 1:
             if linearise:
                 combine(motion.middle, 0.5, motion.x, 0.5, motion.trial)
-                combine(motion.change, h / 8, rate_at_start, -h / 8, rate_at_end)
-                add(motion.middle, motion.middle, motion.change)
+                if not stiff:
+                    combine(motion.change, h / 8, rate_at_start, -h / 8, rate_at_end)
+                    add(motion.middle, motion.middle, motion.change)
                 _linearise_step(system, motion, h, 1e-6)
             copy(motion.x, motion.trial)
             copy(rate_at_start, rate_at_end)
@@ -177,7 +286,9 @@ def _integrate(system: System, motion: Motion, span: float, linearise: bool) -> 
             span -= h
             if span <= 0:
                 return
-        elif h < 1e-14 * span:
+        elif h < 1e-20 * span:
             break
+        else:
+            _find_rounding(system, motion)
         h *= min(5.0, max(0.1, 0.9 * (error + 1e-10) ** -0.2))
     motion.x[0] = np.nan

@@ -5,6 +5,7 @@ from hybridest.native.kernels import kernel
 from hybridest.native.matrices import (
     add,
     add_scaled,
+    clear,
     combine,
     copy,
     identity,
@@ -18,6 +19,7 @@ from hybridest.native.record import Record
 
 class Series(Record):
     states: int
+    chain: int  # the most integrations between two states
 
     # Given. `discretise` uses the noise rate up.
     slope: Matrix  # A
@@ -33,8 +35,8 @@ class Series(Record):
     product: Matrix
 
 
-def new_series(states: int, size: int) -> Series:
-    return Series.with_scratch(size, states=states)
+def new_series(states: int, size: int, chain: int) -> Series:
+    return Series.with_scratch(size, states=states, chain=chain)
 
 
 @kernel
@@ -53,13 +55,15 @@ def discretise(series: Series, h: float, precision: float) -> None:
     while norm * h > 0.25 and doublings < 200:
         h, doublings = h / 2, doublings + 1
     identity(term)
-    copy(transition_t, term)
+    # The identity is left out to the end. Beside it, slow states would be lost in a short step.
+    clear(transition_t)
     scale(integral_t, h, term)
     scale(noise_term, h, noise_term)
     copy(noise, noise_term)
     bound, order = 1.0, 0
-    # Noise reaches a position through two integrations and more, so a few terms always count.
-    while order < 4 or bound > precision:
+    # The first term that carries noise down a chain counts, however small its units make it.
+    least = max(4, 2 * series.chain)
+    while order < least or bound > precision:
         order += 1
         bound *= 2 * norm * h / order
         multiply(product, term, a_t)
@@ -70,12 +74,16 @@ def discretise(series: Series, h: float, precision: float) -> None:
         transpose(noise_term, product)
         combine(noise_term, h / (order + 1), noise_term, h / (order + 1), product)
         add(noise, noise, noise_term)
-        if order > 40:
+        if order > least + 40:
             break
     for _ in range(doublings):
-        sandwich(term, transition_t, noise, product)
-        add(noise, noise, term)
-        multiply(product, integral_t, transition_t)
+        identity(term)
+        add(term, term, transition_t)
+        multiply(product, integral_t, term)
         add(integral_t, integral_t, product)
+        sandwich(noise_term, term, noise, product)
+        add(noise, noise, noise_term)
         multiply(product, transition_t, transition_t)
-        copy(transition_t, product)
+        combine(transition_t, 2.0, transition_t, 1.0, product)
+    identity(term)
+    add(transition_t, transition_t, term)

@@ -6,6 +6,13 @@ import numpy as np
 
 from hybridest.arrays import Array3, Flags, Ints, Matrix, Vector, aligned, ints
 from hybridest.dynamics.series import Series, new_series
+from hybridest.dynamics.structure import (
+    has_exact_steps,
+    is_curved,
+    lasting_states,
+    longest_chain,
+    states_in,
+)
 from hybridest.formula.graph import Symbol
 from hybridest.formula.machine_code import TIME, Routine, call, compile_routines
 from hybridest.model.model import Model, equations_of, statistics_of
@@ -40,12 +47,16 @@ class System(Record):
     modes: int
     sensors: int
     discrete: int
+    period: float  # of a map; zero if it takes one step a sample
+    inputs_lead: int
     parameters: Vector
     inputs: Vector  # those in force
 
     rate_at: Ints  # by mode: the flow or map
     rate_and_slope_at: Ints  # and with its Jacobian
     linear: Flags  # by mode: the Jacobian is constant, and t does not appear
+    curved: int  # some mode's Jacobian depends on the state
+    lasting: Flags  # by state
     noise_rate: Array3
     noise_step: Array3
     jump_covariance: Matrix
@@ -53,6 +64,8 @@ class System(Record):
     sensors_at: Ints  # by mode
     sensor_covariance: Array3
     correlated: int
+    sensor_is_curved: Flags
+    sensed: Flags  # by state: it stands in some sensor's formula
     angle: Flags
 
     first_exit: Ints  # transitions are sorted by the mode they leave
@@ -66,7 +79,7 @@ class System(Record):
     steps: ExactSteps
 
 
-def _new_steps(modes: int, states: int) -> ExactSteps:
+def _new_steps(modes: int, states: int, chain: int) -> ExactSteps:
     size, count = padded(states), modes * REMEMBERED_STEPS
     return ExactSteps.with_scratch(
         size,
@@ -77,7 +90,7 @@ def _new_steps(modes: int, states: int) -> ExactSteps:
         integral_t=aligned(count, size, size),
         noise=aligned(count, size, size),
         noise_with_jump=aligned(count, size, size),
-        series=new_series(states, size),
+        series=new_series(states, size, chain),
     )
 
 
@@ -94,10 +107,6 @@ def compile_system(model: Model) -> System:
             entries += [graph.derivative(formula, x) if x in used else graph.zero for x in leaves]
         return entries + [graph.zero] * (size * (rows - len(formulas)))
 
-    def is_linear(formulas: Sequence[int]) -> bool:
-        varying = {symbol.array for symbol in graph.symbols(jacobian(formulas))} - {"parameter"}
-        return not varying and TIME not in graph.symbols(formulas)
-
     def with_jacobian(formulas: Sequence[int]) -> Routine:
         return Routine([*formulas, *[graph.zero] * (size - count)], jacobian(formulas, size))
 
@@ -113,22 +122,30 @@ def compile_system(model: Model) -> System:
     )
     flat = iter(compile_routines(graph, [routine for group in groups for routine in group]))
     addresses = [np.array([next(flat) for _ in group], np.int64) for group in groups]
+    by_sensor = list(zip(*equations.sensors, strict=True))
+    sensed = [states_in(graph, one) for one in by_sensor]
     system = System(
         states=count,
         modes=modes,
         sensors=len(model.measurements),
         discrete=model.discrete,
+        period=equations.period or 0.0,
+        inputs_lead=equations.inputs_lead,
         parameters=np.array(list(model.parameters.values())),
         inputs=np.zeros(len(model.inputs)),
         rate_at=addresses[0],
         rate_and_slope_at=addresses[1],
-        linear=np.array([is_linear(one) for one in equations.dynamics]),
+        linear=np.array([has_exact_steps(graph, one) for one in equations.dynamics]),
+        curved=any(is_curved(graph, one) for one in equations.dynamics),
+        lasting=lasting_states(equations),
         noise_rate=aligned(modes, size, size),
         noise_step=aligned(modes, size, size),
         jump_covariance=aligned(size, size),
         sensors_at=addresses[2],
         sensor_covariance=statistics.sensor_covariance.copy(),
         correlated=statistics.sensors_are_correlated,
+        sensor_is_curved=np.array([is_curved(graph, one) for one in by_sensor]),
+        sensed=np.array([any(k in states for states in sensed) for k in range(count)]),
         angle=np.array(equations.angles),
         first_exit=np.searchsorted([one.source for one in transitions], np.arange(modes + 1)),
         target=np.array([one.target for one in transitions]),
@@ -137,7 +154,7 @@ def compile_system(model: Model) -> System:
         strict=np.array([comparison.strict for guard in guards for comparison in guard]),
         reset_at=addresses[4],
         resets=np.array([one.resets for one in transitions]),
-        steps=_new_steps(modes, count),
+        steps=_new_steps(modes, count, longest_chain(equations)),
     )
     load_statistics(system, statistics)
     return system

@@ -1,6 +1,6 @@
 """Evaluating a graph with NumPy, for work that is not worth compiling."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,6 +9,10 @@ from hybridest.formula.graph import Graph, Operation, Symbol
 
 _NUMPY_NAMES = {"sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative"}
 _NUMPY_NAMES |= {"pow": "power", "min": "minimum", "max": "maximum"}
+
+
+def _select(test: Vector, if_positive: Vector, otherwise: Vector) -> Vector:
+    return np.where(test > 0, if_positive, otherwise)
 
 
 def evaluate_graph(
@@ -20,7 +24,8 @@ def evaluate_graph(
         for index in graph.reachable(formulas):
             node = graph.nodes[index]
             if isinstance(node, Operation):
-                function = getattr(np, _NUMPY_NAMES.get(node.name, node.name))
+                name = _NUMPY_NAMES.get(node.name, node.name)
+                function: Callable[..., Vector] = _select if name == "select" else getattr(np, name)
                 results[index] = function(*(results[operand] for operand in node.operands))
             else:
                 results[index] = values[node] if isinstance(node, Symbol) else np.asarray(node)

@@ -71,7 +71,12 @@ class Graph:
             if (index, by) in known:
                 continue
             total = self.one if isinstance(node, Symbol) and node == by else self.zero
-            if isinstance(node, Operation):
+            if isinstance(node, Operation) and node.name == "select":
+                # The branch not taken may be undefined, so it must not be multiplied by zero.
+                test, *branches = node.operands
+                slopes = [known[branch, by] for branch in branches]
+                total = slopes[0] if len(set(slopes)) == 1 else self.apply("select", test, *slopes)
+            elif isinstance(node, Operation):
                 for position, operand in enumerate(node.operands):
                     if known[operand, by] != self.zero:
                         partial = self._partial(index, node, position)

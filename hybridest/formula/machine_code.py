@@ -146,6 +146,8 @@ def _operate(builder: ir.IRBuilder, name: str, operands: list[ir.Value]) -> ir.V
     first, last = operands[0], operands[-1]
     if name in _ARITHMETIC:
         return getattr(builder, _ARITHMETIC[name])(*operands)
+    if name == "select":
+        return builder.select(builder.fcmp_ordered(">", first, _REAL(0.0)), *operands[1:])
     if name == "sign":
         above, below = (builder.fcmp_ordered(side, first, _REAL(0.0)) for side in "><")
         return builder.fsub(builder.uitofp(above, _REAL), builder.uitofp(below, _REAL))

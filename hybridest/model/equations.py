@@ -8,6 +8,7 @@ from hybridest.errors import InputError, located, quote, require, unknown
 from hybridest.formula.graph import Graph, Symbol
 from hybridest.formula.machine_code import TIME
 from hybridest.formula.parse import Comparison, Parser, check_name, names_in, spelling
+from hybridest.formula.removable import fill_removable
 from hybridest.model.schema import ModelFile
 
 
@@ -27,6 +28,8 @@ class Equations:
     dynamics: list[list[int]]  # by mode, then state
     sensors: list[list[int]]  # by mode, then sensor
     angles: list[bool]  # by sensor
+    period: float | None
+    inputs_lead: bool  # an input acts over the interval that ends at its sample
     transitions: list[GuardedTransition]
 
 
@@ -42,9 +45,13 @@ def parse_equations(file: ModelFile) -> Equations:
                 raise InputError(f"{place}: {unknown('state', state, file.states)}")
             with located(f"{place}.{state}"):
                 result[file.states.index(state)] = parser.formula(text)
-        return result
+        return fill_removable(graph, result)
 
     discrete = any(mode.next is not None for mode in file.modes.values())
+    require(
+        discrete or file.period is None,
+        'period: only a model with "next" has one. A "flow" takes its intervals from the stamps.',
+    )
     dynamics, sensors = list[list[int]](), list[list[int]]()
     for name, mode in file.modes.items():
         require(
@@ -62,7 +69,7 @@ def parse_equations(file: ModelFile) -> Equations:
             with located(f"{own}measurements.{column}"):
                 if column not in file.measurements:
                     raise unknown("measurement", column, file.measurements)
-                sensors[-1].append(parser.formula(sensor.value))
+                sensors[-1] += fill_removable(graph, [parser.formula(sensor.value)])
     transitions, modes = [], list(file.modes)
     for number, one in enumerate(file.transitions):
         place = f"transitions[{number}]"
@@ -75,7 +82,8 @@ def parse_equations(file: ModelFile) -> Equations:
         source, target = modes.index(one.source), modes.index(one.target)
         transitions.append(GuardedTransition(source, target, guard, reset, bool(one.reset)))
     angles = [sensor.angle for sensor in file.measurements.values()]
-    return Equations(graph, discrete, dynamics, sensors, angles, transitions)
+    lead = file.inputs_act == "before"
+    return Equations(graph, discrete, dynamics, sensors, angles, file.period, lead, transitions)
 
 
 def _parser_with_names(graph: Graph, file: ModelFile) -> Parser:

@@ -31,7 +31,7 @@ def linear_formula(coefficients: Vector, names: Sequence[str], constant: float =
     return " + ".join(terms).replace("+ -", "- ")
 
 
-def _names(kind: str, given: Names, prefix: str, count: int) -> list[str]:
+def names_for(kind: str, given: Names, prefix: str, count: int) -> list[str]:
     names = [f"{prefix}{k}" for k in range(count)] if given is None else list(given)
     require(len(set(names)) == len(names) == count, f"{kind}: needs {count} different names")
     return names
@@ -45,7 +45,7 @@ def _stack(name: str, value: ArrayLike, modes: int, *shape: int) -> Array3:
     return np.broadcast_to(array, (modes, *shape))
 
 
-def _split(covariance: Matrix) -> tuple[list[float], list[list[float]] | None]:
+def split_covariance(covariance: Matrix) -> tuple[list[float], list[list[float]] | None]:
     """Standard deviations, and the correlation if there is any."""
     std = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale = np.where(std > 0, std, 1)
@@ -68,68 +68,24 @@ def matrix_keys(
     q = _stack("process_noise", given.process_noise, modes, count, count)
     r = _stack("sensor_noise", given.sensor_noise, modes, sensors, sensors)
     offset = _stack("offset", [0] * count if given.offset is None else given.offset, modes, count)
-    x, u = _names("states", states, "x", count), _names("inputs", inputs, "u", b.shape[-1])
-    y = _names("measurements", measurements, "z", sensors)
+    x, u = names_for("states", states, "x", count), names_for("inputs", inputs, "u", b.shape[-1])
+    y = names_for("measurements", measurements, "z", sensors)
 
     def readings(mode: int) -> dict[str, Any]:
-        columns = zip(y, h[mode], _split(r[mode])[0], strict=True)
+        columns = zip(y, h[mode], split_covariance(r[mode])[0], strict=True)
         return {name: {"value": linear_formula(row, x), "std": std} for name, row, std in columns}
 
     tables = {}
-    for mode, name in enumerate(_names("modes", list(named) if named else None, "mode", modes)):
+    for mode, name in enumerate(names_for("modes", list(named) if named else None, "mode", modes)):
         rows = zip(x, np.c_[a[mode], b[mode]], offset[mode], strict=True)
         table = {
             "next" if discrete else "flow": {
                 s: linear_formula(row, x + u, c) for s, row, c in rows
             },
             "covariance": q[mode].tolist(),
-            "sensor_correlation": _split(r[mode])[1],
+            "sensor_correlation": split_covariance(r[mode])[1],
         }
         tables[name] = table | (
             {} if readings(mode) == readings(0) else {"measurements": readings(mode)}
         )
     return {"states": x, "inputs": u, "modes": tables, "measurements": readings(0)}
-
-
-def filterpy_keys(
-    imm: Any, states: Names, measurements: Names, inputs: Names, modes: Names
-) -> dict[str, Any]:
-    filters = getattr(imm, "filters", None) or []
-    require(
-        filters and all(hasattr(one, "F") and hasattr(one, "H") for one in filters),
-        "from_filterpy needs an IMMEstimator of linear KalmanFilters. "
-        "Write nonlinear dynamics as formulas in a model file.",
-    )
-    count, sensors = filters[0].dim_x, filters[0].dim_z
-    names = _names("modes", modes, "mode", len(filters))
-
-    def square(value: ArrayLike, size: int) -> Matrix:
-        return np.eye(size) * np.asarray(value) if np.size(value) == 1 else np.asarray(value)
-
-    controls = [
-        np.zeros((count, 0)) if f.B is None else np.reshape(f.B, (count, -1)) for f in filters
-    ]
-    width = max(control.shape[1] for control in controls)
-    matrices = Matrices(
-        {name: one.F for name, one in zip(names, filters, strict=True)},
-        [np.reshape(one.H, (sensors, count)) for one in filters],
-        [square(one.Q, count) for one in filters],
-        [square(one.R, sensors) for one in filters],
-        [np.pad(control, ((0, 0), (0, width - control.shape[1]))) for control in controls],
-        None,
-    )
-    keys = matrix_keys(matrices, True, states, measurements, inputs)
-    # filterpy predicts before its first update, and a model's prior is for the first sample.
-    chances = np.asarray(imm.mu) @ np.asarray(imm.M)
-    means = np.array([one.F @ np.ravel(one.x) for one in filters])
-    mean = chances @ means
-    covariance = sum(
-        chance * (one.F @ square(one.P, count) @ one.F.T + square(one.Q, count) + np.outer(d, d))
-        for chance, one, d in zip(chances, filters, means - mean, strict=True)
-    )
-    std, correlation = _split(np.asarray(covariance))
-    priors = zip(keys["states"], mean.tolist(), std, strict=True)
-    initial: dict[str, Any] = {state: {"mean": m, "std": s} for state, m, s in priors}
-    initial["probabilities"] = dict(zip(names, chances.tolist(), strict=True))
-    initial |= {"correlation": correlation} if correlation else {}
-    return keys | {"switching": {"matrix": np.asarray(imm.M).tolist()}, "initial": initial}

@@ -10,14 +10,15 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hybridest.documents import parse_document, read_document, validate
-from hybridest.errors import InputError, located, quote, require, unknown
+from hybridest.errors import InputError, as_input_error, located, quote, require, unknown
 from hybridest.files import replacing
 from hybridest.model import linear
 from hybridest.model.equations import Equations, parse_equations
+from hybridest.model.from_filterpy import filterpy_keys
 from hybridest.model.schema import ModelFile
 from hybridest.model.statistics import Statistics, collect_statistics
 
-Key = tuple[str, ...]
+Key = tuple[str | int, ...]
 
 
 class Model:
@@ -79,7 +80,9 @@ class Model:
         matrices = linear.Matrices(
             dynamics, observation, process_noise, sensor_noise, control, offset
         )
-        return cls(**linear.matrix_keys(matrices, discrete, states, measurements, inputs) | keys)
+        with as_input_error("from_matrices"):
+            found = linear.matrix_keys(matrices, discrete, states, measurements, inputs)
+        return cls(**found | keys)
 
     @classmethod
     def from_filterpy(
@@ -92,11 +95,13 @@ class Model:
         modes: Sequence[str] | None = None,
         **keys: Any,
     ) -> "Model":
-        """From a filterpy IMMEstimator: its filters, switching matrix and current estimate.
+        """From a filterpy KalmanFilter or IMMEstimator: its matrices and current estimate.
 
         The names default to x0, x1..., z0, z1..., u0, u1... and mode0, mode1...
         """
-        return cls(**linear.filterpy_keys(imm, states, measurements, inputs, modes) | keys)
+        with as_input_error("from_filterpy"):
+            found = filterpy_keys(imm, states, measurements, inputs, modes)
+        return cls(**found | keys)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -145,7 +150,11 @@ class Model:
         for name in values:
             if name not in self._file.parameters:
                 raise unknown("parameter", name, self._file.parameters)
-        return with_numbers(self, {("parameters", name): value for name, value in values.items()})
+        numbers: dict[Key, float] = {}
+        for name, value in values.items():
+            with as_input_error(f"parameter {name}"):
+                numbers["parameters", name] = float(value)
+        return with_numbers(self, numbers)
 
     def without_guards(self) -> "Model":
         """The model as a smoother sees it that is told nothing of when or how it switches."""
@@ -188,7 +197,7 @@ def statistics_with(model: Model, numbers: Mapping[Key, float]) -> Statistics:
 
 def _put(document: dict[str, Any], numbers: Mapping[Key, float]) -> None:
     for (*tables, last), value in numbers.items():
-        table = document
+        table: Any = document
         for name in tables:
             table = table[name]
         table[last] = float(value)

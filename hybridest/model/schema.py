@@ -1,6 +1,6 @@
 """The model file, format 1. docs/models.md describes each key."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -67,6 +67,8 @@ class ModelFile(Section):
     format: int = 1
     states: list[str] = Field(min_length=1, max_length=limits.STATES)
     inputs: list[str] = Field(default_factory=list, max_length=limits.SENSORS)
+    inputs_act: Literal["after", "before"] = "after"
+    period: Positive | None = None
     parameters: dict[str, float] = Field(default_factory=dict)
     definitions: dict[str, Formula] = Field(default_factory=dict)
     modes: dict[str, Mode] = Field(min_length=1, max_length=limits.MODES)

@@ -107,7 +107,7 @@ def _inner(function: F, **options: bool) -> F:
 
 def kernel(function: F) -> F:
     """A kernel that only other kernels call."""
-    return _inner(function)
+    return _inner(function, forceinline=False)  # or it would inherit its first caller's setting
 
 
 def inline(function: F) -> F:

@@ -16,7 +16,7 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, models, register_model, unbox
 
-from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.arrays import Matrix, Vector, address_of, aligned
 
 _WORD = ir.IntType(64)
 
@@ -46,11 +46,12 @@ class Record:
 
     _numba_type_: ClassVar[RecordType]
     _defaults: ClassVar[dict[str, Any]]
+    _elements: ClassVar[dict[str, np.dtype]]
     _slots: ClassVar[int]
 
     def __init_subclass__(cls) -> None:
         layout, slot = {}, 0
-        cls._defaults = {}
+        cls._defaults, cls._elements = {}, {}
         for name, annotation in cls.__annotations__.items():
             if name in vars(cls):
                 cls._defaults[name] = vars(cls)[name]
@@ -59,6 +60,7 @@ class Record:
                 setattr(cls, name, _Scalar(slot, "_words" if annotation is int else "_reals"))
             elif typing.get_origin(annotation) is typing.Annotated:
                 element, rank = annotation.__metadata__
+                cls._elements[name] = np.dtype(element)
                 kind = types.Array(from_dtype(np.dtype(element)), rank, "C")
             else:
                 kind = annotation._numba_type_
@@ -69,7 +71,7 @@ class Record:
     def __init__(self, **fields: Any) -> None:
         block = np.zeros(self._slots, np.int64)
         vars(self).update(
-            _address=block.ctypes.data, _words=block.data, _reals=block.view(np.float64).data
+            _address=address_of(block), _words=block.data, _reals=block.view(np.float64).data
         )
         values = self._defaults | fields
         for name in self._numba_type_.layout:
@@ -80,11 +82,10 @@ class Record:
     @classmethod
     def with_scratch(cls, size: int, **fields: object) -> Self:
         """Each Vector and Matrix that is not given is zeros, `size` long or square."""
-        shapes = {Vector: (size,), Matrix: (size, size)}
         scratch = {
-            name: aligned(*shapes[kind])
+            name: aligned(size) if kind is Vector else aligned(size, size)
             for name, kind in cls.__annotations__.items()
-            if kind in shapes and name not in fields
+            if name not in fields and (kind is Vector or kind is Matrix)
         }
         return cls(**scratch, **fields)
 
@@ -92,15 +93,17 @@ class Record:
         slot, kind = self._numba_type_.layout[name]
         words = vars(self)["_words"]
         if isinstance(kind, types.Array):
-            value = np.require(value, str(kind.dtype), ["C", "W"])
+            element, given = self._elements[name], type(value) is np.ndarray
+            if not (given and value.dtype == element and value.flags.carray):
+                value = np.require(value, element, ["C", "W", "A"])
             if value.ndim != kind.ndim:
                 raise TypeError(f"{name} needs {kind.ndim} dimensions, not {value.ndim}")
-            for offset, word in enumerate((value.ctypes.data, *value.shape)):
+            for offset, word in enumerate((address_of(value), *value.shape)):
                 words[slot + offset] = word
         elif isinstance(kind, RecordType):
             words[slot] = value._address
         else:
-            value = int(value) if kind == types.int64 else float(value)
+            value = int(value) if kind is types.int64 else float(value)
         super().__setattr__(name, value)
 
     def fields(self) -> dict[str, Any]:

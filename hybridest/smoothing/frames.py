@@ -5,14 +5,14 @@ is one way of getting from the previous frame to this one, with the sample folde
 end in much the same place are merged into one hypothesis, which bounds the cost of a sample.
 """
 
-import numpy as np
+import math
 
 from hybridest import limits
 from hybridest.arrays import Array3, Array4, IntMatrix, Ints, Matrix, Vector, aligned, ints
 from hybridest.dynamics.system import System
 from hybridest.errors import require
-from hybridest.native.kernels import inline
-from hybridest.native.matrices import padded
+from hybridest.native.kernels import inline, kernel
+from hybridest.native.matrices import copy, padded
 from hybridest.native.record import Record
 
 # Kinds of edge. The first three are births, which start from a mixture of hypotheses.
@@ -21,22 +21,35 @@ BIRTHS = 3
 GUARDS_FOLLOWED = 2
 
 # Why a frame has no predecessor; zero if it has one.
-CONTINUED, STARTED, AFTER_GAP, AFTER_FAILURE = range(4)
+CONTINUED, STARTED, AFTER_GAP, AFTER_FAILURE, AFTER_RESET = range(5)
+# The deviation that is reported for a state that nothing is known about. It is finite, so that it
+# can be sent and squared. Inside, such a state is far vaguer still, so that no mixing of units
+# brings it near a real deviation.
+UNKNOWN, UNKNOWN_INSIDE = 1e30, 1e60
+# Frames past the ring's end, for work that must leave the ring as it is.
+RESET_SPARE, FIRST_SPARE, SECOND_SPARE = range(3)
+SPARES = 3
 
 
 class Frames(Record):
-    """Every field's first axis is the ring."""
+    """Every array's first axis is the ring, followed by the spares."""
 
+    depth: int
     time: Vector
     readings: Matrix  # NaN where missing
-    given_inputs: Matrix
+    span: Vector  # how long the model ran to get here
     origin: Ints
 
     inputs: Matrix  # held from this sample on
     seen: IntMatrix  # whether each sensor has reported since the start
+    wild_run: IntMatrix  # each sensor's wild readings in a row
     run: Ints  # intervals since the start
     typical_interval: Vector
+    phase: Vector  # the time that a map has not yet stepped through, in periods
+    age: Vector  # seconds since the time that the model's prior is for
     doubted: Ints  # samples in a row with every reading wild
+    uneven: Ints  # a map with no period took this interval for one step, and it was unusual
+    opens: Ints  # the sample had a say in a state that was vague
     log_likelihood: Vector
     surprise: Matrix  # each reading's innovation, in standard deviations
 
@@ -46,6 +59,9 @@ class Frames(Record):
     survival: Matrix  # the chance that no guard held when it was last asked
     mean: Array3
     covariance: Array4
+    vague: IntMatrix  # the mask of the directions in use: see forward/vague.py
+    directions: Array4
+    any_vague: Ints
     first_edge: IntMatrix
     ancestry: Array3
 
@@ -60,8 +76,14 @@ class Frames(Record):
     transition: Array4
     gain: Array4  # by edge and sensor
     normal: Array4
-    pull: Array3  # innovation over its variance
+    scaled_innovation: Array3  # over its variance
     precision: Array3  # zero for a reading that was not used
+
+    any_closing: Ints
+    closings: IntMatrix  # by edge: readings that closed a direction
+    left_open: Array3  # by edge and sensor: the share of its variance that was left; zero if none
+    sizes: Array4  # how far each direction moved the reading
+    residue: Array4  # what the direction left in the covariance
 
     folded: IntMatrix  # the backward pass has turned the edge into these two and `transition`
     edge_pull: Array3
@@ -73,59 +95,113 @@ class Frames(Record):
     birth_covariance: Array4
 
 
-# The fields of a frame that the next one is computed from.
-CARRIED = (
-    *("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted"),
-    *("count", "mode", "weight", "survival", "mean", "covariance"),
-)
+_SELDOM_USED = ("directions", "left_open", "sizes", "residue")
 
 
-def _frame_shapes(system: System, per_mode: int) -> dict[str, tuple[int, ...]]:
+def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str, tuple[int, ...]]:
     size, sensors, inputs = len(system.jump_covariance), system.sensors, len(system.inputs)
     hypotheses, births = per_mode * system.modes, BIRTHS * system.modes
     edges = hypotheses * (1 + GUARDS_FOLLOWED * bool(len(system.target))) + births
-    groups: dict[str, tuple[int, ...]] = {
-        "time origin run typical_interval doubted log_likelihood count": (),
-        "readings seen surprise": (sensors,),
-        "given_inputs inputs": (inputs,),
-        "mode weight survival first_edge": (hypotheses,),
-        "ancestry": (padded(hypotheses), padded(hypotheses)),
+    carried: dict[str, tuple[int, ...]] = {
+        "time run typical_interval phase age doubted count any_vague": (),
+        "readings seen wild_run": (sensors,),
+        "inputs": (inputs,),
+        "mode weight survival vague": (hypotheses,),
         "mean": (hypotheses, size),
-        "covariance": (hypotheses, size, size),
-        "kind source next_edge share event_time folded": (edges,),
+        "covariance directions": (hypotheses, size, size),
+    }
+    rest: dict[str, tuple[int, ...]] = {
+        "any_closing origin span uneven opens log_likelihood": (),
+        "surprise": (sensors,),
+        "first_edge": (hypotheses,),
+        "ancestry": (padded(hypotheses), padded(hypotheses)),
+        "kind source next_edge share event_time folded closings": (edges,),
         "event_jump edge_mean edge_pull": (edges, size),
         "edge_covariance transition edge_information": (edges, size, size),
-        "gain normal": (edges, sensors, size),
-        "pull precision": (edges, sensors),
+        "gain normal sizes residue": (edges, sensors, size),
+        "scaled_innovation precision left_open": (edges, sensors),
         "doubt": (size, size),
         "birth_weight": (births,),
         "birth_mean": (births, size),
         "birth_covariance": (births, size, size),
     }
-    return {name: shape for names, shape in groups.items() for name in names.split()}
+    if carried_only:
+        rest = {names: (0,) * len(shape) for names, shape in rest.items()}
+    return {name: shape for names, shape in (carried | rest).items() for name in names.split()}
+
+
+def _allocate(shapes: dict[str, tuple[int, ...]], depth: int, spares: int) -> Frames:
+    whole = {
+        name for name, kind in Frames.__annotations__.items() if kind is Ints or kind is IntMatrix
+    }
+    arrays = {
+        name: (ints if name in whole else aligned)(depth + spares, *shape)
+        for name, shape in shapes.items()
+    }
+    return Frames(depth=depth, **arrays)  # type: ignore[arg-type]
 
 
 def new_frames(system: System, per_mode: int, depth: int, shrink: bool = False) -> Frames:
     """A ring of `depth` frames; with `shrink`, of fewer if they would take much memory."""
-    shapes = _frame_shapes(system, per_mode)
-    frame_bytes = 8 * sum(int(np.prod(shape)) for shape in shapes.values())
+    shapes = _frame_shapes(system, per_mode, False)
+    sizes = {name: 8 * math.prod(shape) for name, shape in shapes.items()}
+    # Pages for vague directions are hardly ever touched, so they take no memory.
+    frame_bytes = sum(size for name, size in sizes.items() if name not in _SELDOM_USED)
     depth = min(depth, max(2**27 // frame_bytes, 32)) if shrink else depth
     require(
         depth * frame_bytes <= limits.WINDOW_BYTES,
         f"the window would take {depth * frame_bytes / 2**30:.1f} GiB, past the limit of "
         f"{limits.WINDOW_BYTES // 2**30}. Use a shorter lag or fewer hypotheses.",
     )
-    whole = {name for name, kind in Frames.__annotations__.items() if kind in (Ints, IntMatrix)}
-    arrays = {name: (ints if name in whole else aligned)(depth, *s) for name, s in shapes.items()}
-    return Frames(**arrays)  # type: ignore[arg-type]
+    return _allocate(shapes, depth, SPARES)
+
+
+def new_snapshots(system: System, per_mode: int, count: int) -> Frames:
+    """Frames with room for only what `carry_over` copies."""
+    return _allocate(_frame_shapes(system, per_mode, True), count, 0)
+
+
+@kernel
+def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
+    """Copies what the next frame is computed from."""
+    to.time[slot], to.run[slot] = frames.time[frame], frames.run[frame]
+    to.typical_interval[slot] = frames.typical_interval[frame]
+    to.phase[slot], to.age[slot] = frames.phase[frame], frames.age[frame]
+    to.doubted[slot], to.count[slot] = frames.doubted[frame], frames.count[frame]
+    to.any_vague[slot] = frames.any_vague[frame]
+    for k in range(frames.readings.shape[1]):
+        to.readings[slot, k], to.seen[slot, k] = frames.readings[frame, k], frames.seen[frame, k]
+        to.wild_run[slot, k] = frames.wild_run[frame, k]
+    for k in range(frames.inputs.shape[1]):
+        to.inputs[slot, k] = frames.inputs[frame, k]
+    for h in range(frames.count[frame]):
+        to.mode[slot, h], to.weight[slot, h] = frames.mode[frame, h], frames.weight[frame, h]
+        to.survival[slot, h], to.vague[slot, h] = frames.survival[frame, h], frames.vague[frame, h]
+        copy(to.mean[slot, h], frames.mean[frame, h])
+        copy(to.covariance[slot, h], frames.covariance[frame, h])
+        if frames.vague[frame, h]:
+            copy(to.directions[slot, h], frames.directions[frame, h])
+
+
+@kernel
+def heaviest_of(frames: Frames, frame: int) -> int:
+    heaviest = 0
+    for h in range(frames.count[frame]):
+        heaviest = h if frames.weight[frame, h] > frames.weight[frame, heaviest] else heaviest
+    return heaviest
+
+
+@inline
+def spare_frame(frames: Frames, which: int) -> int:
+    return frames.depth + which
 
 
 @inline
 def frame_of(frames: Frames, sample: int) -> int:
     """Samples are numbered from 0."""
-    return sample % len(frames.time)
+    return sample % frames.depth
 
 
 @inline
 def frame_before(frames: Frames, frame: int) -> int:
-    return (frame if frame else len(frames.time)) - 1
+    return (frame if frame else frames.depth) - 1

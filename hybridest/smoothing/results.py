@@ -1,20 +1,28 @@
 """What the smoother returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Array3, Matrix, Vector
 from hybridest.dynamics.events import EVENT_JUMP
 from hybridest.smoothing.backward.rows import HEAD
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Names(NamedTuple):
     modes: tuple[str, ...]
     states: tuple[str, ...]
+    origin: float = 0.0  # the seconds to add to a row's time
+
+
+class UnevenTimesWarning(UserWarning):
+    """A discrete model without a period was given samples that are not evenly spaced."""
 
 
 class Estimate(NamedTuple):
@@ -39,12 +47,12 @@ class Event(NamedTuple):
 
 
 def estimate_from_row(names: Names, row: Sequence[float]) -> Estimate:
-    modes, states = names
+    modes, states, origin = names
     mean = HEAD + len(modes)
     chances = row[HEAD:mean]
     index = chances.index(max(chances))
     return Estimate(
-        row[0],
+        row[0] + origin,
         modes[index],
         index,
         dict(zip(modes, chances, strict=False)),
@@ -56,7 +64,9 @@ def estimate_from_row(names: Names, row: Sequence[float]) -> Estimate:
 def event_from_row(names: Names, row: Sequence[float]) -> Event:
     t, source, target, reset = row[:EVENT_JUMP]
     jump = dict(zip(names.states, row[EVENT_JUMP:], strict=False))
-    return Event(t, names.modes[int(source)], names.modes[int(target)], bool(reset), jump)
+    return Event(
+        t + names.origin, names.modes[int(source)], names.modes[int(target)], bool(reset), jump
+    )
 
 
 @dataclass(frozen=True)
@@ -67,10 +77,34 @@ class SensorHealth:
     """Root mean square of its innovations over their predicted size: 1 when the model is right."""
     rejected: float
     """The share of its readings that were wild."""
+    readings: int = 10**9
+    """How many readings these figures rest on."""
+    quiet: bool = False
+    """Whether it has stopped reporting while the stream goes on."""
+
+    @property
+    def problem(self) -> str:
+        """What is wrong with it, to follow its name; or nothing. A few readings prove little."""
+        count, ratio = self.readings, self.error_ratio
+        if self.quiet:
+            return "has gone quiet"
+        if self.rejected > 0.1 and self.rejected * count > 1.5:
+            return (
+                f"does not fit in {self.rejected:.0%} of its readings: check its unit, its formula "
+                "and the dynamics"
+            )
+        if ratio > 1.5 and count * (ratio**2 - 1) > 6 * count**0.5 + 6:
+            return f"has errors {ratio:.2g} times as large as the model says: try tuning"
+        if ratio < 0.25 and count >= 10:
+            return (
+                f"has errors only {ratio:.2g} times as large as the model says: check that the "
+                "stamps are in seconds, or try tuning"
+            )
+        return ""
 
     @property
     def healthy(self) -> bool:
-        return self.error_ratio <= 1.5 and self.rejected <= 0.1
+        return not self.problem
 
 
 @dataclass(frozen=True)
@@ -89,6 +123,26 @@ class Trajectory:
     """As `Smoother.counts`."""
     log_likelihood: float
     seconds: float
+    problems: list[str] = field(default_factory=list)
+    """Why the estimate is not to be trusted, in words."""
+    warnings: list[str] = field(default_factory=list)
+    covariance: Array3 | None = None
+    """A matrix a sample, if it was asked for."""
+    dated: bool = False
+    """Whether the times were dates. `t` then counts seconds from 1970, UTC."""
+
+    @property
+    def healthy(self) -> bool:
+        return not self.problems
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """`columns` as a data frame, indexed by time. Dates are in UTC, to the microsecond."""
+        import pandas
+
+        columns = self.columns()
+        del columns["t"]
+        dates = np.round(self.t * 1e6).astype("datetime64[us]") if self.dated else None
+        return pandas.DataFrame(columns, pandas.Index(self.t if dates is None else dates, name="t"))
 
     @property
     def mode_index(self) -> NDArray[np.intp]:

@@ -2,77 +2,55 @@
 
 import math
 import struct
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hybridest.errors import InputError, quote, require
-from hybridest.model.model import Model
+from hybridest.arrays import Matrix
+from hybridest.dynamics.flow import MOST_STEPS
+from hybridest.dynamics.structure import uses_time
+from hybridest.errors import InputError, quote, require, unknown
+from hybridest.model.model import Model, equations_of
 from hybridest.native.kernels import prepare
 from hybridest.smoothing import window as kernels
 from hybridest.smoothing.checkpoint import load_window, save_window
+from hybridest.smoothing.health import UNEVEN_TIMES, Health, judge_health, warnings_of
+from hybridest.smoothing.history import open_order
+from hybridest.smoothing.monitor import COUNTS
 from hybridest.smoothing.options import SmootherOptions
+from hybridest.smoothing.release import EVENT, SMOOTHED
 from hybridest.smoothing.results import (
     Estimate,
     Event,
     Names,
     SensorHealth,
+    UnevenTimesWarning,
     estimate_from_row,
     event_from_row,
 )
+from hybridest.smoothing.samples import one_sample
+from hybridest.smoothing.step import Step
+from hybridest.smoothing.table import symmetric
 from hybridest.smoothing.window import (
-    ACCEPTED,
-    EVENT,
-    HAS_EVENT,
-    HAS_SMOOTHED,
-    NOW,
+    AGAIN,
+    FIRST_UNEVEN,
+    FORECAST,
     PUSH_SAMPLE,
-    SMOOTHED,
+    PUSH_WAITING,
+    Window,
+    begin_stream,
     flush,
     new_window,
 )
+from hybridest.times import Time, one_number
 
-
-class Step:
-    """What one sample produced. Each part is decoded when it is asked for."""
-
-    __slots__ = ("_layout", "_outcome", "_rows")
-
-    def __init__(self, layout: tuple[Names, struct.Struct], outcome: int, rows: bytes) -> None:
-        self._layout, self._outcome, self._rows = layout, outcome, rows
-
-    def _row(self, number: int) -> tuple[float, ...]:
-        row = self._layout[1]
-        return row.unpack_from(self._rows, number * row.size)
-
-    @property
-    def accepted(self) -> bool:
-        """False if the sample came too late to be used."""
-        return bool(self._outcome & ACCEPTED)
-
-    @property
-    def now(self) -> Estimate:
-        """The estimate at the latest time seen, from all samples so far."""
-        return estimate_from_row(self._layout[0], self._row(NOW))
-
-    @property
-    def smoothed(self) -> Estimate | None:
-        """The estimate `lag` samples back; None until there have been that many."""
-        if self._outcome & HAS_SMOOTHED:
-            return estimate_from_row(self._layout[0], self._row(SMOOTHED))
-        return None
-
-    @property
-    def events(self) -> list[Event]:
-        """The events that this sample settled."""
-        if self._outcome & HAS_EVENT:
-            return [event_from_row(self._layout[0], self._row(EVENT))]
-        return []
-
-    def __repr__(self) -> str:
-        return f"Step(now={self.now}, smoothed={self.smoothed}, events={self.events})"
+# A forecast follows switches and guards at the stream's own pace, in at most this many steps.
+MOST_FORECAST_STEPS = 256
+_UNUSUAL = AGAIN | FIRST_UNEVEN
 
 
 class Remainder(NamedTuple):
@@ -90,80 +68,226 @@ class Smoother:
 
     def __init__(self, model: Model, lag: int = 0, options: SmootherOptions | None = None) -> None:
         require(lag is not None, "a Smoother needs a lag. For a whole log, call smooth().")
-        self.model, self.lag = model, lag
-        self._window = window = new_window(model, lag, options or SmootherOptions())
-        self._run = prepare(kernels.run, window, 0, 0, 0)
+        self.model, self.lag, self._options = model, lag, options
+        window = new_window(model, lag, options)
         self._columns = (*model.measurements, *model.inputs)
         # With its first name twice, itemgetter returns a tuple even for a single column.
         self._pick = itemgetter(*self._columns, self._columns[0])
         self._sample = np.zeros(len(window.sample) + 1)
-        window.sample = self._sample[:-1]
         self._pack = struct.Struct(f"{len(self._sample)}d").pack_into
-        self._buffer, self._snapshot = self._sample.data, window.rows[: EVENT + 1].tobytes
-        self._layout = Names(model.modes, model.states), struct.Struct(f"{window.rows.shape[1]}d")
+        self._buffer, self._run = self._sample.data, prepare(kernels.run, window, 0, 0, 0)
+        self._adopt(window, 0.0)
 
-    def update(self, t: float, values: Mapping[str, object]) -> Step:
-        """Takes the readings and inputs at time t, in seconds.
+    def _adopt(self, window: Window, origin: float) -> None:
+        rows, window.sample = window.releasing.rows, self._sample[:-1]
+        self._window, self._snapshot, self._origin = window, rows[: EVENT + 1].tobytes, origin
+        names = Names(self.model.modes, self.model.states, origin)
+        self._layout = names, struct.Struct(f"{rows.shape[1]}d")
 
-        A reading that is absent, None or not finite is missing; such an input keeps its value.
-        Other keys are ignored. A sample that raises InputError changes nothing.
+    def update(self, t: Time, values: Mapping[str, object] | ArrayLike) -> Step:
+        """Takes the readings and inputs at time t, in seconds or as a date or a duration.
+
+        `values` is a mapping, a pandas row, or an array of the measurements and then the inputs.
+        A reading that is absent, None, masked or not finite is missing; such an input keeps its
+        value. Other keys are ignored. A sample that raises InputError changes nothing.
         """
         try:
-            self._pack(self._buffer, 0, t, *self._pick(values))
-            if t - t != 0:
+            seconds: float = t - self._origin  # type: ignore[operator]
+            if seconds - seconds != 0:
                 raise KeyError
-        except (KeyError, struct.error, OverflowError):
+            if type(values) is dict:
+                self._pack(self._buffer, 0, seconds, *self._pick(values))
+            elif type(values) is np.ndarray and values.dtype.kind == "f" and values.ndim == 1:
+                self._pack(self._buffer, 0, seconds, *values.tolist(), 0)
+            else:
+                raise KeyError
+        except (KeyError, TypeError, ValueError, struct.error, OverflowError):
             self._pack_with_care(t, values)
-        return Step(self._layout, self._run(self._window, PUSH_SAMPLE, 0, 1), self._snapshot())
+        outcome = self._run(self._window, PUSH_SAMPLE, 0, 0)
+        if outcome & _UNUSUAL:
+            return self._finish_step(outcome)
+        return Step(self._layout, outcome, self._snapshot())
 
-    def _pack_with_care(self, t: object, values: Mapping[str, object]) -> None:
-        require(math.isfinite(_number("the time", t)), f"the time must be finite, not {t}")
+    def _finish_step(self, outcome: int) -> Step:
+        step = Step(self._layout, outcome, self._snapshot())
+        if outcome & AGAIN:
+            outcome |= (own := self._run(self._window, PUSH_SAMPLE, 0, 0))
+            step = Step(self._layout, own, self._snapshot(), step)
+        if outcome & FIRST_UNEVEN:
+            warnings.warn(UNEVEN_TIMES, UnevenTimesWarning, stacklevel=3)
+        return step
+
+    def _time(self, t: object) -> tuple[float, float]:
+        origin, rest = one_number("the time", t)
+        require(math.isfinite(rest), f"the time must be finite, not {t}")
+        return origin, rest
+
+    def _pack_with_care(self, t: object, values: object) -> None:
+        (origin, rest), numbers = self._time(t), self._numbers(values)
+        if origin and self._window.history.newest < 0 and not uses_time(equations_of(self.model)):
+            self._adopt(self._window, origin)
+        self._pack(self._buffer, 0, origin - self._origin + rest, *numbers, 0)
+
+    def _numbers(self, values: object) -> list[float]:
+        if type(values) is dict and not values.keys().isdisjoint(self._columns):
+            found = [values.get(name, math.nan) for name in self._columns]
+            if all(isinstance(value, float) for value in found):
+                return found
+        return one_sample(self._columns, values)
+
+    def predict(self, t: Time) -> Estimate:
+        """The estimate for a later time, with the inputs held. It changes nothing."""
+        origin, rest = self._time(t)
+        seconds, system = origin - self._origin + rest, self._window.system
+        frames, frame = self._window.history.frames, self._newest_frame("predict from")
+        ahead, typical = seconds - frames.time[frame], frames.typical_interval[frame]
+        # A time that has been through seconds since 1970 may have lost its last digits.
         require(
-            not values or any(name in values for name in self._columns),
-            f"the sample has none of the model's columns ({', '.join(self._columns)})",
+            ahead >= -math.ulp(self._origin),
+            f"predict looks ahead, but {quote(t)} is before the latest sample",
         )
-        numbers = [_number(name, values.get(name)) for name in self._columns]
-        self._pack(self._buffer, 0, t, *numbers, 0)
+        steps = int(ahead > 0)
+        if steps and system.discrete and not system.period:
+            require(typical, 'a discrete model needs its "period", or two samples, to predict')
+            steps = round(min(ahead / typical, MOST_STEPS + 1))
+            require(steps <= MOST_STEPS, f'to predict over {MOST_STEPS:,} steps, give a "period"')
+        elif steps and typical and not self._window.history.forward.starting.single_gaussian:
+            steps = max(round(min(ahead / typical, MOST_FORECAST_STEPS)), 1)
+        return self._forecast(seconds, steps)._replace(t=origin + rest)
+
+    def _newest_frame(self, purpose: str) -> int:
+        history = self._window.history
+        require(history.newest >= 0, f"there is no sample yet to {purpose}")
+        return history.newest % history.frames.depth
+
+    def _forecast(self, seconds: float, steps: int) -> Estimate:
+        self._sample[0] = seconds
+        self._run(self._window, FORECAST, 0, steps)
+        return estimate_from_row(self._layout[0], self._window.releasing.rows[SMOOTHED].tolist())
+
+    @property
+    def covariance(self) -> Matrix:
+        """Of the latest `now`, in the order of the model's states."""
+        self._newest_frame("take a covariance from")
+        reporting, states = self._window.releasing.reporting, len(self.model.states)
+        reporting.full = 1
+        self._forecast(0.0, 0)
+        reporting.full = 0
+        return symmetric(reporting.covariance[:states, :states])
+
+    def reset(
+        self,
+        state: Mapping[str, float] | None = None,
+        std: Mapping[str, float] | None = None,
+        mode: str | None = None,
+    ) -> None:
+        """Sets what is named, as of the latest sample, and keeps the rest.
+
+        A state that is given a `std` becomes independent of the others; `inf` forgets it. Earlier
+        estimates get no hindsight from later samples.
+        """
+        means = _by_name("state", "state", state, self.model.states, math.isfinite, "finite")
+        stds = _by_name("std", "state", std, self.model.states, lambda v: v >= 0, "zero or more")
+        if mode is not None and not (isinstance(mode, str) and mode in self.model.modes):
+            raise unknown("mode", mode, self.model.modes)
+        if means or stds or mode is not None:
+            history = self._window.history
+            row = open_order(history)
+            history.resets[row] = True
+            history.reset_mean[row, list(means)] = list(means.values())
+            history.reset_std[row, list(stds)] = list(stds.values())
+            if mode is not None:
+                history.reset_mode[row] = self.model.modes.index(mode)
+
+    def set_parameters(self, /, **values: float) -> None:
+        """Changes parameters from the latest sample on. `model` stays as it was given."""
+        names, history = tuple(self.model.parameters), self._window.history
+        changes = _by_name("parameters", "parameter", values, names, math.isfinite, "finite")
+        history.changed_parameters[open_order(history), list(changes)] = list(changes.values())
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Those in force."""
+        history = self._window.history
+        changed = history.changed_parameters[history.latest_order % len(history.resets)]
+        values = np.where(np.isnan(changed), history.model_parameters, changed)
+        return dict(zip(self.model.parameters, values.tolist(), strict=True))
 
     def finish(self) -> Remainder:
         """Ends the stream and returns the estimates not yet released. A new stream may follow."""
-        rows, events = flush(self._window)
-        self._window.newest = -1
-        names = self._layout[0]
-        return Remainder(
-            [estimate_from_row(names, row) for row in rows.tolist()],
-            [event_from_row(names, row) for row in events.tolist()],
-        )
+        window, names, rest = self._window, self._layout[0], Remainder([], [])
+        if window.clock.waiting_source:
+            step = Step(self._layout, self._run(window, PUSH_WAITING, 0, 0), self._snapshot())
+            rest = Remainder([step.smoothed] if step.smoothed else [], step.events)
+        rows, _, events = flush(window)
+        begin_stream(window)
+        self._adopt(window, 0.0)
+        rest.smoothed.extend(estimate_from_row(names, row) for row in rows.tolist())
+        rest.events.extend(event_from_row(names, row) for row in events.tolist())
+        return rest
 
     @property
     def counts(self) -> dict[str, int]:
-        """Samples in all; those folded in out of order; those too late to use; and fresh starts
-        after gaps, clock resets and numerical failures."""
-        return dict(zip(kernels.COUNTS, self._window.counts.tolist(), strict=True))
+        """Samples in all; those folded in out of order; those too late to use; fresh starts after
+        gaps, clock resets and failures; stray stamps; and a discrete model's uneven intervals."""
+        return dict(zip(COUNTS, self._window.monitor.counts.tolist(), strict=True))
+
+    def _health(self) -> Health:
+        monitor = self._window.monitor
+        return judge_health(
+            self.model, monitor, monitor.errors, monitor.recent, self._window.clock.usual
+        )
 
     @property
     def health(self) -> dict[str, SensorHealth]:
         """For each sensor that has reported, over about its last 200 readings."""
-        sums = zip(self.model.measurements, *self._window.health.tolist(), strict=True)
-        return {
-            name: SensorHealth(math.sqrt(squares / max(count - wild, 1e-9)), wild / count)
-            for name, count, wild, squares in sums
-            if count
-        }
+        return self._health().sensors
+
+    @property
+    def problems(self) -> list[str]:
+        """Why the estimate is not to be trusted just now, in words."""
+        return self._health().problems
+
+    @property
+    def healthy(self) -> bool:
+        return not self.problems
+
+    @property
+    def warnings(self) -> list[str]:
+        return warnings_of(self._window.monitor)
 
     def checkpoint(self) -> dict[str, Any]:
         """The stream so far as plain numbers, lists and maps, for `restore`."""
-        return save_window(self._window, self.model)
+        return save_window(self._window, self.model) | {"origin": self._origin}
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        """Carries on from a checkpoint of a smoother with the same model."""
-        load_window(self._window, self.model, checkpoint)
+        """Carries on from a checkpoint of a smoother with the same model. One that does not fit
+        raises InputError, and changes nothing."""
+        window = new_window(self.model, self.lag, self._options)
+        load_window(window, self.model, checkpoint)
+        self._adopt(window, self._time(checkpoint.get("origin", 0.0))[1])
+
+    def __reduce__(self) -> tuple[type["Smoother"], tuple[object, ...], dict[str, Any]]:
+        return type(self), (self.model, self.lag, self._options), self.checkpoint()
+
+    def __setstate__(self, checkpoint: Mapping[str, Any]) -> None:
+        self.restore(checkpoint)
 
 
-def _number(name: str, value: object) -> float:
-    if value is None:
-        return math.nan
-    try:
-        return struct.unpack("d", struct.pack("d", value))[0]
-    except (struct.error, OverflowError):
-        raise InputError(f"{name} must be a number, not {quote(value)}") from None
+def _by_name(
+    argument: str,
+    kind: str,
+    values: Mapping[str, float] | None,
+    names: tuple[str, ...],
+    allowed: Callable[[float], bool],
+    rule: str,
+) -> dict[int, float]:
+    require(values is None or hasattr(values, "items"), f"{argument} must map names to numbers")
+    found = {}
+    for name, value in () if values is None else values.items():
+        if name not in names:
+            raise unknown(kind, name, names)
+        number = found[names.index(name)] = math.fsum(one_number(name, value))
+        if not allowed(number):
+            raise InputError(f"{argument}: {name} must be {rule}, not {quote(value)}")
+    return found

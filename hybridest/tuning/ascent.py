@@ -19,6 +19,7 @@ Evaluate = Callable[[Iterable[Vector]], list[Vector]]
 class Ascent:
     evaluate: Evaluate
     prior: Vector
+    centre: Vector  # of the prior
     z: Vector
     steps: Vector
     least_steps: Vector  # differences narrower than these would see only the roughness
@@ -28,8 +29,11 @@ class Ascent:
         self.evaluate, self.value = evaluate, -np.inf
         self.try_points([self.z])
 
+    def _penalty(self, z: Vector) -> float:
+        return float(np.sum(((z - self.centre) / self.prior) ** 2) / 2)
+
     def _total(self, z: Vector, terms: Vector) -> float:
-        return float(terms.sum() - np.sum((z / self.prior) ** 2) / 2)
+        return float(terms.sum()) - self._penalty(z)
 
     def try_points(self, points: list[Vector]) -> list[Vector]:
         """Moves to the best of them if it is better, and returns their terms."""
@@ -49,7 +53,7 @@ class Ascent:
         """
         z, here, moves = (
             self.z,
-            self.value + np.sum((self.z / self.prior) ** 2) / 2,
+            self.value + self._penalty(self.z),
             np.diag(self.steps),
         )
         up, down = np.split(np.array(self.try_points([*(z + moves), *(z - moves)])), 2)
@@ -64,14 +68,17 @@ class Ascent:
             width / np.sqrt(np.diag(information)), self.prior / (6 if width < 2 else 30)
         )
         self.steps = np.clip(wanted, np.maximum(self.steps / 5, self.least_steps), self.steps * 5)
-        return scores.sum(1) - z / self.prior**2, information, spread
+        return scores.sum(1) - (z - self.centre) / self.prior**2, information, spread
 
-    def climb(self, iterations: int) -> Iterator[None]:
-        """Yields after each iteration, and stops when two in a row gain next to nothing."""
+    def climb(self, iterations: int, fine: bool = False) -> Iterator[None]:
+        """Yields after each iteration, and stops when two in a row gain next to nothing.
+
+        A `fine` climb takes narrower differences, and goes on to a small part of a standard error.
+        """
         idle = 0
         for _ in range(iterations):
             start, before = self.z, self.value
-            gradient, information, _ = self.quadratic_model()
+            gradient, information, _ = self.quadratic_model(0.5 if fine else 1.5)
             most = np.minimum(self.prior / 3, np.maximum(1.0, 100 * self.steps))
             trials = []
             for damping, length in (
@@ -89,6 +96,6 @@ class Ascent:
             self.try_points(trials)
             self.scan(self.z - start, (0.6, 2.0))
             yield
-            idle = idle + 1 if self.value - before < 0.3 else 0
+            idle = idle + 1 if self.value - before < (0.01 if fine else 0.3) else 0
             if idle == 2:
                 return

@@ -13,7 +13,7 @@ from hybridest.smoothing.forward.advance import load_rates
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.table import attach
 from hybridest.smoothing.window import new_window
-from hybridest.tuning.unknowns import Unknown
+from hybridest.tuning.unknowns import Unknown, numbers_at
 
 MOST_BLOCKS = 400
 
@@ -34,23 +34,21 @@ class Likelihood:
         self._blocks = np.arange(0, samples, -(-samples // MOST_BLOCKS))
 
     def __call__(self, z: Vector) -> Vector:
-        numbers = {
-            one.key: one.value(at) for one, at in zip(self._unknowns, z.tolist(), strict=True)
-        }
+        numbers = numbers_at(self._model, self._unknowns, z)
         if not hasattr(self._local, "window"):
             self._local.window = new_window(self._model, 0, self._options)
         window, statistics = self._local.window, statistics_with(self._model, numbers)
-        window.system.parameters[:] = [
+        window.history.model_parameters[:] = [
             numbers.get(("parameters", name), value)
             for name, value in self._model.parameters.items()
         ]
         load_statistics(window.system, statistics)
-        load_rates(window.forward, statistics)
+        load_rates(window.history.forward, statistics)
         terms = []
         for samples in self._tables:
             attach(window, samples)
             kernels.run(window, kernels.FILTER_TABLE, 0, len(samples))
-            terms.append(window.surprises[:, -1])
+            terms.append(window.log_likelihoods)
         return np.add.reduceat(
             np.nan_to_num(np.concatenate(terms), nan=-1e3, neginf=-1e3), self._blocks
         )

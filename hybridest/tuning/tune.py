@@ -2,26 +2,28 @@
 
 import os
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridest.arrays import Matrix, Progress, Vector
-from hybridest.errors import require
-from hybridest.model.model import Model, with_numbers
+from hybridest.errors import as_input_error, require
+from hybridest.model.model import Key, Model, with_numbers
 from hybridest.smoothing.options import SmootherOptions
+from hybridest.smoothing.samples import Columns, as_samples
 from hybridest.smoothing.smoother import Smoother
-from hybridest.smoothing.table import as_table, in_time_order
+from hybridest.smoothing.stamps import in_time_order
 from hybridest.tuning.ascent import Ascent, Evaluate
 from hybridest.tuning.likelihood import Likelihood
-from hybridest.tuning.unknowns import Unknown, unknowns_of
+from hybridest.tuning.scales import find_scales
+from hybridest.tuning.unknowns import Unknown, held_fixed, numbers_at, reported, unknowns_of
 
 # The rough work is done on this many samples, and the rest only sharpen it.
 FIRST_SAMPLES = 5000
-ROUGH_ITERATIONS, FINE_ITERATIONS = 40, 12
+ROUGH_ITERATIONS, FINE_ITERATIONS, POLISHES = 40, 12, 8
 REHEATS, HEAT = 4, {"process": 3.0, "sensor": 0.5}
 CONFOUNDED = 0.98
 
@@ -43,22 +45,43 @@ class Tuning:
     initial_log_likelihood: float
     converged: bool
     seconds: float
+    fixed: list[str] = field(default_factory=list)
+    """The numbers of the model that were left as they are."""
 
 
 def _first_samples(tables: list[Matrix]) -> list[Matrix]:
     return [table[: max(FIRST_SAMPLES // len(tables), 500)] for table in tables]
 
 
-def _find_scales(ascent: Ascent, unknowns: Sequence[Unknown]) -> None:
-    """Guesses may be orders of magnitude off, where a gradient says little."""
-    sensors, process = (
-        np.array([one.role == role for one in unknowns], float) for role in ("sensor", "process")
-    )
-    for lengths in (-4.6, -2.3, -1.0, 1.0, 2.3, 4.6), (-1.5, -0.5, 0.5, 1.5):
-        for direction in sensors + process, process, sensors:
-            ascent.scan(direction, lengths if direction.any() else ())
-    for one, direction in zip(unknowns, np.eye(len(unknowns)), strict=True):
-        ascent.scan(direction, (-0.4, -0.2, 0.3, 0.7) if one.role == "parameter" else ())
+def _start(
+    model: Model, unknowns: Sequence[Unknown], evaluate: Evaluate, tables: list[Matrix]
+) -> Ascent:
+    parameters = np.array([one.role == "parameter" for one in unknowns])
+    z, steps = find_scales(evaluate, model, unknowns, tables), np.where(parameters, 0.02, 0.2)
+    ascent = Ascent(evaluate, np.array([one.prior for one in unknowns]), z, z, steps, steps / 4)
+    ascent.restart(evaluate)
+    for direction in np.eye(len(unknowns))[parameters]:
+        ascent.scan(direction, (-0.4, -0.2, 0.3, 0.7))
+    return ascent
+
+
+def _recentre(ascent: Ascent, unknowns: Sequence[Unknown], evaluate: Evaluate) -> None:
+    """So that the answer owes nothing to where the levels began."""
+    ascent.centre = ascent.z * [one.role != "parameter" for one in unknowns]
+    ascent.restart(evaluate)
+
+
+def _noiseless(
+    unknowns: Sequence[Unknown], evaluate: Evaluate, z: Vector, value: float
+) -> list[str]:
+    sensors = [k for k, one in enumerate(unknowns) if one.role == "sensor"]
+    without = evaluate([z - 5 * np.eye(len(z))[k] for k in sensors])
+    return [
+        f"the log cannot tell {unknowns[k].name} from zero, so the estimate may follow that "
+        "sensor's noise: set it from a data sheet and keep it, or add a longer log"
+        for k, terms in zip(sensors, without, strict=True)
+        if terms.sum() > value - 1
+    ]
 
 
 def _climb(ascent: Ascent, most: int, progress: Progress | None, stage: int, stages: int) -> int:
@@ -95,7 +118,7 @@ def _warnings(
 
 def tune(
     model: Model,
-    logs: Iterable[tuple[ArrayLike, Mapping[str, ArrayLike]]],
+    logs: Iterable[tuple[ArrayLike, Columns]],
     fit: Sequence[str] = (),
     *,
     keep: Sequence[str] = (),
@@ -104,10 +127,17 @@ def tune(
 ) -> Tuning:
     """`logs` are (t, data) pairs, without mode labels. `fit` names the parameters to fit.
 
-    Every noise level, the dwell time and the jumps are fitted too, but for those that are zero and
+    Every noise level, the switching and the jumps are fitted too, but for those that are zero and
     those in `keep`, such as "jumps" or "measurements.height".
     """
-    tables = [in_time_order(as_table(model, t, data))[0] for t, data in logs]
+    with as_input_error("logs must be a list of (t, data) pairs"):
+        logs = [(t, data) for t, data in logs]
+    require(logs, "there are no logs")
+    fit, keep = ([names] if isinstance(names, str) else names for names in (fit, keep))
+    tables = [
+        in_time_order(as_samples(model, t, data).table, len(model.measurements)).table
+        for t, data in logs
+    ]
     unknowns, options = unknowns_of(model, fit, keep), options or SmootherOptions()
     require(unknowns, "there is nothing to tune")
     require(
@@ -123,14 +153,11 @@ def tune(
             return lambda points: list(pool.map(likelihood, points))
 
         whole, zero = evaluator(tables), np.zeros(len(unknowns))
-        steps = np.array([0.02 if one.role == "parameter" else 0.2 for one in unknowns])
-        ascent = Ascent(whole, np.array([one.prior for one in unknowns]), zero, steps, steps / 4)
         stages = [(evaluator(rough), ROUGH_ITERATIONS)]
+        ascent = _start(model, unknowns, stages[0][0], rough)
         stages += [(whole, FINE_ITERATIONS)] * (sum(map(len, rough)) < sum(map(len, tables)))
         for stage, (evaluate, most) in enumerate(stages):
-            ascent.restart(evaluate)
-            if stage == 0:
-                _find_scales(ascent, unknowns)
+            _recentre(ascent, unknowns, evaluate)
             done = _climb(ascent, most, progress, stage, len(stages))
             for _ in range(REHEATS if stage == 0 else 0):
                 # Too little noise can trap the search, with every misfit put down to a lost track.
@@ -141,29 +168,41 @@ def tune(
                 ascent.try_points([z])
                 if gained < 5:
                     break
+        _recentre(ascent, unknowns, whole)
+        for _ in ascent.climb(POLISHES, fine=True):
+            pass
         for _ in range(4):  # wide differences, so that roughness does not pass for precision
             _, information, spread = ascent.quadratic_model(width=10)
         before, after = (float(terms.sum()) for terms in whole([zero, ascent.z]))
+        noiseless = _noiseless(unknowns, whole, ascent.z, after)
     covariance = np.linalg.inv(information).astype(float)
-    values = _values(unknowns, ascent.z, covariance, spread)
+    values = _values(model, unknowns, ascent.z, covariance, spread)
     return Tuning(
-        with_numbers(model, {one.key: float(f"{values[one.name].value:.7g}") for one in unknowns}),
+        with_numbers(model, _rounded(numbers_at(model, unknowns, ascent.z))),
         values,
-        _warnings(unknowns, covariance, values)
+        noiseless
+        + _warnings(unknowns, covariance, values)
         + ["the likelihood was still rising: tune the result again"] * (done == most),
         after,
         before,
         done < most,
         time.perf_counter() - started,
+        held_fixed(model, unknowns),
     )
 
 
+def _rounded(numbers: dict[Key, float]) -> dict[Key, float]:
+    """A matrix keeps every digit, or it might not stay a covariance."""
+    return {k: v if isinstance(k[-1], int) else float(f"{v:.7g}") for k, v in numbers.items()}
+
+
 def _values(
-    unknowns: Sequence[Unknown], z: Vector, covariance: Matrix, spread: Matrix
+    model: Model, unknowns: Sequence[Unknown], z: Vector, covariance: Matrix, spread: Matrix
 ) -> dict[str, FittedValue]:
     # Real logs never quite follow the model, and then the sandwich form is the honest one.
     std = np.sqrt(np.maximum(np.diag(covariance), np.diag(covariance @ spread @ covariance)))
-    return {
-        one.name: FittedValue(one.guess, one.value(at), float(one.slope(at) * error))
-        for one, at, error in zip(unknowns, z.tolist(), std, strict=True)
-    }
+    numbers, values = numbers_at(model, unknowns, z), {}
+    for one, at, error in zip(unknowns, z.tolist(), std.tolist(), strict=True):
+        value, slope = reported(model, one, at, numbers)
+        values[one.name] = FittedValue(one.guess, value, slope * error)
+    return values

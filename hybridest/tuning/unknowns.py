@@ -5,25 +5,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hybridest.arrays import Vector
 from hybridest.errors import unknown
 from hybridest.model.model import Key, Model
 
-# A weak prior keeps what the log does not determine near its guess: a factor of about 20 for a
-# noise level, and ten times its size for a parameter.
+# A weak prior keeps what the log does not determine near where the climb began: a factor of about
+# 20 for a noise level, and ten times its size for a parameter.
 LOG_PRIOR, PARAMETER_PRIOR = 3.0, 10.0
 
 
 class Unknown(NamedTuple):
     """The search variable is the logarithm of a level over its guess, or a parameter's change as a
-    share of its guess."""
+    share of its guess. A switching chance is a level before its row is scaled to sum to one."""
 
     key: Key
     guess: float
-    role: str  # parameter, sensor, process, rate or jump
+    role: str  # parameter, sensor, process, rate, chance or jump
 
     @property
     def name(self) -> str:
-        return self.key[1] if self.role == "parameter" else ".".join(self.key)
+        return ".".join(map(str, self.key[self.role == "parameter" :]))
 
     @property
     def prior(self) -> float:
@@ -35,11 +36,16 @@ class Unknown(NamedTuple):
         return float(
             self.guess + z * (abs(self.guess) or 1)
             if self.role == "parameter"
-            else self.guess * np.exp(np.clip(z, -30, 30))
+            else self.guess * np.exp(np.clip(z, -60, 60))
         )
 
     def slope(self, z: float) -> float:
         return abs(self.guess) or 1.0 if self.role == "parameter" else self.value(z)
+
+
+def _remainder(row: list[float], own: int) -> int:
+    """The chance in a row of the switching matrix that is whatever the others leave."""
+    return own if row[own] else int(np.argmax(row))
 
 
 def _levels(keys: dict[str, Any]) -> Iterator[Unknown]:
@@ -51,6 +57,15 @@ def _levels(keys: dict[str, Any]) -> Iterator[Unknown]:
         for name, level in table.get("noise", {}).items():
             if place or not all(name in mode.get("noise", ()) for _, mode in tables[1:]):
                 yield Unknown((*place, "noise", name), level, "process")
+        for k, row in enumerate(table.get("covariance", ())):
+            std = max(row[k], 0) ** 0.5
+            yield Unknown((*place, "covariance", keys["states"][k]), std, "process")
+    for source, row in zip(
+        keys["modes"], keys.get("switching", {}).get("matrix", ()), strict=False
+    ):
+        for k, (target, chance) in enumerate(zip(keys["modes"], row, strict=True)):
+            if k != _remainder(row, list(keys["modes"]).index(source)):
+                yield Unknown(("switching", "matrix", source, target), chance, "chance")
     if len(keys["modes"]) > 1 and "dwell" in keys.get("switching", ()):
         yield Unknown(("switching", "dwell"), keys["switching"]["dwell"], "rate")
     if "jumps" in keys:
@@ -67,7 +82,9 @@ def unknowns_of(model: Model, fit: Sequence[str], keep: Sequence[str]) -> list[U
         if name not in model.parameters:
             raise unknown("parameter", name, model.parameters)
     levels = [one for one in _levels(model.to_dict()) if one.guess > 0]
-    groups = {".".join(one.key[:depth]) for one in levels for depth in range(1, len(one.key) + 1)}
+    groups = {
+        ".".join(map(str, one.key[: end + 1])) for one in levels for end in range(len(one.key))
+    }
     for name in set(keep) - groups:
         raise unknown("level", name, sorted(groups))
     named = [
@@ -77,3 +94,53 @@ def unknowns_of(model: Model, fit: Sequence[str], keep: Sequence[str]) -> list[U
     return named + [
         one for one in levels if not any(f"{one.name}.".startswith(f"{name}.") for name in keep)
     ]
+
+
+def held_fixed(model: Model, unknowns: Sequence[Unknown]) -> list[str]:
+    """Every number of the model that is not among the unknowns, by name."""
+    keys, fitted = model.to_dict(), {one.key for one in unknowns}
+    fixed = [name for name in model.parameters if ("parameters", name) not in fitted]
+    fixed += [
+        one.name + " (zero)" * (one.guess == 0) for one in _levels(keys) if one.key not in fitted
+    ]
+    for name, mode in keys["modes"].items():
+        if np.triu(mode.get("covariance", [[0]]), 1).any():
+            fixed.append(f"the correlations in modes.{name}.covariance")
+        fixed += [f"modes.{name}.sensor_correlation"] * ("sensor_correlation" in mode)
+    return fixed + [key for key in ("period", "initial") if keys.get(key)]
+
+
+def numbers_at(model: Model, unknowns: Sequence[Unknown], z: Vector) -> dict[Key, float]:
+    """The numbers of the model's file that the unknowns stand for, by their place in it."""
+    values = {one.key: one.value(at) for one, at in zip(unknowns, z.tolist(), strict=True)}
+    keys, numbers = model.to_dict(), dict(values)
+    for name, mode in keys["modes"].items():
+        place = "modes", name, "covariance"
+        stds = [numbers.pop((*place, state), None) for state in model.states]
+        if any(stds):
+            old = np.array(mode["covariance"], float)
+            factor = [std / old[k, k] ** 0.5 if std else 1.0 for k, std in enumerate(stds)]
+            new = old * np.outer(factor, factor)
+            numbers |= {
+                (*place, *index): float(value) for index, value in np.ndenumerate(new) if value
+            }
+    for k, row in enumerate(keys.get("switching", {}).get("matrix", ())):
+        places = [("switching", "matrix", model.modes[k], target) for target in model.modes]
+        if values.keys() & places:
+            levels = np.array([numbers.pop(*pair) for pair in zip(places, row, strict=True)])
+            moving = np.array([place in values for place in places])
+            moving[_remainder(row, k)] = True
+            levels[moving] *= np.sum(row, where=moving) / levels[moving].sum()
+            numbers |= {("switching", "matrix", k, j): p for j, p in enumerate(levels.tolist())}
+    return numbers
+
+
+def reported(
+    model: Model, one: Unknown, z: float, numbers: dict[Key, float]
+) -> tuple[float, float]:
+    """An unknown's value as the file has it, and that value's slope by z."""
+    if one.role != "chance":
+        return one.value(z), one.slope(z)
+    source, target = (model.modes.index(str(name)) for name in one.key[2:])
+    chance = numbers["switching", "matrix", source, target]
+    return chance, chance * (1 - chance)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from hybridest.errors import InputError
 from hybridest_nodes.node import Fatal, Message, Node, Outputs
+from hybridest_nodes.stamps import Stamps
 
 
 def field_at(message: Message, path: str) -> object:
@@ -30,6 +31,8 @@ class Host:
         self._sent: dict[str, int] = {}
         self._expected: dict[str, int] = {}
         self._map = dict(self.settings.map)
+        judged = node.replayed and node.stamps != "own"
+        self._stamps = Stamps(node.stamps == "confirmed") if judged else None
 
     def reject(self, reason: str, detail: object) -> None:
         self.rejected[reason] += 1
@@ -59,8 +62,19 @@ class Host:
         if self._map:
             found = {name: field_at(message, path) for name, path in self._map.items()}
             message = message | {name: value for name, value in found.items() if value is not None}
-        self.timestamp = t  # type: ignore[assignment]
+        if self._stamps is None:
+            yield from self._step(topic, message)
+        else:
+            for passed in self._stamps.take(topic, message):
+                yield from self._step(*passed)
+
+    def _step(
+        self, topic: str, message: Message, on_new_clock: bool = False
+    ) -> Iterator[tuple[str, Message]]:
+        self.timestamp = message["timestamp"]
         try:
+            if on_new_clock:
+                self.node.new_clock()
             for output, payload in self.node.step(topic, message):
                 yield self.stamp(output, payload)
         except Fatal:
@@ -79,6 +93,8 @@ class Host:
         return topic, payload
 
     def finish(self) -> Outputs:
+        for passed in self._stamps.finish() if self._stamps else ():
+            yield from self._step(*passed)
         for output, payload in self.node.finish():
             yield self.stamp(output, payload)
 
@@ -101,6 +117,7 @@ class Host:
                 "published": sum(self._sent.values()) + len(self._sent),
                 "last_rejection": self.last_rejection,
             }
+            | (self._stamps.status() if self._stamps else {})
             | self.node.status()
         )
 
@@ -109,6 +126,7 @@ class Host:
         return counts | {
             "sent": self._sent,
             "expected": self._expected,
+            "stamps": self._stamps.save() if self._stamps else None,
             "node": self.node.checkpoint(),
         }
 
@@ -121,6 +139,8 @@ class Host:
             Counter(state["rejected"]),
         )
         self._sent, self._expected = state["sent"], state["expected"]
+        if self._stamps and state.get("stamps"):
+            self._stamps.load(state["stamps"])
 
     def close(self) -> None:
         self.node.close()

@@ -58,6 +58,9 @@ class Node:
     """It publishes NAME/OUTPUT for each of these."""
     replayed: ClassVar[bool] = True
     """False for a node whose work is a side effect."""
+    stamps: ClassVar[Literal["counted", "confirmed", "own"]] = "counted"
+    """Stray stamps and new clocks are counted in the status. If "confirmed", a message stamped far
+    ahead also waits for the next, and a stray never reaches `step`. With "own", nothing is done."""
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings, self.context = settings, context
@@ -76,6 +79,9 @@ class Node:
     def step(self, topic: str, message: Message) -> Outputs:
         """Returns or yields (output, message) pairs. Raise InputError to reject the message."""
         return ()
+
+    def new_clock(self) -> None:
+        """The clock was set back. The next message is the first on the new one."""
 
     def finish(self) -> Outputs:
         """The stream has ended."""

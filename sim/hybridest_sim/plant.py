@@ -5,7 +5,7 @@ import numpy as np
 from hybridest import Model
 from hybridest.arrays import Array3, Matrix, Vector
 from hybridest.dynamics.events import Journey, log_event, new_journey, settle, travel
-from hybridest.dynamics.flow import move
+from hybridest.dynamics.flow import add_first_input, move
 from hybridest.dynamics.system import System, compile_system
 from hybridest.formula.machine_code import call
 from hybridest.model.model import statistics_of
@@ -103,6 +103,8 @@ def advance_plant(plant: Plant, t: float) -> None:
         CHATTER_GAP * dt,
         LEAST_DWELL * dt,
     )
+    if dt == 0 and t == 0:
+        add_first_input(system, motion, motion.x)
     if dt == 0:
         settle(system, journey)
     h = dt / substeps

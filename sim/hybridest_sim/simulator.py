@@ -15,6 +15,7 @@ from hybridest.formula.evaluate import evaluate_graph
 from hybridest.formula.graph import Graph
 from hybridest.formula.machine_code import TIME
 from hybridest.formula.parse import Parser
+from hybridest.model.model import equations_of
 from hybridest.native.kernels import prepare
 from hybridest.smoothing.results import Names, event_from_row
 from hybridest_sim.plant import advance_plant, new_plant
@@ -86,7 +87,7 @@ class Simulator:
         self._count = 0
 
     def set_inputs(self, values: Mapping[str, float]) -> None:
-        """Inputs hold from the latest sample on. They start at zero."""
+        """Inputs hold from the latest sample on, and start at zero."""
         for position, name in enumerate(self.model.inputs):
             if np.isfinite(values.get(name, np.nan)):
                 self._plant.system.inputs[position] = values[name]
@@ -94,14 +95,24 @@ class Simulator:
     def __iter__(self) -> Iterator[Sample]:
         return self
 
+    def _stops(self, t: float) -> list[float]:
+        """A map with a period steps at its own pace, however it is sampled."""
+        period = self._plant.system.period
+        if not period or t == 0:
+            return [t]
+        done, due = round(self._plant.journey.motion.t / period), int(t / period + 0.5)
+        require(due - done <= 1e6, "rate is over a million of the model's periods a sample")
+        return [step * period for step in range(done + 1, due + 1)] or [done * period] * (done > 0)
+
     def __next__(self) -> Sample:
         model, plant, conditions, rng = self.model, self._plant, self._conditions, self._sensor_rng
         late = np.clip(conditions.jitter * self._clock_rng.standard_normal(), -0.49, 0.49)
         t = float((self._count + late * (self._count > 0)) / self.rate)
         self._count += 1
-        self._motion_rng.standard_normal(out=plant.normal_draws)
-        self._motion_rng.random(out=plant.uniform_draws)
-        self._advance(plant, t)
+        for stop in self._stops(t):
+            self._motion_rng.standard_normal(out=plant.normal_draws)
+            self._motion_rng.random(out=plant.uniform_draws)
+            self._advance(plant, stop)
         mode, x = plant.journey.motion.mode, plant.journey.motion.x[: len(model.states)]
         if not (np.abs(x) < 1e100).all():
             raise InputError(
@@ -173,9 +184,11 @@ def simulate(
     columns = 1 + len(model.measurements) + len(model.inputs)
     table, modes, events = np.zeros((count, columns + len(model.states))), [], []
     simulator.set_inputs({name: values[0] for name, values in given.items()})
+    lead = equations_of(model).inputs_lead
     for k, sample in zip(range(count), simulator, strict=False):
         held = sample.inputs | {name: values[k] for name, values in given.items()}
-        simulator.set_inputs(held)
+        ahead = min(k + lead, count - 1)
+        simulator.set_inputs({name: values[ahead] for name, values in given.items()})
         table[k] = sample.t, *sample.readings.values(), *held.values(), *sample.state.values()
         modes.append(sample.mode)
         events += sample.events

@@ -90,3 +90,28 @@ def test_any_text_is_parsed_or_refused(text):
         assert known.formula(text) < len(known.graph.nodes)
     with contextlib.suppress(InputError):
         assert known.condition(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("sin(x)/x", "(1 - cos(x))/x*y", "y/x*(sin(y + x/10) - sin(y))", "(x - sin(x))/x**3"),
+        *("y/x*sin(y + x) - y/x*sin(y) + 3", "(exp(x*y) - 1)/(x*y)", "log(1 + x)/x", "x/tan(x)"),
+        *("(1 - cos(1000*x))/x**2", "x/(1 - exp(-x/10))", "tanh(x)/x + sin(y)/y"),
+        # These have no limit, and must be left as they are.
+        *("sin(x)/abs(x)", "cos(x)/x + x", "exp(x)/x**2 + 1000", "cos(x)/x - 1/(2*x)"),
+    ],
+)
+def test_a_formula_with_a_limit_at_zero_keeps_its_digits_there(text):
+    x, y = sympy.symbols("x y", real=True)
+    exact, fills = (
+        sympy.sympify(text, {"x": x, "y": y}),
+        not text.startswith(("cos", "exp(x)/", "sin(x)/abs")),
+    )
+    for at in [0] * fills + [1e-9, 1e-6, -1e-4, 1.9e-3, 2.1e-3, 0.1]:
+        point = {x: sympy.Rational(at or 1e-30), y: sympy.Rational(7, 10)}
+        right = np.array(
+            [f.subs(point).evalf(30, maxn=600) for f in (exact, exact.diff(x), exact.diff(y))],
+            float,
+        )
+        assert np.abs(compiled(text, at, 0.7) - right).max() < 1e-5 * (1 + np.abs(right).max())

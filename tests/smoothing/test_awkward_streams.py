@@ -1,19 +1,15 @@
 import numpy as np
 import pytest
 
-from hybridest import InputError, Model, Smoother, SmootherOptions, smooth
+from hybridest import InputError, Model, Smoother, smooth
 from hybridest_sim import load_model
-from support import hop, rms, samples
+from support import follow, hop, rms, samples
 
 MODEL = load_model("hopper").without_guards()
 
 
 def through(stream, lag=20, model=MODEL, **options):
-    smoother = Smoother(model, lag, SmootherOptions(**options))
-    steps = [smoother.update(t, values) for t, values in stream]
-    released = [step.smoothed for step in steps if step.smoothed] + smoother.finish().smoothed
-    assert np.isfinite([[*one.state.values(), *one.std.values()] for one in released]).all()
-    return steps, released, smoother.counts
+    return follow(model, stream, lag, **options)
 
 
 @pytest.fixture
@@ -52,36 +48,6 @@ def test_a_repeated_sample_adds_nothing_and_a_second_reading_does(stream):
     assert steps[62].now.std["hip"] < 0.98 * steps[60].now.std["hip"]
 
 
-def test_a_late_sample_inside_the_window_is_folded_in(stream):
-    shuffled = [*stream[:100], *stream[101:110], stream[100], *stream[110:]]
-    (steps, released, counts), (_, expected, _) = through(shuffled), through(stream)
-    assert (counts["reordered"], counts["late"]) == (1, 0)
-    assert steps[109].now.t == stream[109][0]
-    assert released[90:] == expected[90:]
-
-
-def test_a_sample_older_than_the_window_is_counted_and_changes_nothing(stream):
-    steps, released, counts = through([*stream[:100], stream[10], *stream[100:]])
-    assert not steps[100].accepted
-    assert counts["late"] == 1
-    assert released == through(stream)[1]
-
-
-def test_a_clock_set_back_starts_a_new_track(stream):
-    _, released, counts = through(stream + stream)
-    assert (counts["clock_resets"], counts["late"]) == (1, 4)
-    assert released[400:] == through(stream[4:])[1]
-    run = hop(seconds=7)
-    twice = smooth(MODEL, np.tile(run.t, 2), {name: np.tile(v, 2) for name, v in run.data.items()})
-    np.testing.assert_allclose(twice.mean[:700], twice.mean[700:], atol=0.05)
-
-
-def test_one_stamp_far_in_the_future_costs_a_few_samples(stream):
-    steps, _, counts = through([*stream[:100], (1e9, stream[100][1]), *stream[100:]])
-    assert (counts["gaps"], counts["clock_resets"]) == (1, 1)
-    assert steps[-1].now.state["hip"] == pytest.approx(hop(seconds=7).state[399, 0], abs=0.02)
-
-
 @pytest.mark.parametrize(("max_gap", "gaps"), [(None, 0), (0.5, 1)])
 def test_the_track_resumes_after_a_gap_that_hides_an_impact(stream, max_gap, gaps):
     _, released, counts = through(stream[:80] + stream[200:], max_gap=max_gap)
@@ -90,7 +56,7 @@ def test_the_track_resumes_after_a_gap_that_hides_an_impact(stream, max_gap, gap
     assert rms(error) < 0.03
 
 
-@pytest.mark.parametrize("wild", [3.0, -1e6, 1e99, 1e300])
+@pytest.mark.parametrize("wild", [3.0, -1e6, 1e11, 1e25, 1e99, 1e300])
 @pytest.mark.parametrize("at", [0, 70])
 def test_a_wild_reading_does_not_take_the_track(stream, wild, at):
     stream[at] = stream[at][0], {"hip_pos": wild, "foot_pos": wild}

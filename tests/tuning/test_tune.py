@@ -3,6 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 
 from hybridest import InputError, Model, tune
 from hybridest_sim import load_model, simulate
@@ -93,3 +95,99 @@ def test_the_command_keeps_the_comments_and_reports_agreement():
         "#.*", Path("rough.toml").read_text()
     )
     assert result["agreement"][0] > 0.98 and result["healthy"]
+
+
+def drifting_level(seed):
+    """A random walk in noise, and its likeliest deviations from the differences' own density."""
+    rng = np.random.default_rng(seed)
+    z = 1000 + rng.normal(0, 40, 100).cumsum() + rng.normal(0, 120, 100)
+    pattern = 2 * np.eye(99) - np.eye(99, k=1) - np.eye(99, k=-1)
+
+    def cost(logs):
+        q, r = np.exp(2 * logs)
+        return -multivariate_normal(cov=q * np.eye(99) + r * pattern).logpdf(np.diff(z))
+
+    return z, np.exp(minimize(cost, np.log([40, 120]), method="Nelder-Mead").x)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("q", "r"), [(4, 100), (1e-9, 1e6), (1e7, 1e-6), (1e-5, 1e-5)])
+def test_any_guess_of_a_covariance_ends_at_the_likeliest(seed, q, r):
+    z, best = drifting_level(seed)
+    model = Model.from_matrices([[1]], [[1]], [[q * q]], [[r * r]], discrete=True)
+    result = tune(model, [(np.arange(100), {"z0": z})])
+    found = [result.values[name] for name in ("modes.mode0.covariance.x0", "measurements.z0.std")]
+    assert all(
+        abs(one.value - right) < 0.1 * one.std for one, right in zip(found, best, strict=True)
+    )
+    assert result.model.to_dict()["modes"]["mode0"]["covariance"] == [
+        [pytest.approx(found[0].value ** 2)]
+    ]
+
+
+def test_yearly_dates_with_a_level_guessed_per_year():
+    (z, best), year = drifting_level(0), np.timedelta64(365, "D")
+    sensor = {"z": {"value": "x", "std": 100}}
+    model = Model(states=["x"], modes={"m": {}}, measurements=sensor, noise={"x": 30})
+    result = tune(model, [(np.datetime64("1900-01-01") + np.arange(100) * year, {"z": z})])
+    found = (
+        result.values["noise.x"].value * (365 * 86400) ** 0.5,
+        result.values["measurements.z.std"].value,
+    )
+    assert found == pytest.approx(best, rel=0.03) and not result.warnings
+
+
+def test_a_sensor_level_that_could_be_zero_gets_a_warning():
+    z = np.random.default_rng(0).normal(size=200).cumsum()
+    result = tune(
+        Model.from_matrices([[1]], [[1]], [[1]], [[1]], discrete=True),
+        [(np.arange(200), {"z0": z})],
+    )
+    assert "cannot tell measurements.z0.std from zero" in " ".join(result.warnings)
+
+
+def regimes(matrix, q):
+    return Model.from_matrices(
+        {"down": [[1]], "up": [[1]]},
+        [[1]],
+        [[q]],
+        [[0.01]],
+        offset=[[-0.3], [0.3]],
+        discrete=True,
+        switching={"matrix": matrix},
+    )
+
+
+def test_a_switching_matrix_is_fitted_alike_from_any_guess():
+    run = simulate(regimes([[0.98, 0.02], [0.1, 0.9]], 1e-3), 2000, 1)
+    guesses = ([[0.5, 0.5], [0.5, 0.5]], 1.0), ([[1 - 1e-6, 1e-6], [1e-6, 1 - 1e-6]], 1e-8)
+    one, other = (tune(regimes(*guess), [(run.t, run.data)]) for guess in guesses)
+    for name, value in one.values.items():
+        assert abs(value.value - other.values[name].value) < 0.3 * value.std, name
+    for source, target in ("down", "up"), ("up", "down"):
+        counted = np.mean(run.mode[1:][run.mode[:-1] == source] == target)
+        fitted = one.values[f"switching.matrix.{source}.{target}"]
+        assert abs(fitted.value - counted) < fitted.std < 0.3 * counted
+    assert one.model.to_dict()["switching"]["matrix"][1][0] == fitted.value
+
+
+def test_whatever_is_held_fixed_is_named():
+    noise = [[0.25, 0.5], [0.5, 1]]
+    model = Model.from_matrices(
+        [[1, 1], [0, 1]],
+        [[1, 0]],
+        noise,
+        [[4]],
+        discrete=True,
+        parameters={"k": 1},
+        noise={"x0": 0},
+    )
+    run = simulate(model, 500, 1)
+    result = tune(model, [(run.t, run.data)], keep=["measurements"])
+    assert result.fixed == [
+        "k",
+        "measurements.z0.std",
+        "noise.x0 (zero)",
+        "the correlations in modes.mode0.covariance",
+    ]
+    assert np.linalg.matrix_rank(result.model.to_dict()["modes"]["mode0"]["covariance"], 1e-9) == 1

@@ -47,6 +47,15 @@ def report_modes(frames: Frames, modes: int, frame: int, belief: Vector, row: Ve
 
 
 @kernel
+def _doubts(frames: Frames, frame: int) -> bool:
+    """A recovery that only tries a lost mode again leaves the state alone."""
+    for k in range(frames.doubt.shape[1]):
+        if frames.doubt[frame, k, k]:
+            return True
+    return False
+
+
+@kernel
 def report_event_chances(frames: Frames, frame: int, belief: Vector, row: Vector) -> None:
     """Adds to the row how likely a switch and a reset are in the interval that it ends."""
     for h in range(frames.count[frame]):
@@ -57,7 +66,9 @@ def report_event_chances(frames: Frames, frame: int, belief: Vector, row: Vector
                 when = chance * (frames.event_time[frame, edge] - frames.time[frame])
                 row[SWITCH_CHANCE] += chance
                 row[SWITCH_TIME_SUM] += when
-                if kind in (JUMP, RECOVERY, GUARD_WITH_RESET):
+                if kind in (JUMP, GUARD_WITH_RESET) or (
+                    kind == RECOVERY and _doubts(frames, frame)
+                ):
                     row[RESET_CHANCE] += chance
                     row[RESET_TIME_SUM] += when
             edge = frames.next_edge[frame, edge]

@@ -61,11 +61,12 @@ def fold(pulling: Pulling, frame: int, h: int, edge: int) -> None:
     pull = frames.edge_pull[frame, edge]
     clear(information)
     clear(pull)
-    for sensor in range(frames.readings.shape[1]):
+    # An edge that closed vague directions is crossed a reading at a time instead.
+    for sensor in range(0 if frames.closings[frame, edge] else frames.readings.shape[1]):
         precision = frames.precision[frame, edge, sensor]
         if precision > 0:
             mix_rows(along, frames.normal[frame, edge, sensor], transition)
-            add_scaled(pull, frames.pull[frame, edge, sensor], along)
+            add_scaled(pull, frames.scaled_innovation[frame, edge, sensor], along)
             add_outer(information, precision, along, along)
             add_outer(transition, -1.0, frames.gain[frame, edge, sensor], along)
     state = ALONE if frames.next_edge[frame, frames.first_edge[frame, h]] < 0 else NUDGED
@@ -152,5 +153,7 @@ def undo_readings(frames: Frames, frame: int, edge: int, pull: Vector) -> None:
     """From the pull after an edge's readings to that before them."""
     for sensor in range(frames.readings.shape[1] - 1, -1, -1):
         if frames.precision[frame, edge, sensor] > 0:
-            size = frames.pull[frame, edge, sensor] - dot(frames.gain[frame, edge, sensor], pull)
+            size = frames.scaled_innovation[frame, edge, sensor] - dot(
+                frames.gain[frame, edge, sensor], pull
+            )
             add_scaled(pull, size, frames.normal[frame, edge, sensor])

@@ -11,15 +11,11 @@ from hybridest.arrays import Array3, Array4, IntMatrix, Ints, Matrix, Vector, al
 from hybridest.dynamics.system import System
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
-    add,
-    add_scaled,
     blend,
     clear,
     combine,
     copy,
     mix_rows,
-    sandwich,
-    subtract,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.backward.pulls import (
@@ -34,7 +30,17 @@ from hybridest.smoothing.backward.pulls import (
     reshape,
     undo_readings,
 )
-from hybridest.smoothing.backward.rows import HEAD, JUMP_WEIGHT
+from hybridest.smoothing.backward.rows import JUMP_WEIGHT
+from hybridest.smoothing.backward.vague import (
+    Findings,
+    activate,
+    blend_findings,
+    carry_findings,
+    copy_findings,
+    cross_closing_edge,
+    move_findings,
+    new_findings,
+)
 from hybridest.smoothing.frames import BIRTHS, CONTINUED, GUARD_WITH_RESET, JUMP, RECOVERY, Frames
 
 
@@ -54,20 +60,13 @@ class Trails(Record):
     frames: Frames
     routes: Array3  # by kind of birth, from, to
     pulling: Pulling
+    findings: Findings
 
     edge_pull: Vector  # at the end of the edge being followed
     edge_information: Matrix
     birth_pull: Vector
     birth_information: Matrix
     jump: Vector
-
-    # For reporting the states.
-    mean: Vector
-    variance: Vector
-    own: Vector
-    apart: Vector
-    remaining: Matrix
-    product: Matrix
 
 
 def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -> Trails:
@@ -78,6 +77,7 @@ def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -
         frames=frames,
         routes=routes,
         pulling=new_pulling(frames, system.states),
+        findings=new_findings(frames, 2 * (hypotheses + 1) + 1),
         quantum=quantum,
         count=ints(2),
         hypothesis=ints(2, hypotheses + 1),
@@ -85,6 +85,12 @@ def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -
         pull=aligned(2, hypotheses + 1, size),
         information=aligned(2, hypotheses + 1, size, size),
     )
+
+
+@inline
+def slot_of(trails: Trails, side: int, trail: int) -> int:
+    """Where its findings are. The slot after all these is for a birth's."""
+    return side * trails.weight.shape[1] + trail
 
 
 @inline
@@ -102,7 +108,7 @@ def _sampled(trails: Trails, weight: float) -> float:
 @kernel
 def begin_trails(trails: Trails, frame: int) -> None:
     side, count, frames = trails.side, 0, trails.frames
-    trails.owed = 0.0
+    trails.owed, trails.findings.active = 0.0, 0
     for h in range(frames.count[frame]):
         weight = _sampled(trails, frames.weight[frame, h])
         if weight > 0:
@@ -114,10 +120,12 @@ def begin_trails(trails: Trails, frame: int) -> None:
 
 
 @inline
-def _arrive(trails: Trails, h: int, weight: float) -> None:
+def _arrive(trails: Trails, previous: int, h: int, weight: float) -> None:
     """Files the pull that was written to the first free place of the other side."""
     side = 1 - trails.side
-    new = trails.count[side]
+    new, findings = trails.count[side], trails.findings
+    if findings.active and not trails.frames.vague[previous, h]:
+        findings.closings[slot_of(trails, side, new)] = 0
     for old in range(new):
         if trails.hypothesis[side, old] == h:
             trails.weight[side, old] += weight
@@ -125,6 +133,10 @@ def _arrive(trails: Trails, h: int, weight: float) -> None:
             pull, information = trails.pull[side, old], trails.information[side, old]
             blend(pull, share, trails.pull[side, new])
             blend(information, share, trails.information[side, new])
+            if findings.active:
+                blend_findings(
+                    findings, slot_of(trails, side, old), share, slot_of(trails, side, new)
+                )
             return
     trails.hypothesis[side, new], trails.weight[side, new], trails.count[side] = h, weight, new + 1
 
@@ -145,6 +157,9 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
     pull, information = trails.birth_pull, trails.birth_information
     copy(pull, trails.pull[side, trails.count[side]])
     copy(information, trails.information[side, trails.count[side]])
+    findings, kept = trails.findings, slot_of(trails, 2, 0)
+    if findings.active:
+        copy_findings(findings, kept, slot_of(trails, side, trails.count[side]))
     main, most, followed = 0, 0.0, 0.0
     for source in range(frames.count[previous]):
         share = _birth_share(trails, frame, previous, edge, source)
@@ -153,7 +168,10 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
             main, most = source, share
     for source in range(frames.count[previous]):
         share = _birth_share(trails, frame, previous, edge, source)
-        if source == main or weight * share >= trails.quantum:
+        if source == main or (
+            weight * share >= trails.quantum
+            and frames.vague[previous, source] == frames.vague[previous, main]
+        ):
             new = trails.count[side]
             copy(trails.pull[side, new], pull)
             copy(trails.information[side, new], information)
@@ -166,7 +184,20 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
                 frames.mean[previous, source],
                 frames.covariance[previous, source],
             )
-            _arrive(trails, source, weight * ratio * share / max(followed, most))
+            if findings.active:
+                copy_findings(findings, slot_of(trails, side, new), kept)
+            if findings.active and findings.closings[kept]:
+                move_findings(
+                    findings,
+                    slot_of(trails, side, new),
+                    trails.pull[side, new],
+                    trails.information[side, new],
+                    frames.birth_mean[frame, birth],
+                    frames.birth_covariance[frame, birth],
+                    frames.mean[previous, source],
+                    frames.covariance[previous, source],
+                )
+            _arrive(trails, previous, source, weight * ratio * share / max(followed, most))
 
 
 @kernel
@@ -191,6 +222,37 @@ def _note_jump(trails: Trails, frame: int, edge: int, weight: float, row: Vector
     row[JUMP_WEIGHT] += weight
     for k in range(states):
         row[len(row) - states + k] += weight * jump[k]
+
+
+@kernel
+def _cross_with_findings(
+    trails: Trails, frame: int, trail: int, edge: int, pull: Vector, information: Matrix
+) -> None:
+    frames, findings, side = trails.frames, trails.findings, 1 - trails.side
+    h, new = trails.hypothesis[trails.side, trail], trails.count[side]
+    slot = slot_of(trails, side, new)
+    activate(findings)
+    copy_findings(findings, slot, slot_of(trails, trails.side, trail))
+    if findings.closings[slot] and frames.folded[frame, edge] != ALONE:
+        move_findings(
+            findings,
+            slot,
+            pull,
+            information,
+            frames.mean[frame, h],
+            frames.covariance[frame, h],
+            frames.edge_mean[frame, edge],
+            frames.edge_covariance[frame, edge],
+        )
+    out, out_information = trails.pull[side, new], trails.information[side, new]
+    if frames.closings[frame, edge]:
+        copy(out, pull)
+        copy(out_information, information)
+        cross_closing_edge(findings, slot, frame, edge, out, out_information)
+    else:
+        cross_edge(trails.pulling, frame, edge, pull, information, out, out_information)
+        if findings.closings[slot]:
+            carry_findings(findings, slot, frames.transition[frame, edge])
 
 
 @inline
@@ -218,21 +280,17 @@ def _follow(
             own,
             frames.edge_covariance[frame, edge],
         )
-    cross_edge(
-        trails.pulling,
-        frame,
-        edge,
-        pull,
-        information,
-        trails.pull[1 - side, new],
-        trails.information[1 - side, new],
-    )
+    if trails.findings.active or (frames.any_closing[frame] and frames.closings[frame, edge]):
+        _cross_with_findings(trails, frame, trail, edge, pull, information)
+    else:
+        out, out_information = trails.pull[1 - side, new], trails.information[1 - side, new]
+        cross_edge(trails.pulling, frame, edge, pull, information, out, out_information)
     if len(row) and kind in (JUMP, RECOVERY, GUARD_WITH_RESET):
         _note_jump(trails, frame, edge, weight, row)
     if kind < BIRTHS:
         _leave_birth(trails, frame, previous, edge, weight)
     else:
-        _arrive(trails, frames.source[frame, edge], weight)
+        _arrive(trails, previous, frames.source[frame, edge], weight)
 
 
 @kernel
@@ -261,36 +319,3 @@ def step_trails(trails: Trails, frame: int, previous: int, row: Vector) -> None:
                 _follow(trails, frame, previous, trail, edge, part, row)
             edge, left = frames.next_edge[frame, edge], left - part
     trails.side = 1 - side
-
-
-@kernel
-def report_states(trails: Trails, frame: int, row: Vector, smoothed: bool) -> None:
-    """Writes the mean and deviation of each state: the filter's, or those of the trails."""
-    frames, side, states = trails.frames, trails.side, trails.system.states
-    mean, variance, own, apart = trails.mean, trails.variance, trails.own, trails.apart
-    clear(mean)
-    clear(variance)
-    total = 0.0
-    for k in range(trails.count[side] if smoothed else frames.count[frame]):
-        h = trails.hypothesis[side, k] if smoothed else k
-        weight = trails.weight[side, k] if smoothed else frames.weight[frame, h]
-        covariance = remaining = frames.covariance[frame, h]
-        copy(own, frames.mean[frame, h])
-        if smoothed:
-            remaining = trails.remaining
-            mix_rows(apart, trails.pull[side, k], covariance)
-            add(own, own, apart)
-            sandwich(remaining, covariance, trails.information[side, k], trails.product)
-            subtract(remaining, covariance, remaining)
-        total += weight
-        share = weight / total
-        subtract(apart, own, mean)
-        add_scaled(mean, share, apart)
-        for state in range(states):
-            within = max(remaining[state, state], 1e-15 * abs(covariance[state, state]))
-            variance[state] = (1 - share) * (
-                variance[state] + share * apart[state] ** 2
-            ) + share * within
-    first = HEAD + trails.system.modes
-    for state in range(states):
-        row[first + state], row[first + states + state] = mean[state], np.sqrt(variance[state])

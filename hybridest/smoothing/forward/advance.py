@@ -4,13 +4,20 @@ import numpy as np
 
 from hybridest.arrays import Vector
 from hybridest.dynamics.events import new_journey
+from hybridest.dynamics.flow import map_steps
 from hybridest.dynamics.system import System
 from hybridest.model.statistics import Statistics
-from hybridest.native.kernels import kernel
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.cross import Crossing, add_crossings
 from hybridest.smoothing.forward.edges import Edges, new_edges
-from hybridest.smoothing.forward.measure import Measuring, new_measuring, note_surprise, weigh
+from hybridest.smoothing.forward.measure import (
+    FLAT_SPREAD,
+    Measuring,
+    new_measuring,
+    note_surprise,
+    weigh,
+)
 from hybridest.smoothing.forward.merge import Merging, merge_edges, new_merging, trace_ancestry
 from hybridest.smoothing.forward.predict import (
     Predicting,
@@ -19,23 +26,30 @@ from hybridest.smoothing.forward.predict import (
     collapse_modes,
     new_predicting,
 )
-from hybridest.smoothing.forward.recover import Recovering, add_recoveries
+from hybridest.smoothing.forward.recover import PROBE_EVERY, Recovering, add_recoveries
+from hybridest.smoothing.forward.reset import Resetting, reset_frame
 from hybridest.smoothing.forward.start import Starting, new_starting, start
+from hybridest.smoothing.forward.vague import (
+    carry_directions,
+    hold_edges_apart,
+)
 from hybridest.smoothing.frames import (
     AFTER_FAILURE,
     AFTER_GAP,
+    AFTER_RESET,
     CONTINUED,
     JUMP,
     STARTED,
     SWITCH,
     Frames,
-    frame_before,
 )
 from hybridest.smoothing.options import SmootherOptions
 
 LONGEST_DOUBT = 50
-GAP_IN_INTERVALS = 200
-LARGEST_READING = 1e100
+PAUSE_IN_INTERVALS = 200
+# After a pause, a prediction this many times wider than every reading's noise is no guide to modes
+# or to where to linearise.
+WORTHLESS = 1e6
 
 
 class Forward(Record):
@@ -45,12 +59,15 @@ class Forward(Record):
     frames: Frames
     edges: Edges
     starting: Starting
+    resetting: Resetting
     predicting: Predicting
     crossing: Crossing
     measuring: Measuring
     recovering: Recovering
     merging: Merging
     max_gap: float
+    all_lasting: int
+    forecasting: int = 0  # predict through anything
     switch_rate: float = 0.0
     jump_rate: float = 0.0
 
@@ -63,20 +80,27 @@ def new_forward(
     journey = new_journey(system, 1e-6, linearise=True, free_events=2, events=16)
     predicting = new_predicting(system, frames, edges, journey.motion)
     measuring = new_measuring(system, frames, edges, options.gate)
+    size = len(system.jump_covariance)
+    resetting = Resetting.with_scratch(size, frames=frames, states=system.states)
     chance = np.zeros(len(system.target))
     forward = Forward(
         system=system,
         frames=frames,
         edges=edges,
-        starting=new_starting(measuring, journey.guard, statistics),
+        starting=new_starting(measuring, resetting, journey, statistics),
+        resetting=resetting,
+        all_lasting=bool(system.lasting.all()),
         predicting=predicting,
         crossing=Crossing(
-            system=system, frames=frames, edges=edges, journey=journey, chance=chance
+            system=system,
+            frames=frames,
+            edges=edges,
+            journey=journey,
+            routes=predicting.routes,
+            chance=chance,
         ),
         measuring=measuring,
-        recovering=Recovering.with_scratch(
-            len(system.jump_covariance), predicting=predicting, measuring=measuring
-        ),
+        recovering=Recovering.with_scratch(size, predicting=predicting, measuring=measuring),
         # Hypotheses born a sample apart look alike at first, and must not be merged for that.
         merging=new_merging(frames, edges, system.modes, -np.inf if spontaneous else 1e-2),
         max_gap=options.max_gap or 0.0,
@@ -94,85 +118,150 @@ def load_rates(forward: Forward, statistics: Statistics) -> None:
     predicting.switch_total[:] = switches.sum(1)
     variances = np.diagonal(statistics.sensor_covariance, axis1=1, axis2=2)
     forward.measuring.log_scale[:] = np.log(2 * np.pi * variances)
-    wide = max(1e4, 1e6 * variances.max())
-    forward.starting.wide_variance = forward.recovering.wide_variance = wide
+    forward.measuring.flat_misfit[:] = np.log(2 * np.pi * FLAT_SPREAD * variances.max(0))
+    forward.starting.jump_rate = statistics.jump_rate
+
+
+@inline
+def _switch_chance(forward: Forward, dt: float) -> float:
+    """What the routes of a switch are multiplied by."""
+    if forward.switch_rate:
+        return -np.expm1(-dt * forward.switch_rate)
+    steps, most = map_steps(forward.system, dt), 0.0
+    for mode in range(forward.system.modes if steps > 1 else 0):
+        most = max(most, forward.predicting.switch_total[mode])
+    return (1 - (1 - most) ** steps) / most if most else 1.0
 
 
 @kernel
-def store_sample(frames: Frames, frame: int, sample: Vector, origin: int) -> None:
-    """`sample` is the time, the readings and the inputs."""
-    sensors = frames.readings.shape[1]
-    frames.time[frame], frames.origin[frame] = sample[0], origin
-    for k in range(len(sample) - 1):
-        value = sample[1 + k] if abs(sample[1 + k]) < LARGEST_READING else np.nan
-        if k < sensors:
-            frames.readings[frame, k] = value
-        else:
-            frames.given_inputs[frame, k - sensors] = value
-
-
-@kernel
-def _continue(forward: Forward, frame: int, previous: int, dt: float) -> bool:
-    """Returns whether any hypothesis came through."""
-    system, frames = forward.system, forward.frames
+def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int:
+    """Opens and weighs every edge but the recoveries; returns the heaviest, or -1."""
+    system, frames, edges = forward.system, forward.frames, forward.edges
+    predicting, dt = forward.predicting, frames.span[frame]
     switch = jump = 0.0
     if dt > 0:
-        switch = -np.expm1(-dt * forward.switch_rate) if forward.switch_rate else 1.0
-        jump = -np.expm1(-dt * forward.jump_rate)
-    forward.edges.count = 0
-    add_stays(forward.predicting, frame, previous, dt, switch, jump)
-    collapse_modes(forward.predicting, frame, previous)
+        switch, jump = _switch_chance(forward, dt), -np.expm1(-dt * forward.jump_rate)
+    edges.count = 0
+    add_stays(predicting, frame, previous, dt, switch, jump)
+    if frames.any_vague[previous]:
+        carry_directions(frames, edges, predicting.routes, frame, previous, 0)
+    collapse_modes(predicting, frame, previous)
     if dt > 0 and len(system.target):
         add_crossings(forward.crossing, frame, previous)
-    add_births(forward.predicting, frame, dt, SWITCH, switch * (1 - jump))
-    add_births(forward.predicting, frame, dt, JUMP, jump)
-    best = weigh(forward.measuring, frame)
-    if best < 0:
-        return False
-    wild, used = note_surprise(forward.measuring, frame, best)
-    frames.doubted[frame] = 0 if used else frames.doubted[previous] + (wild > 0)
-    if wild:
-        add_recoveries(forward.recovering, frame, dt, best)
-    merge_edges(forward.merging, frame)
-    trace_ancestry(frames, forward.predicting.routes, frame, previous)
-    return frames.doubted[frame] < LONGEST_DOUBT
+    first_birth = edges.count
+    add_births(predicting, frame, dt, SWITCH, switch * (1 - jump), False)
+    add_births(predicting, frame, dt, JUMP, jump, False)
+    if frames.any_vague[previous]:
+        carry_directions(frames, edges, predicting.routes, frame, previous, first_birth)
+    if pause:
+        hold_edges_apart(frames, edges, frame, 0, system.states)
+    return weigh(forward.measuring, frame)
 
 
 @kernel
-def advance(forward: Forward, frame: int) -> None:
-    """Computes a frame whose sample is stored. It starts afresh after a long gap or a failure."""
-    system, frames, previous = forward.system, forward.frames, frame_before(forward.frames, frame)
-    started = frames.origin[frame] == STARTED
-    for k in range(len(system.inputs)):
-        held, given = 0.0 if started else frames.inputs[previous, k], frames.given_inputs[frame, k]
-        system.inputs[k], frames.inputs[frame, k] = held, held if np.isnan(given) else given
+def _is_worthless(forward: Forward, frame: int, best: int, wild: int, used: int) -> bool:
+    """Whether the prediction through a pause is, for all but the lasting states."""
+    system, frames = forward.system, forward.frames
+    if forward.all_lasting or forward.forecasting:
+        return False
+    if wild or forward.starting.single_gaussian:
+        return wild > 0
+    dt, vague = frames.span[frame], 0
+    unforeseen = dt * (forward.jump_rate + forward.switch_rate * (system.modes > 1))
     for sensor in range(system.sensors):
-        forward.measuring.readings[sensor] = frames.readings[frame, sensor]
-    if not started:
-        dt, run, typical = (
-            frames.time[frame] - frames.time[previous],
-            frames.run[previous],
-            frames.typical_interval[previous],
-        )
-        longest = (
-            forward.max_gap
-            if forward.max_gap
-            else GAP_IN_INTERVALS * typical
-            if run >= 10
-            else np.inf
-        )
-        frames.run[frame] = run + (dt > 0)
-        frames.typical_interval[frame] = typical + (dt > 0) * (dt - typical) / min(run + 1, 100)
-        for sensor in range(system.sensors):
-            earlier = frames.readings[previous, sensor]
-            frames.seen[frame, sensor] = frames.seen[previous, sensor] or not np.isnan(earlier)
-            if dt == 0 and frames.readings[frame, sensor] == earlier:
-                forward.measuring.readings[sensor] = (
-                    np.nan
-                )  # the same reading twice is not new evidence
-        frames.origin[frame] = AFTER_GAP if dt > longest else CONTINUED
-        if frames.origin[frame] == CONTINUED and not _continue(forward, frame, previous, dt):
-            frames.origin[frame] = AFTER_FAILURE
-    if frames.origin[frame] != CONTINUED:
-        start(forward.starting, frame, previous)
+        noise = system.sensor_covariance[forward.edges.mode[best], sensor, sensor]
+        vague += 0 < frames.precision[frame, best, sensor] * noise * WORTHLESS < 1
+    linearised = system.curved != 0 or system.modes > 1 or len(system.target) > 0
+    return unforeseen > 1 or (linearised and vague >= used > 0)
+
+
+@kernel
+def _continue(forward: Forward, frame: int, previous: int, pause: bool) -> int:
+    """Returns CONTINUED, or why the frame must start afresh."""
+    frames = forward.frames
+    best = _weigh_ways(forward, frame, previous, pause)
+    if best < 0:
+        return AFTER_GAP if pause else AFTER_FAILURE
+    wild, used = note_surprise(forward.measuring, frame, best)
+    if pause and frames.run[previous] >= 10 and _is_worthless(forward, frame, best, wild, used):
+        return AFTER_GAP
+    frames.doubted[frame] = 0 if used else frames.doubted[previous] + (wild > 0)
+    probing = frames.run[frame] % PROBE_EVERY == 0 and frames.span[frame] > 0
+    if wild or (probing and not forward.forecasting):
+        add_recoveries(forward.recovering, frame, previous, best, wild > 0)
+    merge_edges(forward.merging, frame)
+    trace_ancestry(frames, forward.predicting.routes, frame, previous)
+    return CONTINUED if frames.doubted[frame] < LONGEST_DOUBT else AFTER_FAILURE
+
+
+@inline
+def _take_sample(
+    forward: Forward, frame: int, previous: int, sample: Vector, started: bool
+) -> None:
+    system, frames, readings = forward.system, forward.frames, forward.measuring.readings
+    frames.time[frame] = sample[0]
+    for k in range(len(system.inputs)):
+        held, given = 0.0 if started else frames.inputs[previous, k], sample[1 + system.sensors + k]
+        frames.inputs[frame, k] = held if np.isnan(given) else given
+        system.inputs[k] = frames.inputs[frame, k] if system.inputs_lead else held
+    repeated = not started and sample[0] == frames.time[previous]
+    for sensor in range(system.sensors):
+        reading, earlier = sample[1 + sensor], frames.readings[previous, sensor]
+        frames.readings[frame, sensor] = reading
+        frames.seen[frame, sensor] = frames.seen[previous, sensor] or not np.isnan(earlier)
+        frames.wild_run[frame, sensor] = frames.wild_run[previous, sensor]
+        # The same reading twice is not new evidence.
+        readings[sensor] = np.nan if repeated and reading == earlier else reading
+
+
+@inline
+def _keep_time(system: System, frames: Frames, frame: int, previous: int) -> bool:
+    """Returns whether the interval is a pause."""
+    dt = frames.time[frame] - frames.time[previous]
+    run, typical = frames.run[previous], frames.typical_interval[previous]
+    pause = run > 0 and dt > PAUSE_IN_INTERVALS * typical
+    counted = PAUSE_IN_INTERVALS * typical if pause else dt
+    frames.run[frame], frames.age[frame] = run + (dt > 0), frames.age[previous] + dt
+    frames.typical_interval[frame] = typical + (dt > 0) * (counted - typical) / min(run + 1, 100)
+    frames.span[frame], frames.phase[frame] = dt, 0.0
+    if system.period:
+        periods = dt / system.period
+        steps = max(np.floor(frames.phase[previous] + periods + 0.5), 0.0)
+        # Samples that keep to the map's pace pull its phase towards their own, so jitter and a
+        # clock that runs a little fast never come to straddle a step.
+        locked = periods > 0.5 and abs(periods - np.floor(periods + 0.5)) < 0.25
+        frames.phase[frame] = (frames.phase[previous] + periods - steps) * (0.9 if locked else 1.0)
+        frames.span[frame] = steps * system.period
+    elif system.discrete and run > 0 and dt > 0:
+        frames.uneven[frame] = not 0.6 * typical < dt < 1.6 * typical
+    return pause
+
+
+@kernel
+def advance(
+    forward: Forward, frame: int, previous: int, sample: Vector, origin: int, reset: bool
+) -> None:
+    """Computes a frame from `sample`: the time, the readings and the inputs.
+
+    With an origin of CONTINUED it may still have to start afresh. With `reset`, what
+    forward.resetting asks for is done first.
+    """
+    frames, learned = forward.frames, False
+    _take_sample(forward, frame, previous, sample, origin == STARTED)
+    frames.uneven[frame] = frames.any_closing[frame] = 0
+    if origin == STARTED:
+        frames.span[frame] = frames.age[frame] = frames.typical_interval[frame] = 0.0
+    else:
+        pause = _keep_time(forward.system, frames, frame, previous)
+        too_long = sample[0] - frames.time[previous] > forward.max_gap > 0
+        if too_long and not forward.forecasting:
+            origin = AFTER_GAP
+        elif origin in (CONTINUED, AFTER_RESET):
+            source = reset_frame(forward.resetting, previous) if reset else previous
+            origin = _continue(forward, frame, source, pause)
+            origin = AFTER_RESET if reset and origin == CONTINUED else origin
+        learned = origin == AFTER_GAP and not too_long
+    frames.origin[frame] = origin
+    if origin not in (CONTINUED, AFTER_RESET):
+        start(forward.starting, frame, previous, learned, reset)
         merge_edges(forward.merging, frame)

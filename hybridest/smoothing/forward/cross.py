@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from hybridest.arrays import Vector
+from hybridest.arrays import Array3, Vector
 from hybridest.dynamics.events import EVENT_JUMP, EVENT_RESETS, EVENT_TIME, Journey, cross, travel
-from hybridest.dynamics.flow import begin, move
+from hybridest.dynamics.flow import begin, map_steps, move
 from hybridest.dynamics.guards import (
     Guard,
     evaluate_guard,
@@ -27,6 +27,7 @@ from hybridest.native.matrices import clear, copy
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.edges import Edges, open_edge
 from hybridest.smoothing.forward.predict import adopt_motion
+from hybridest.smoothing.forward.vague import add_directions, carry_directions, see
 from hybridest.smoothing.frames import GUARD, GUARD_WITH_RESET, GUARDS_FOLLOWED, Frames
 
 # A guard is a model too: this much weight always stays behind, in case it is wrong.
@@ -39,18 +40,23 @@ class Crossing(Record):
     frames: Frames
     edges: Edges
     journey: Journey
+    routes: Array3
     chance: Vector  # by transition
 
 
 @kernel
 def guard_probability(
-    guard: Guard, frames: Frames, frame: int, edge: int, transition: int
+    guard: Guard, frames: Frames, edges: Edges, frame: int, edge: int, transition: int
 ) -> float:
     chance, covariance = 1.0, frames.edge_covariance[frame, edge]
     for k in range(
         evaluate_guard(guard, transition, frames.time[frame], frames.edge_mean[frame, edge])
     ):
         margin, variance = guard.margins[k], margin_variance(guard, k, covariance)
+        if edges.vague[edge]:
+            variance += see(
+                edges.directions[edge], edges.vague[edge], guard.gradients[k], guard.along
+            )
         if margin * margin < 36 * variance:
             chance *= 0.5 * math.erfc(-margin / np.sqrt(2 * variance))
         elif not margin >= 0 or (margin == 0 and is_strict(guard.system, transition, k)):
@@ -95,11 +101,13 @@ def _add_crossing(
         crossing.journey,
     )
     motion, guard = journey.motion, journey.guard
-    dt = frames.time[frame] - frames.time[previous]
+    dt = frames.span[frame]
     begin(
         motion, frames.time[previous], frames.mode[previous, source], frames.mean[previous, source]
     )
     copy(journey.start_covariance, frames.covariance[previous, source])
+    vague = frames.vague[previous, source]
+    add_directions(journey.start_covariance, frames.directions[previous, source], vague)
     journey.event_count, journey.burst, journey.last_event = 0, 0, -np.inf
     journey.least_dwell = journey.chatter_gap = dt / pieces / 4
     journey.longest_shift = 10 * dt / pieces
@@ -108,8 +116,10 @@ def _add_crossing(
     if journey.event_count == 0:  # the mean stops short of the guard, but not all of the Gaussian
         cross(system, journey, transition, not system.discrete)
     edge = open_edge(frames, edges, frame, GUARD, source, motion.mode, weight)
-    copy(frames.edge_covariance[frame, edge], journey.start_covariance)
+    copy(frames.edge_covariance[frame, edge], frames.covariance[previous, source])
     adopt_motion(frames, frame, edge, motion)
+    if vague:
+        carry_directions(frames, edges, crossing.routes, frame, previous, edge)
 
     jump, when = frames.event_jump[frame, edge], journey.events[0, EVENT_TIME]
     clear(jump)
@@ -122,7 +132,9 @@ def _add_crossing(
     frames.event_time[frame, edge] = when
     for way_back in range(system.first_exit[motion.mode], system.first_exit[motion.mode + 1]):
         if recedes(guard, way_back, motion, frames.edge_covariance[frame, edge]):
-            edges.survival[edge] *= 1 - guard_probability(guard, frames, frame, edge, way_back)
+            edges.survival[edge] *= 1 - guard_probability(
+                guard, frames, edges, frame, edge, way_back
+            )
 
 
 @kernel
@@ -130,14 +142,16 @@ def add_crossings(crossing: Crossing, frame: int, previous: int) -> None:
     """Moves weight from each stay to the guards that it has probably reached."""
     system, frames, edges = crossing.system, crossing.frames, crossing.edges
     guard, chances = crossing.journey.guard, crossing.chance
-    dt, pieces = frames.time[frame] - frames.time[previous], 1
+    dt, pieces = frames.span[frame], 1
     if not system.discrete and dt > 1.5 * frames.typical_interval[previous] > 0:
         pieces = int(min(dt / frames.typical_interval[previous] + 0.5, MOST_PIECES))
+    elif map_steps(system, dt) <= MOST_PIECES:
+        pieces = map_steps(system, dt)
     for source in range(frames.count[previous]):
         mode = frames.mode[previous, source]
         first, last = system.first_exit[mode], system.first_exit[mode + 1]
         for transition in range(first, last):
-            chances[transition] = guard_probability(guard, frames, frame, source, transition)
+            chances[transition] = guard_probability(guard, frames, edges, frame, source, transition)
         if pieces > 1:
             _mark_guard_passed_in_gap(crossing, previous, source, dt, pieces)
         survival, total = 1.0, 0.0

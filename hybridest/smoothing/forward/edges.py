@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import Ints, Vector, ints
+from hybridest.arrays import Array3, Ints, Vector, aligned, ints
 from hybridest.native.kernels import inline
 from hybridest.native.record import Record
 from hybridest.smoothing.frames import Frames
@@ -16,12 +16,19 @@ class Edges(Record):
     mode: Ints
     weight: Vector
     survival: Vector
+    vague: Ints
+    directions: Array3
 
 
 def new_edges(frames: Frames, least_weight: float) -> Edges:
-    most = frames.kind.shape[1]
+    most, size = frames.edge_mean.shape[1:]
     return Edges(
-        least_weight=least_weight, mode=ints(most), weight=np.zeros(most), survival=np.zeros(most)
+        least_weight=least_weight,
+        mode=ints(most),
+        weight=np.zeros(most),
+        survival=np.zeros(most),
+        vague=ints(most),
+        directions=aligned(most, size, size),
     )
 
 
@@ -32,7 +39,7 @@ def open_edge(
     edge = edges.count
     edges.count += 1
     frames.kind[frame, edge], frames.source[frame, edge] = kind, source
-    frames.folded[frame, edge] = 0
+    frames.folded[frame, edge] = frames.closings[frame, edge] = edges.vague[edge] = 0
     edges.mode[edge], edges.weight[edge], edges.survival[edge] = mode, weight, 1.0
     return edge
 

@@ -6,11 +6,31 @@ from hybridest.arrays import Matrix, Vector
 from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
-from hybridest.native.matrices import add, add_scaled, clear, dot, joseph, quadratic, scale
+from hybridest.native.matrices import (
+    add,
+    add_outer,
+    add_scaled,
+    clear,
+    combine,
+    copy,
+    dot,
+    joseph,
+    quadratic,
+    scale,
+    subtract,
+)
 from hybridest.native.quads import gather, lane_sum, magnitude, pointer
 from hybridest.native.record import Record
+from hybridest.smoothing.directions import pivot_of, tidy
 from hybridest.smoothing.forward.edges import Edges, normalise
+from hybridest.smoothing.forward.vague import gather_into_one, see
 from hybridest.smoothing.frames import Frames
+
+# A squared surprise past this is beyond a double's digits, so even a first reading is wild.
+ABSURD = 1e30
+# A reading whose variance is this many times what it would be without the vague directions tests
+# nothing. Against edges that did predict it, its variance counts as FLAT_SPREAD noises.
+FLAT, FLAT_SPREAD = 1e20, 1e3
 
 
 class Measuring(Record):
@@ -19,11 +39,15 @@ class Measuring(Record):
     edges: Edges
     gate_squared: float
     log_scale: Matrix  # by mode and sensor: log(2π variance)
+    flat_misfit: Vector  # by sensor
     readings: Vector  # those of the frame that are new evidence
+    guided: int = 0  # linearise at the guide, not at each edge's mean
+    guide: Vector
 
     # What `measure` finds, by edge.
     misfit: Vector
     spread: Vector
+    untested: Vector  # the part of the misfit that stands in for flat readings
     surprise: Matrix  # by sensor: squared, with the innovation's sign
     residual: Matrix
 
@@ -46,6 +70,8 @@ def new_measuring(system: System, frames: Frames, edges: Edges, gate: float) -> 
         readings=np.zeros(sensors),
         misfit=np.zeros(most),
         spread=np.zeros(most),
+        untested=np.zeros(most),
+        flat_misfit=np.zeros(sensors),
         surprise=np.zeros((most, sensors)),
         residual=np.zeros((most, sensors)),
         predicted=np.zeros(sensors),
@@ -78,6 +104,27 @@ def _condition_later_sensors(measuring: Measuring, frame: int, edge: int, sensor
 
 
 @kernel
+def _close(
+    measuring: Measuring, frame: int, edge: int, sensor: int, own: float, whole: float
+) -> None:
+    """Finishes the gain of a reading that sees vague directions, and takes one of them away.
+
+    Its variance is `whole`, or `own` without them.
+    """
+    frames, edges = measuring.frames, measuring.edges
+    sizes, residue = frames.sizes[frame, edge, sensor], frames.residue[frame, edge, sensor]
+    directions, pivot = edges.directions[edge], pivot_of(sizes)
+    size = gather_into_one(directions, sizes, pivot)
+    add_scaled(frames.gain[frame, edge, sensor], size / whole, directions[pivot])
+    combine(residue, own / whole, directions[pivot], -size / whole, measuring.along)
+    clear(directions[pivot])
+    edges.vague[edge] = tidy(directions, measuring.system.states)
+    frames.left_open[frame, edge, sensor] = own / whole
+    frames.closings[frame, edge] += 1
+    frames.any_closing[frame] = 1
+
+
+@kernel
 def measure(measuring: Measuring, frame: int, edge: int) -> None:
     """Updates the edge's Gaussian. Its likelihood is exp(−misfit / 2) / sqrt(spread).
 
@@ -93,7 +140,14 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
     normals, residuals = frames.normal[frame, edge], measuring.residual[edge]
     moved, along = measuring.moved, measuring.along
-    address, t = system.sensors_at[mode], frames.time[frame]
+    address, t, edges = system.sensors_at[mode], frames.time[frame], measuring.edges
+    if measuring.guided:
+        subtract(moved, mean, measuring.guide)
+        copy(mean, measuring.guide)
+    else:
+        clear(moved)
+    for sensor in range(len(readings) if edges.vague[edge] else 0):
+        frames.left_open[frame, edge, sensor] = 0.0
     call(address, t, mean, frames.inputs[frame], system.parameters, measuring.predicted, normals)
     for sensor in range(len(readings)):
         residuals[sensor] = residual_of(
@@ -105,39 +159,54 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
             for column in range(len(noise)):
                 measuring.noise[row, column] = noise[row, column]
         noise = measuring.noise
-    clear(moved)
-    misfit, spread = 0.0, 1.0
+    misfit, spread, untested = 0.0, 1.0, 0.0
     for sensor in range(len(readings)):
         frames.precision[frame, edge, sensor] = 0.0
         measuring.surprise[edge, sensor] = np.nan
         if np.isnan(readings[sensor]):
             continue
         normal, gain = normals[sensor], frames.gain[frame, edge, sensor]
-        variance = max(quadratic(covariance, normal, along), 0.0) + noise[sensor, sensor]
+        own = max(quadratic(covariance, normal, along), 0.0) + noise[sensor, sensor]
+        vague = 0.0
+        if edges.vague[edge]:
+            sizes = frames.sizes[frame, edge, sensor]
+            vague = see(edges.directions[edge], edges.vague[edge], normal, sizes)
+        variance = own + vague
         innovation, precision = residuals[sensor] - dot(normal, moved), 1 / variance
         squared = innovation * innovation * precision
         if not squared < 1e280:  # the sensor's formula is undefined here
             squared = innovation = 1e280
-        measuring.surprise[edge, sensor] = squared if innovation > 0 else -squared
-        misfit += measuring.log_scale[mode, sensor]
-        spread *= variance / system.sensor_covariance[mode, sensor, sensor]
-        if spread > 1e100:
-            misfit, spread = misfit + np.log(spread), 1.0
-        if squared > measuring.gate_squared and frames.seen[frame, sensor]:
-            misfit += measuring.gate_squared + np.log(squared / measuring.gate_squared)
-            continue
-        misfit += squared
-        if squared == 1e280:
-            continue
+        if vague > FLAT * own and squared < 1:
+            untested += measuring.flat_misfit[sensor]
+        else:
+            measuring.surprise[edge, sensor] = squared if innovation > 0 else -squared
+            misfit += measuring.log_scale[mode, sensor]
+            spread *= variance / system.sensor_covariance[mode, sensor, sensor]
+            if spread > 1e100:
+                misfit, spread = misfit + np.log(spread), 1.0
+            if squared > measuring.gate_squared and (
+                frames.seen[frame, sensor] or squared > ABSURD
+            ):
+                misfit += measuring.gate_squared + np.log(squared / measuring.gate_squared)
+                continue
+            misfit += squared
+            if squared == 1e280:
+                continue
         frames.precision[frame, edge, sensor] = precision
-        frames.pull[frame, edge, sensor] = innovation * precision
+        frames.scaled_innovation[frame, edge, sensor] = innovation * precision
         scale(gain, precision, along)
+        if vague:
+            _close(measuring, frame, edge, sensor, own, variance)
         add_scaled(moved, innovation, gain)
         joseph(covariance, gain, normal, noise[sensor, sensor], along, measuring.projected)
+        if vague:
+            residue = frames.residue[frame, edge, sensor]
+            add_outer(covariance, 1.0, residue, residue)
         if system.correlated:
             _condition_later_sensors(measuring, frame, edge, sensor)
     add(mean, mean, moved)
-    measuring.misfit[edge], measuring.spread[edge] = misfit, spread
+    measuring.misfit[edge], measuring.spread[edge] = misfit + untested, spread
+    measuring.untested[edge] = untested
 
 
 @kernel
@@ -161,7 +230,7 @@ def weigh(measuring: Measuring, frame: int) -> int:
     if not 0 < total < np.inf:
         return -1
     normalise(edges, total)
-    frames.log_likelihood[frame] = np.log(total) - best_fit / 2
+    frames.log_likelihood[frame] = np.log(total) - (best_fit - measuring.untested[heaviest]) / 2
     return heaviest
 
 
@@ -188,4 +257,10 @@ def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int
         if not np.isnan(squared):
             trusted = frames.precision[frame, edge, sensor] > 0
             wild, used = wild + (not trusted), used + trusted
+            frames.wild_run[frame, sensor] = 0 if trusted else frames.wild_run[frame, sensor] + 1
+    opens = frames.closings[frame, edge] > 0
+    # A sensor may see nothing only because the guess that it is linearised at is singular.
+    for sensor in range(measuring.system.sensors if measuring.edges.vague[edge] else 0):
+        opens |= not (frames.seen[frame, sensor] or np.isnan(measuring.readings[sensor]))
+    frames.opens[frame] = opens
     return wild, used

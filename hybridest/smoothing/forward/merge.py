@@ -46,6 +46,8 @@ class Merging(Record):
     survival: Vector
     log_volume: Vector
     first_edge: Ints
+    vague: Ints
+    any_vague: int = 0
     mean: Matrix
     variance: Matrix
     covariance: Array3
@@ -69,6 +71,7 @@ def new_merging(frames: Frames, edges: Edges, modes: int, merge_below: float) ->
         survival=np.zeros(most),
         log_volume=np.zeros(most),
         first_edge=ints(most),
+        vague=ints(most),
         mean=aligned(most, size),
         variance=aligned(most, size),
         covariance=aligned(most, size, size),
@@ -116,6 +119,10 @@ def _describe(merging: Merging, group: int, others: int) -> None:
         _describe_of_size(merging, group, others, 4)
     else:
         _describe_of_size(merging, group, others, merging.mean.shape[1])
+    for other in range(others if merging.any_vague else 0):
+        if merging.vague[other] != merging.vague[group]:  # a last resort, with the lightest first
+            lighter = min(merging.weight[group], merging.weight[other])
+            merging.cost[max(group, other), min(group, other)] = 1e6 * (1 + lighter)
 
 
 @kernel
@@ -144,7 +151,10 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
     for group in range(groups):
         heaviest = group if weight[group] > weight[heaviest] else heaviest
     for k in range(len(floor)):  # a state known exactly must not make every cost infinite
-        floor[k] = 1e-3 * abs(merging.covariance[heaviest, k, k]) + 1e-30
+        floor[k] = 1e-3 * abs(merging.covariance[heaviest, k, k])
+        for group in range(0 if floor[k] else groups):
+            floor[k] = max(floor[k], 1e-20 * merging.covariance[group, k, k])
+        floor[k] += 1e-70
     for group in range(groups):
         _describe(merging, group, group)
     for left in range(groups, 1, -1):
@@ -157,6 +167,9 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
             weight[kept], weight[gone]
         ):
             return
+        if merging.vague[kept] != merging.vague[gone]:  # no one Gaussian stands for both
+            weight[gone if weight[gone] < weight[kept] else kept] = 0.0
+            continue
         _merge(merging, frame, kept, gone)
         if left - 1 > merging.per_mode or merging.merge_below > 0:
             _describe(merging, kept, groups)
@@ -166,13 +179,18 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
 def merge_edges(merging: Merging, frame: int) -> None:
     """The edges' weights must sum to one."""
     frames, edges, count = merging.frames, merging.edges, 0
+    merging.any_vague = 0
     for mode in range(merging.modes):
         groups = 0
         for edge in range(edges.count):
             if edges.mode[edge] == mode and edges.weight[edge] > edges.least_weight:
                 frames.next_edge[frame, edge], merging.first_edge[groups] = -1, edge
                 merging.weight[groups] = edges.weight[edge]
-                merging.survival[groups] = edges.survival[edge]
+                merging.survival[groups], merging.vague[groups] = (
+                    edges.survival[edge],
+                    edges.vague[edge],
+                )
+                merging.any_vague |= edges.vague[edge]
                 copy(merging.mean[groups], frames.edge_mean[frame, edge])
                 copy(merging.covariance[groups], frames.edge_covariance[frame, edge])
                 groups += 1
@@ -184,7 +202,9 @@ def merge_edges(merging: Merging, frame: int) -> None:
                 continue
             frames.mode[frame, count], frames.weight[frame, count] = mode, weight
             frames.survival[frame, count] = merging.survival[group]
-            frames.first_edge[frame, count] = edge
+            frames.first_edge[frame, count], frames.vague[frame, count] = edge, edges.vague[edge]
+            if edges.vague[edge]:
+                copy(frames.directions[frame, count], edges.directions[edge])
             copy(frames.mean[frame, count], merging.mean[group])
             covariance = merging.covariance[group]
             transpose(merging.mirrored, covariance)
@@ -193,7 +213,7 @@ def merge_edges(merging: Merging, frame: int) -> None:
                 frames.share[frame, edge] = edges.weight[edge] / weight
                 edge = frames.next_edge[frame, edge]
             count += 1
-    frames.count[frame] = count
+    frames.count[frame], frames.any_vague[frame] = count, merging.any_vague != 0
 
 
 @kernel

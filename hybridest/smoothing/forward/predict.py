@@ -3,7 +3,7 @@
 import numpy as np
 
 from hybridest.arrays import Array3, Matrix, Vector, aligned
-from hybridest.dynamics.exact import linear_step, take_linear_step
+from hybridest.dynamics.exact import has_linear_step, linear_step, take_linear_step
 from hybridest.dynamics.flow import Motion, begin, move
 from hybridest.dynamics.system import System
 from hybridest.native.kernels import inline, kernel
@@ -15,6 +15,7 @@ from hybridest.native.matrices import (
     copy,
     dot,
     identity,
+    mix_rows,
     sandwich,
     scale,
     subtract,
@@ -32,6 +33,8 @@ class Predicting(Record):
     motion: Motion
     routes: Array3  # by kind of birth, from, to
     switch_total: Vector  # by mode: the sum of its routes by a switch
+    guided: int = 0  # linearise at the guide, not at each edge's start
+    guide: Vector
 
     # The previous frame as one Gaussian for each mode, and where that mode's stays went.
     mode_weight: Vector
@@ -78,12 +81,16 @@ def _propagate_nonlinear(predicting: Predicting, frame: int, edge: int, dt: floa
     if dt == 0:
         identity(frames.transition[frame, edge])
         return
-    begin(
-        motion, frames.time[frame] - dt, predicting.edges.mode[edge], frames.edge_mean[frame, edge]
-    )
+    mean = frames.edge_mean[frame, edge]
+    about = predicting.guide if predicting.guided else mean
+    begin(motion, frames.time[frame] - dt, predicting.edges.mode[edge], about)
     if frames.kind[frame, edge] == JUMP:
         scale(motion.extra_noise_rate, 1 / dt, predicting.system.jump_covariance)
     move(predicting.system, motion, dt, True)
+    if predicting.guided:
+        subtract(mean, mean, about)
+        mix_rows(predicting.offset, mean, motion.transition_t)
+        add(motion.x, motion.x, predicting.offset)
     adopt_motion(frames, frame, edge, motion)
 
 
@@ -93,7 +100,7 @@ def _propagate(
 ) -> None:
     system, frames, mode = predicting.system, predicting.frames, predicting.edges.mode[edge]
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
-    if system.linear[mode] and dt > 0:
+    if has_linear_step(system, mode, dt):
         step, steps = linear_step(system, mode, dt), system.steps
         noise = steps.noise_with_jump if frames.kind[frame, edge] == JUMP else steps.noise
         take_linear_step(system, mode, step, x, mean)
@@ -157,10 +164,13 @@ def collapse_modes(predicting: Predicting, frame: int, previous: int) -> None:
 
 
 @kernel
-def add_births(predicting: Predicting, frame: int, dt: float, kind: int, chance: float) -> None:
+def add_births(
+    predicting: Predicting, frame: int, dt: float, kind: int, chance: float, lost_only: bool
+) -> None:
     """An edge into each mode, from the mixture of the modes that can lead there.
 
-    A recovery also adds the doubt of its frame.
+    A recovery also adds the doubt of its frame. With `lost_only`, the edges lead only to modes that
+    have less weight than they would bring.
     """
     frames, edges, modes = predicting.frames, predicting.edges, predicting.system.modes
     offset, ahead = predicting.offset, predicting.ahead
@@ -169,6 +179,8 @@ def add_births(predicting: Predicting, frame: int, dt: float, kind: int, chance:
         for origin in range(modes):
             total += predicting.mode_weight[origin] * predicting.routes[kind, origin, mode]
         if not total * chance > 1e-3 * edges.least_weight:
+            continue
+        if lost_only and predicting.mode_weight[mode] > total * chance:
             continue
         mean, covariance = frames.birth_mean[frame, birth], frames.birth_covariance[frame, birth]
         frames.birth_weight[frame, birth] = total

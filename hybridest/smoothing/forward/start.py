@@ -1,28 +1,40 @@
-"""A frame with no past."""
+"""A frame with no past: from the model's prior, or from what a restart can keep."""
 
 import numpy as np
 
 from hybridest.arrays import Flags, Matrix, Vector, aligned
-from hybridest.dynamics.guards import Guard
-from hybridest.dynamics.system import System
+from hybridest.dynamics.events import Journey
+from hybridest.dynamics.flow import add_first_input
+from hybridest.dynamics.system import System, rate_and_slope
 from hybridest.formula.machine_code import call
 from hybridest.model.statistics import Statistics
-from hybridest.native.kernels import kernel
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
-    add_scaled,
     clear,
-    combine,
     copy,
-    dot,
-    joseph,
     quadratic,
-    scale,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.cross import guard_probability
 from hybridest.smoothing.forward.edges import Edges, normalise, open_edge
-from hybridest.smoothing.forward.measure import Measuring, note_surprise, residual_of, weigh
-from hybridest.smoothing.frames import AFTER_GAP, STARTED, STAY, Frames
+from hybridest.smoothing.forward.measure import Measuring, note_surprise, weigh
+from hybridest.smoothing.forward.reset import Resetting, reset_gaussian
+from hybridest.smoothing.forward.vague import (
+    add_directions,
+    hold_apart,
+)
+from hybridest.smoothing.frames import (
+    AFTER_GAP,
+    STARTED,
+    STAY,
+    UNKNOWN,
+    UNKNOWN_INSIDE,
+    Frames,
+    heaviest_of,
+)
+
+# A prior that is this many times a sensor's variance is held apart, as vague directions.
+WIDE = 1e5
 
 
 class Starting(Record):
@@ -30,42 +42,50 @@ class Starting(Record):
     frames: Frames
     edges: Edges
     measuring: Measuring
-    guard: Guard
+    resetting: Resetting
+    journey: Journey
+    jump_rate: float = 0.0
+    single_gaussian: int  # nothing is ever merged or linearised, so holding apart is exact
 
     mode_prior: Vector
     mode_is_given: int
     state_is_given: Flags
     state_mean: Vector
     state_covariance: Matrix
-    wide_variance: float = 0.0
 
-    predicted: Vector
-    residual: Vector
-    normals: Matrix
-    flat: Matrix
-    step: Vector
+    # The Gaussian to start from.
+    known: Flags
+    mean: Vector
+    covariance: Matrix
+
+    zero: Vector
+    rate: Vector
+    slope: Matrix
     along: Vector
-    projected: Vector
-    gain: Vector
-    trial: Vector
-    other: Vector
+    predicted: Vector
+    normals: Matrix
 
 
-def new_starting(measuring: Measuring, guard: Guard, statistics: Statistics) -> Starting:
+def new_starting(
+    measuring: Measuring, resetting: Resetting, journey: Journey, statistics: Statistics
+) -> Starting:
     system = measuring.system
     size, states = len(system.jump_covariance), system.states
+    hybrid = system.modes > 1 or len(system.target) or statistics.jump_rate
     starting = Starting.with_scratch(
         size,
         system=system,
         frames=measuring.frames,
         edges=measuring.edges,
         measuring=measuring,
-        guard=guard,
+        resetting=resetting,
+        journey=journey,
+        single_gaussian=not (hybrid or system.curved or system.sensor_is_curved.any()),
         mode_prior=statistics.mode_prior.copy(),
         mode_is_given=statistics.mode_is_given,
         state_is_given=statistics.state_is_given.copy(),
+        known=np.zeros(states, bool),
         predicted=np.zeros(system.sensors),
-        residual=np.zeros(system.sensors),
         normals=aligned(system.sensors, size),
     )
     starting.state_mean[:states] = statistics.state_mean
@@ -73,131 +93,153 @@ def new_starting(measuring: Measuring, guard: Guard, statistics: Statistics) -> 
     return starting
 
 
+@inline
+def _summed(ratio: float, length: float, discrete: bool) -> float:
+    """The sum of ratioⁿ over `length` steps, or the integral of exp(ratio s) over that time."""
+    if discrete:
+        return length if ratio == 1 else (ratio**length - 1) / (ratio - 1)
+    return np.expm1(ratio * length) / ratio if ratio else length
+
+
 @kernel
-def _start_misfit(starting: Starting, frame: int, mode: int, x: Vector) -> float:
-    system, frames = starting.system, starting.frames
-    address, normals = system.sensors_at[mode], starting.normals
-    call(
-        address,
-        frames.time[frame],
-        x,
-        frames.inputs[frame],
-        system.parameters,
-        starting.predicted,
-        normals,
+def _keep_lasting(starting: Starting, elapsed: float, step: float) -> None:
+    """Carries the lasting states over `elapsed` seconds, and forgets the rest. A map's steps are
+    `step` seconds long."""
+    system, mean, covariance = starting.system, starting.mean, starting.covariance
+    discrete = system.discrete != 0
+    length = (np.floor(elapsed / step + 0.5) if step else 1.0) if discrete else elapsed
+    rate_and_slope(system, 0, 0.0, starting.zero, starting.rate, starting.slope)
+    for k in range(system.states):
+        a, drift, noise = starting.slope[k, k], starting.rate[k], 0.0
+        for mode in range(system.modes):
+            rate = system.noise_rate[mode, k, k] + starting.jump_rate * system.jump_covariance[k, k]
+            noise = max(noise, rate * step + system.noise_step[mode, k, k] if discrete else rate)
+        kept = a**length if discrete else np.exp(a * length)
+        moved = kept * mean[k] + drift * _summed(a, length, discrete)
+        gained = noise * _summed(a * a if discrete else 2 * a, length, discrete)
+        left = kept * kept * covariance[k, k] + gained
+        starting.known[k] &= system.lasting[k] and left < 1e-6 * UNKNOWN**2 and np.isfinite(moved)
+        if starting.known[k]:
+            for other in range(system.states):
+                covariance[k, other] *= kept
+                covariance[other, k] *= kept
+            mean[k], covariance[k, k] = moved, left
+
+
+@kernel
+def _choose_gaussian(starting: Starting, frame: int, previous: int, learned: bool) -> None:
+    system, frames, origin = starting.system, starting.frames, starting.frames.origin[frame]
+    copy(starting.mean, starting.state_mean)
+    copy(starting.covariance, starting.state_covariance)
+    for k in range(system.states):
+        starting.known[k] = learned or starting.state_is_given[k]
+    if origin == STARTED:
+        return
+    h, elapsed = heaviest_of(frames, previous), frames.age[frame]
+    if learned:
+        elapsed = frames.time[frame] - frames.time[previous]
+        copy(starting.mean, frames.mean[previous, h])
+        copy(starting.covariance, frames.covariance[previous, h])
+        add_directions(
+            starting.covariance, frames.directions[previous, h], frames.vague[previous, h]
+        )
+    step = system.period or frames.typical_interval[previous]
+    _keep_lasting(
+        starting, elapsed if system.period or not (learned and system.discrete) else step, step
     )
-    total = 0.0
-    for sensor in range(starting.system.sensors):
-        reading = frames.readings[frame, sensor]
-        residual = (
-            0.0
-            if np.isnan(reading)
-            else residual_of(system, sensor, reading, starting.predicted[sensor])
+    for k in range(system.states):
+        if not starting.known[k]:
+            # Only a guess, but it tells a nonlinear model which of its solutions to look near.
+            guess = frames.mean[previous, h, k] if origin == AFTER_GAP else starting.state_mean[k]
+            starting.mean[k] = guess
+            for other in range(system.states):
+                starting.covariance[k, other] = starting.covariance[other, k] = 0.0
+
+
+@kernel
+def _is_wide(starting: Starting, frame: int) -> bool:
+    system, frames, wide = starting.system, starting.frames, starting.single_gaussian != 0
+    for mode in range(system.modes):
+        call(
+            system.sensors_at[mode],
+            frames.time[frame],
+            starting.mean,
+            frames.inputs[frame],
+            system.parameters,
+            starting.predicted,
+            starting.normals,
         )
-        starting.residual[sensor] = residual
-        total += residual**2 / system.sensor_covariance[mode, sensor, sensor]
-    return total if np.isfinite(total) else np.inf
+        for sensor in range(system.sensors):
+            variance = quadratic(starting.covariance, starting.normals[sensor], starting.along)
+            wide |= variance > WIDE * system.sensor_covariance[mode, sensor, sensor]
+    return wide
 
 
 @kernel
-def _descend(starting: Starting, frame: int, mode: int, x: Vector, keep_given: bool) -> float:
-    """Damped Gauss-Newton on the first sample. A step is a Kalman update from a flat prior."""
-    step, along, trial = starting.step, starting.along, starting.trial
-    flat, gain = starting.flat, starting.gain
-    misfit = _start_misfit(starting, frame, mode, x)
-    for _ in range(40):
-        if not 1e-6 < misfit < np.inf:
-            break
-        clear(flat)
-        clear(step)
-        for k in range(starting.system.states):
-            flat[k, k] = (
-                0.0 if keep_given and starting.state_is_given[k] else 1e4 * starting.wide_variance
-            )
-        for sensor in range(starting.system.sensors):
-            if not np.isnan(starting.frames.readings[frame, sensor]):
-                normal = starting.normals[sensor]
-                noise = starting.system.sensor_covariance[mode, sensor, sensor]
-                scale(gain, 1 / (quadratic(flat, normal, along) + noise), along)
-                add_scaled(step, starting.residual[sensor] - dot(normal, step), gain)
-                joseph(flat, gain, normal, noise, along, starting.projected)
-        length, found = 2.0, np.inf
-        while found >= misfit and length > 1e-6:
-            length /= 2
-            combine(trial, 1.0, x, length, step)
-            found = _start_misfit(starting, frame, mode, trial)
-        if found >= misfit:
-            break
-        copy(x, trial)
-        misfit = found
-    return misfit
-
-
-@kernel
-def _explain_first_sample(
-    starting: Starting, frame: int, mode: int, x: Vector, keep_given: bool
-) -> None:
-    """Moves the states that have no prior to where the sensors say, so that the wide prior is
-    linearised in the right place."""
-    other = starting.other
-    copy(other, x)
-    misfit = _descend(starting, frame, mode, x, keep_given)
-    if misfit > 1e-6:  # ranges, angles and logarithms are all singular at zero
-        for k in range(starting.system.states):
-            other[k] += 0.0 if keep_given and starting.state_is_given[k] else 1.0
-        if _descend(starting, frame, mode, other, keep_given) < misfit - 1:
-            copy(x, other)
-
-
-@kernel
-def start(starting: Starting, frame: int, previous: int) -> None:
-    """Opens an edge for each mode. After a gap or a failure, the prior no longer applies."""
+def _open_edges(starting: Starting, frame: int, reset: bool) -> None:
     system, frames, edges = starting.system, starting.frames, starting.edges
-    origin, modes = frames.origin[frame], len(starting.mode_prior)
-    use_prior, heaviest = origin == STARTED, 0
-    for source in range(frames.count[previous] if origin == AFTER_GAP else 0):
-        heaviest = (
-            source
-            if frames.weight[previous, source] > frames.weight[previous, heaviest]
-            else heaviest
-        )
-    frames.run[frame], frames.typical_interval[frame], frames.doubted[frame] = 0, 0.0, 0
-    for sensor in range(starting.system.sensors):
-        frames.seen[frame, sensor] = 0
+    resetting, measuring, motion = starting.resetting, starting.measuring, starting.journey.motion
+    started, wide = frames.origin[frame] == STARTED, _is_wide(starting, frame)
     edges.count = 0
-    for mode in range(modes):
-        weight = starting.mode_prior[mode] if use_prior else 1 / modes
+    for mode in range(system.modes):
+        weight = starting.mode_prior[mode] if started else 1 / system.modes
+        weight = 1.0 * (mode == resetting.mode) if reset and resetting.mode >= 0 else weight
         edge = open_edge(frames, edges, frame, STAY, -1, mode, weight)
         mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
-        copy(mean, frames.mean[previous, heaviest] if origin == AFTER_GAP else starting.state_mean)
-        copy(covariance, starting.state_covariance)
-        if not use_prior:
-            clear(covariance)
+        directions = edges.directions[edge]
+        copy(mean, starting.mean)
+        copy(covariance, starting.covariance)
+        clear(directions)
+        if started:
+            motion.t, motion.mode = frames.time[frame], mode
+            add_first_input(system, motion, mean)
+        mask = hold_apart(covariance, directions, system.states) if wide else 0
         for k in range(system.states):
-            if not (use_prior and starting.state_is_given[k]):
-                covariance[k, k] = starting.wide_variance
-        _explain_first_sample(starting, frame, mode, mean, use_prior)
-    best = weigh(starting.measuring, frame)
+            if not starting.known[k]:
+                directions[k, k], mask = UNKNOWN_INSIDE, mask | 1 << k
+                mean[k] = measuring.guide[k] if measuring.guided else mean[k]
+        if reset:
+            copy(resetting.centre, mean)
+            mask = reset_gaussian(resetting, mean, covariance, directions, mask)
+        edges.vague[edge] = mask
+
+
+@kernel
+def start(starting: Starting, frame: int, previous: int, learned: bool, reset: bool) -> None:
+    """Opens and weighs an edge for each mode.
+
+    A restart keeps the lasting states: as they were `learned`, or else as the prior has them.
+    """
+    frames, measuring = starting.frames, starting.measuring
+    _choose_gaussian(starting, frame, previous, learned)
+    frames.run[frame], frames.doubted[frame], frames.phase[frame] = 0, 0, 0.0
+    for sensor in range(starting.system.sensors):
+        frames.seen[frame, sensor] = frames.wild_run[frame, sensor] = 0
+    _open_edges(starting, frame, reset)
+    best = weigh(measuring, frame)
     if best < 0:  # even the first sample cannot be used
-        for edge in range(modes):
-            edges.weight[edge], frames.log_likelihood[frame], best = 1 / modes, -1e3, 0
-            copy(frames.edge_mean[frame, edge], starting.state_mean)
-            clear(frames.edge_covariance[frame, edge])
-            for k in range(system.states):
-                frames.edge_covariance[frame, edge, k, k] = starting.wide_variance
-    note_surprise(starting.measuring, frame, best)
-    if not (use_prior and starting.mode_is_given):
+        for sensor in range(starting.system.sensors):
+            measuring.readings[sensor] = np.nan
+        measuring.guided = 0
+        copy(starting.mean, starting.zero)
+        clear(starting.covariance)
+        for k in range(starting.system.states):
+            starting.known[k] = False
+        _open_edges(starting, frame, False)
+        best = max(weigh(measuring, frame), 0)
+        frames.log_likelihood[frame] = -1e3
+    note_surprise(measuring, frame, best)
+    if not (frames.origin[frame] == STARTED and starting.mode_is_given):
         _favour_modes_outside_their_guards(starting, frame)
 
 
 @kernel
 def _favour_modes_outside_their_guards(starting: Starting, frame: int) -> None:
-    total, system, edges = 0.0, starting.system, starting.edges
+    total, system, edges, guard = 0.0, starting.system, starting.edges, starting.journey.guard
     for mode in range(edges.count):
         for transition in range(system.first_exit[mode], system.first_exit[mode + 1]):
-            edges.survival[mode] *= 1 - guard_probability(
-                starting.guard, starting.frames, frame, mode, transition
-            )
+            inside = guard_probability(guard, starting.frames, edges, frame, mode, transition)
+            edges.survival[mode] *= 1 - inside
         edges.weight[mode] *= max(edges.survival[mode], 1e-3)
         total += edges.weight[mode]
     normalise(edges, total)

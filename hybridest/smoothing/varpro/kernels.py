@@ -3,7 +3,7 @@
 import numpy as np
 
 from hybridest.arrays import Array3, Array4, Flags, Matrix, Vector
-from hybridest.dynamics.exact import linear_step, take_linear_step
+from hybridest.dynamics.exact import has_linear_step, linear_step, take_linear_step
 from hybridest.dynamics.flow import Motion, begin, move
 from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import call
@@ -30,6 +30,7 @@ class Linearisation(Record):
     system: System
     motion: Motion
     t: Vector
+    span: Vector  # how long the model runs into each sample
     readings: Matrix
     inputs: Matrix
     linked: Flags  # whether the sample follows on from the one before
@@ -62,9 +63,9 @@ def linearise(along: Linearisation, x: Matrix) -> None:
             if not along.linked[k]:
                 continue
             for column in range(len(system.inputs)):
-                system.inputs[column] = along.inputs[k - 1, column]
-            dt = along.t[k] - along.t[k - 1]
-            if system.linear[mode] and dt > 0:
+                system.inputs[column] = along.inputs[k if system.inputs_lead else k - 1, column]
+            dt = along.span[k]
+            if has_linear_step(system, mode, dt):
                 step = linear_step(system, mode, dt)
                 take_linear_step(system, mode, step, x[k - 1], along.prediction[k, mode])
                 copy(along.transition_t[k, mode], system.steps.transition_t[step])

@@ -1,7 +1,7 @@
 """Variable projection with Student's t process noise (Zhang 2020, algorithms 6 and 7)."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -20,9 +20,12 @@ from hybridest.smoothing.backward.rows import (
     RESET_CHANCE,
     RESET_TIME_SUM,
 )
+from hybridest.smoothing.frames import UNKNOWN
+from hybridest.smoothing.history import LARGEST_READING
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.results import Trajectory
-from hybridest.smoothing.table import as_table, smooth_table, unpack_rows
+from hybridest.smoothing.samples import Columns, as_samples
+from hybridest.smoothing.table import smooth_table, symmetric, unpack_rows
 from hybridest.smoothing.varpro.problem import Fit, Problem
 
 # A cold start eases in: (degrees of freedom at least, factor on the process noise's variance).
@@ -42,7 +45,7 @@ class VarproResult:
 def smooth_varpro(
     model: Model,
     t: ArrayLike,
-    data: Mapping[str, ArrayLike],
+    data: Columns,
     *,
     dof: float = 4.0,
     smoothing: float = 30.0,
@@ -52,6 +55,7 @@ def smooth_varpro(
     iterations: int = 100,
     options: SmootherOptions | None = None,
     progress: Progress | None = None,
+    covariance: bool = False,
 ) -> VarproResult:
     """Smooths a whole log by alternating relaxed modes with steps on the states.
 
@@ -65,20 +69,20 @@ def smooth_varpro(
         ("start", start, ("window", "cold")),
         ("direction", direction, ("gauss-newton", "steepest")),
     ):
-        if value not in known:
+        if str(value) not in known:
             raise unknown(kind, value, known)
-    first, window = smooth_table(model, as_table(model, t, data), None, options, None)
+    samples = as_samples(model, t, data)
+    first, window = smooth_table(model, samples, None, options, None, covariance)
     started, rows, table = time.perf_counter(), window.results, window.table.copy()
     sensors, states, size = (
         len(model.measurements),
         len(model.states),
         len(window.system.jump_covariance),
     )
-    table[:, 1 : 1 + sensors][
-        ~(window.surprises[:, :sensors] ** 2 <= window.forward.measuring.gate_squared)
-    ] = np.nan
+    table[:, 1 : 1 + sensors][window.surprises**2 > window.monitor.gate_squared] = np.nan
+    table[:, 1:][~(np.abs(table[:, 1:]) < LARGEST_READING)] = np.nan
     x, w = np.pad(first.mean, ((0, 0), (0, size - states))), first.probability.copy()
-    problem = Problem(window.forward.starting, table, rows[:, ORIGIN] == 0, x)
+    problem = Problem(window.history, table, rows[:, ORIGIN] == 0, x, first.std)
     stages = [(dof, 1.0)]
     if start == "cold":
         x[:], w[:] = x[0], 1 / w.shape[1]
@@ -93,7 +97,7 @@ def smooth_varpro(
         fit, length, converged = problem.fit(x), 1.0, False
         objective = [problem.value(x, fit, w)]
         while not converged and len(objective) <= iterations:
-            gradient, step, variance = problem.newton_step(x, fit, w)
+            gradient, step, _ = problem.newton_step(x, fit, w)
             if direction == "steepest":
                 step, length = -gradient, 4 * length
             x, fit, length = _line_search(
@@ -104,12 +108,19 @@ def smooth_varpro(
             converged = objective[-2] - objective[-1] < 1e-6 * len(x)
             if progress:
                 progress(stage + (len(objective) - 1) / iterations, len(stages))
-    variance = problem.newton_step(x, fit, w)[2]
-    events = _write_rows(model, rows, x[:, :states], np.sqrt(variance[:, :states]), w, fit)
-    seconds = first.seconds + time.perf_counter() - started
-    return VarproResult(
-        replace(first, **unpack_rows(model, rows, events), seconds=seconds), objective, converged
+    spread = symmetric(problem.newton_step(x, fit, w)[2][:, :states, :states])
+    # Only damping holds what no sensor sees, so its variance here means nothing.
+    sample, state = np.nonzero(first.std >= UNKNOWN)
+    spread[sample, state, state] = UNKNOWN**2
+    std = np.sqrt(np.abs(np.diagonal(spread, axis1=1, axis2=2)))
+    events = _write_rows(model, rows, x[:, :states], std, w, fit)
+    trajectory = replace(
+        first,
+        **unpack_rows(model, rows, events, samples.origin),
+        seconds=first.seconds + time.perf_counter() - started,
+        covariance=spread if covariance else None,
     )
+    return VarproResult(trajectory, objective, converged)
 
 
 def _line_search(

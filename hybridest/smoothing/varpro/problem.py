@@ -10,7 +10,8 @@ import numpy as np
 
 from hybridest.arrays import Array3, Array4, Flags, Matrix
 from hybridest.dynamics.flow import new_motion
-from hybridest.smoothing.forward.start import Starting
+from hybridest.smoothing.frames import UNKNOWN
+from hybridest.smoothing.history import History
 from hybridest.smoothing.varpro.kernels import (
     Blocks,
     Linearisation,
@@ -18,6 +19,9 @@ from hybridest.smoothing.varpro.kernels import (
     relax_modes,
     solve_block_tridiagonal,
 )
+
+# A start with no prior gets this many times the least noise, to keep the equations solvable.
+_VAGUE = 1e14
 
 
 class Fit(NamedTuple):
@@ -30,8 +34,10 @@ class Fit(NamedTuple):
 
 
 class Problem:
-    def __init__(self, prior: Starting, table: Matrix, linked: Flags, start: Matrix) -> None:
-        system = prior.system
+    def __init__(
+        self, history: History, table: Matrix, linked: Flags, start: Matrix, std: Matrix
+    ) -> None:
+        system, prior = history.system, history.forward.starting
         samples, modes, sensors, size = len(table), system.modes, system.sensors, start.shape[1]
         self.states, self.linked = system.states, linked
         self.dof, self.smoothing, self.inflation = np.inf, 0.0, 1.0
@@ -41,6 +47,7 @@ class Problem:
             t=table[:, 0].copy(),
             readings=table[:, 1 : 1 + sensors].copy(),
             inputs=_held(table[:, 1 + sensors :]),
+            span=history.span[:samples].copy(),
             linked=linked,
             prediction=np.zeros((samples, modes, size)),
             transition_t=np.zeros((samples, modes, size, size)),
@@ -52,7 +59,11 @@ class Problem:
         # A state without noise would make Q singular, so it gets a little.
         noise = np.nan_to_num(self.along.noise, posinf=0)
         typical = np.median(np.diagonal(noise, axis1=2, axis2=3).max(1), 0)
-        floor = np.where(typical > 0, 1e-3 * typical, 1e-4 * system.sensor_covariance.max())
+        found = np.pad(np.median(std, 0), (0, size - self.states)) ** 2
+        otherwise = np.where(
+            (found > 0) & (found < UNKNOWN), 1e-3 * found, 1e-4 * system.sensor_covariance.max()
+        )
+        floor = np.where(typical > 0, 1e-3 * typical, otherwise)
         noise = noise + np.diag(floor)
         self._process_precision = np.linalg.inv(noise).astype(float)
         present = ~np.isnan(self.along.readings)[:, None, :]
@@ -64,9 +75,9 @@ class Problem:
         given = np.pad(prior.state_is_given, (0, size - self.states))
         self._prior_mean = np.where(given, prior.state_mean, start[0])
         self._prior_precision = np.linalg.inv(
-            prior.state_covariance + np.diag(np.where(given, floor, prior.wide_variance))
+            prior.state_covariance + np.diag(np.where(given, floor, _VAGUE * floor))
         )
-        self._damping = 1 / prior.wide_variance
+        self._damping = 1 / (_VAGUE * floor)
 
     def fit(self, x: Matrix) -> Fit:
         linearise(self.along, x)
@@ -95,8 +106,8 @@ class Problem:
         )
         return w
 
-    def newton_step(self, x: Matrix, fit: Fit, w: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        """The gradient, the Gauss-Newton step (4.11) and the variances, at the latest `fit`."""
+    def newton_step(self, x: Matrix, fit: Fit, w: Matrix) -> tuple[Matrix, Matrix, Array3]:
+        """The gradient, the Gauss-Newton step (4.11) and the covariances, at the latest `fit`."""
         tail = 1 / (1 + fit.squared_error / self.dof) * self.linked[:, None] / self.inflation
         process = (w * tail)[..., None, None] * self._process_precision
         transition_t, normal = np.nan_to_num(self.along.transition_t), self.along.normal
@@ -113,7 +124,7 @@ class Problem:
         lower[:, self.states :] = 0
         solve_block_tridiagonal(diagonal, lower, step, self.states, Blocks.with_scratch(x.shape[1]))
         step[:, self.states :] = 0
-        return gradient, step, np.abs(np.diagonal(diagonal, axis1=1, axis2=2))
+        return gradient, step, diagonal
 
 
 def _times(matrices: Array4, vectors: Array3) -> Array3:

@@ -92,6 +92,11 @@ def replay(
                 f"node {name} rejected {rejected:,} messages; the last: {status['last_rejection']}"
             )
         notes += [f"node {name} dropped {status['late']:,} late messages"] * bool(status["late"])
+        if status.get("stray"):
+            notes.append(f"node {name} saw {status['stray']:,} stray stamps")
+        notes += [
+            f"node {name}: {one}" for key in ("problems", "warnings") for one in status.get(key, ())
+        ]
     finish(
         as_json,
         done,

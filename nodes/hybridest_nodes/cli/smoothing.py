@@ -1,5 +1,6 @@
 """Commands `simulate` and `smooth`."""
 
+import warnings
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -39,7 +40,8 @@ Truth = Annotated[
 ]
 _COUNTS = {
     "reordered": "samples were out of order, and were put in place",
-    "late": "samples came too late for the window, and have no row",
+    "late": "samples came too late to be used, and have no row",
+    "stray": "samples had stray stamps, and have no row",
     "gaps": "long gaps: the estimate starts afresh after each",
     "clock_resets": "times the clock was set back: the estimate starts afresh after each",
     "failures": "times the track was lost or the numbers overflowed: the estimate starts afresh",
@@ -47,9 +49,11 @@ _COUNTS = {
 
 
 def open_model(name: str, parameters: list[str] | None = None, guards: bool = True) -> "Model":
+    from hybridest import UnevenTimesWarning
     from hybridest.errors import located
     from hybridest_sim import load_model
 
+    warnings.simplefilter("ignore", UnevenTimesWarning)  # commands give it as a note
     model = load_model(name)
     with located(name):
         model = model.with_parameters(**numbers("--param", parameters)) if parameters else model
@@ -187,8 +191,9 @@ def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, object], 
         if hidden
         else "The sensors observe every state."
     )
-    healthy = all(sensor.healthy for sensor in estimate.health.values())
-    return {"healthy": healthy, "health": estimate.health, "unobserved": hidden}, lines
+    lines += [f"Not healthy: {problem}." for problem in estimate.problems]
+    judged = {"healthy": estimate.healthy, "problems": estimate.problems}
+    return judged | {"health": estimate.health, "unobserved": hidden}, lines
 
 
 def smooth(
@@ -212,6 +217,13 @@ def smooth(
     max_gap: Annotated[
         float | None, Option(metavar="SECONDS", help="Start afresh after a longer silence.")
     ] = None,
+    history: Annotated[
+        int, Option(metavar="N", help="With --lag: how many samples late one may be.")
+    ] = 256,
+    max_ahead: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="With --lag: a stamp further ahead must be confirmed."),
+    ] = None,
     events: Annotated[
         Path | None, Option(metavar="FILE", help="Write the switches and jumps as CSV.")
     ] = None,
@@ -229,7 +241,7 @@ def smooth(
     outputs.check([log, model], output, events, plot=plot)
     system, options = (
         open_model(model, parameters, guards),
-        hybridest.SmootherOptions(hypotheses, gate, max_gap),
+        hybridest.SmootherOptions(hypotheses, gate, max_gap, history, max_ahead),
     )
     columns = (*system.measurements, *system.inputs)
     table = reading.read(log).timed(columns)
@@ -287,5 +299,5 @@ def smooth(
         as_json,
         result | judged | {"seconds": estimate.seconds},
         lines + judgement,
-        table.notes + notes,
+        table.notes + notes + estimate.warnings,
     )

@@ -61,6 +61,7 @@ def tune(
         plot_estimate(plot, result.model, estimates[0], *data[0], {}, None)
     rows = [(name, one.guess, one.value, f"± {one.std:.2g}") for name, one in result.values.items()]
     lines = [grid(("", "guess", "fitted", ""), rows)]
+    lines += [f"Held fixed: {', '.join(result.fixed)}."] * bool(result.fixed)
     lines.append(
         f"Log-likelihood {result.initial_log_likelihood:,.1f} → "
         f"{result.log_likelihood:,.1f}, in {result.seconds:.1f} s."
@@ -77,5 +78,10 @@ def tune(
         | judged
     )
     finish(
-        as_json, found, lines, [note for table in tables for note in table.notes] + result.warnings
+        as_json,
+        found,
+        lines,
+        [note for table in tables for note in table.notes]
+        + result.warnings
+        + estimates[0].warnings,
     )

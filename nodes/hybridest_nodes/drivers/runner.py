@@ -296,6 +296,11 @@ class Runner:
                 "checkpoint_error": self._checkpoint_error,
             },
         )
+        if status["silent"] and "problems" in status:  # the node's own clock has stopped with them
+            status |= {
+                "healthy": False,
+                "problems": [*status["problems"], "an input has gone quiet"],
+            }
         self._outbox.send(topic, status)
         self._control.report(status)
         return status

@@ -86,6 +86,10 @@ class Bars:
         self.age = {symbol: age + 1 for symbol, age in self.age.items()}
         return [(self.closed, np.array(list(self.last.values())))]
 
+    def new_clock(self) -> None:
+        """Ticks that were being gathered go into the new clock's first bar."""
+        self.closed, self.open = -math.inf, None
+
     def standing(self, symbol: str) -> str:
         age = self.age[symbol]
         if math.isnan(self.last[symbol]):

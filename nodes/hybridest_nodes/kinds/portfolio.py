@@ -148,6 +148,9 @@ class PortfolioNode(RefittingNode):
         for t, row in self._bars.take(message):
             yield from self._on_bar(t, row)
 
+    def new_clock(self) -> None:
+        self._bars.new_clock()
+
     def finish(self) -> Outputs:
         for t, row in self._bars.close():
             yield from self._on_bar(t, row)

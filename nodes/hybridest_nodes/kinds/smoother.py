@@ -1,5 +1,6 @@
 """Kind `smoother`: modes, states and events from a sensor stream."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,6 +21,8 @@ class SmootherSettings(Settings, ModelSettings):
     hypotheses: int = Field(4, ge=1, le=32)
     gate: float = Field(5.0, ge=2, allow_inf_nan=True)
     max_gap: float | None = Field(None, gt=0)
+    history: int = Field(256, ge=0, le=limits.LAG)
+    max_ahead: float | None = Field(None, gt=0, allow_inf_nan=True)
 
 
 def estimate_message(estimate: "Estimate") -> Message:
@@ -47,6 +50,7 @@ def event_message(event: "Event") -> Message:
 class SmootherNode(Node):
     Settings = SmootherSettings
     outputs = ("now", "smoothed", "event")
+    stamps = "own"
 
     def __init__(self, settings: SmootherSettings, context: Context) -> None:
         super().__init__(settings, context)
@@ -60,21 +64,29 @@ class SmootherNode(Node):
         return [self.context.path(self.settings.model)]
 
     def start(self) -> None:
-        from hybridest import Smoother, SmootherOptions
+        from hybridest import Smoother, SmootherOptions, UnevenTimesWarning
+
+        warnings.simplefilter("ignore", UnevenTimesWarning)  # the status has it
 
         settings = self.settings
-        options = SmootherOptions(settings.hypotheses, settings.gate, settings.max_gap)
+        options = SmootherOptions(
+            settings.hypotheses,
+            settings.gate,
+            settings.max_gap,
+            settings.history,
+            settings.max_ahead,
+        )
         self._smoother = Smoother(self.model, settings.lag, options)
 
     def step(self, topic: str, message: Message) -> Outputs:
         step = self._smoother.update(message["timestamp"], message)
-        if not step.accepted:
-            return
-        now = estimate_message(step.now)
-        self._mode = now["mode"]
-        yield "now", now
-        if smoothed := step.smoothed:
-            yield "smoothed", estimate_message(smoothed)
+        for one in (step.confirmed, step) if step.confirmed else (step,):
+            if one.accepted and not one.waiting:
+                now = estimate_message(one.now)
+                self._mode = now["mode"]
+                yield "now", now
+            if smoothed := one.smoothed:
+                yield "smoothed", estimate_message(smoothed)
         for event in step.events:
             yield "event", event_message(event)
 
@@ -84,10 +96,12 @@ class SmootherNode(Node):
         yield from (("event", event_message(one)) for one in events)
 
     def status(self) -> Message:
-        health = self._smoother.health
+        health, problems = self._smoother.health, self._smoother.problems
         return self._smoother.counts | {
             "mode": self._mode,
-            "healthy": bool(health) and all(sensor.healthy for sensor in health.values()),
+            "healthy": not problems,
+            "problems": problems,
+            "warnings": self._smoother.warnings,
             "health": {name: vars(sensor) for name, sensor in health.items()},
         }
 

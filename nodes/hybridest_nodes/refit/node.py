@@ -38,6 +38,7 @@ class _Refit(NamedTuple):
 
 
 class RefittingNode(Node):
+    stamps = "confirmed"
     schedule_output = "model"
     """Where `conclude` publishes, with the fields `source`, `window` and `sample`."""
 

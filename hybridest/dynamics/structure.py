@@ -1,0 +1,66 @@
+"""What the shape of a model's formulas says, whatever their numbers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hybridest.arrays import Flags
+from hybridest.formula.graph import Graph, Symbol
+from hybridest.formula.machine_code import TIME
+from hybridest.model.equations import Equations
+
+
+def states_in(graph: Graph, formulas: Sequence[int]) -> set[int]:
+    return {symbol.position for symbol in graph.symbols(formulas) if symbol.array == "state"}
+
+
+def _slopes(graph: Graph, formulas: Sequence[int]) -> list[int]:
+    return [
+        graph.derivative(f, Symbol("state", k)) for f in formulas for k in states_in(graph, [f])
+    ]
+
+
+def is_curved(graph: Graph, formulas: Sequence[int]) -> bool:
+    """Whether their slopes depend on the state."""
+    return bool(states_in(graph, _slopes(graph, formulas)))
+
+
+def has_exact_steps(graph: Graph, formulas: Sequence[int]) -> bool:
+    """Whether their slopes are constant, and t does not appear."""
+    varying = {symbol.array for symbol in graph.symbols(_slopes(graph, formulas))} - {"parameter"}
+    return not varying and TIME not in graph.symbols(formulas)
+
+
+def longest_chain(equations: Equations) -> int:
+    """The most integrations that it takes one state to be felt in another."""
+    longest = 0
+    for formulas in equations.dynamics:
+        needs = [states_in(equations.graph, [formula]) for formula in formulas]
+        for state in range(len(formulas)):
+            reached, length = {state}, 0
+            while more := set().union(*(needs[k] for k in reached)) - reached:
+                reached, length = reached | more, length + 1
+            longest = max(longest, length)
+    return longest
+
+
+def lasting_states(equations: Equations) -> Flags:
+    """Those that follow one linear law of their own in every mode, as a bias does, and that no
+    reset touches. What was known of one can be carried over any stretch of lost time."""
+    graph, found = equations.graph, []
+    for k, (law, *others) in enumerate(zip(*equations.dynamics, strict=True)):
+        own = Symbol("state", k)
+        found.append(
+            all(other == law for other in others)
+            and all(s == own or s.array == "parameter" for s in graph.symbols([law]))
+            and not is_curved(graph, [law])
+            and all(one.reset[k] == graph.add(own) for one in equations.transitions)
+        )
+    return np.array(found)
+
+
+def uses_time(equations: Equations) -> bool:
+    formulas = [one for group in (*equations.dynamics, *equations.sensors) for one in group]
+    for transition in equations.transitions:
+        formulas += [*transition.reset, *(one.margin for one in transition.guard)]
+    return TIME in equations.graph.symbols(formulas)

@@ -1,0 +1,299 @@
+"""The opening of a nonlinear model: the first samples to have a say in a state that was vague.
+
+A filter would linearise them wherever its guess happened to be, and never look back. Here they are
+solved together, from several guesses, and filtered again about that solution. This is repeated as
+samples come, until the filter's own estimate is a safe place to linearise.
+"""
+
+import numpy as np
+
+from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.dynamics.system import System
+from hybridest.formula.machine_code import call
+from hybridest.native.kernels import inline, kernel
+from hybridest.native.matrices import (
+    clear,
+    combine,
+    copy,
+    dot,
+    quadratic,
+    subtract,
+)
+from hybridest.native.record import Record
+from hybridest.smoothing.frames import (
+    CONTINUED,
+    frame_of,
+    heaviest_of,
+)
+from hybridest.smoothing.history import (
+    History,
+    compute,
+    compute_blank,
+    row_of,
+)
+from hybridest.smoothing.shooting import Shooting, descend, new_shooting, shoot
+
+# An opening lasts at most this many samples, and this many with a reading that matters.
+OPENING_ROWS, MOST_COUNTED = 1000, 60
+GUESSES, WORK_LIMIT = 8, 30_000
+# Another solution is a rival if its cost is within this of the best, and it is this far away.
+RIVAL_COST, RIVAL_DISTANCE = 12.0, 25.0
+# What a checkpoint must keep.
+REMEMBERED = ("anchor", "due", "ambiguous", "ambiguity", "shift")
+
+
+class Opening(Record):
+    system: System
+    history: History
+    shooting: Shooting
+    needed: int
+    any_sensor_curved: int
+
+    anchor: int = -1  # its first sample, while it lasts
+    due: int = 0  # the count of samples at which to solve again
+    shift: Vector
+    ambiguous: int = 0
+    ambiguity: Vector  # how far a rival's state is from the solution's
+
+    found: Matrix  # by guess
+    costs: Vector
+    sensed: Vector
+    reach: Vector
+    best_x: Vector
+    best_curvature: Matrix
+    apart: Vector
+    along: Vector
+    predicted: Vector
+    bend: Vector
+    normals: Matrix
+
+
+def new_opening(history: History) -> Opening:
+    system, size = history.system, len(history.system.jump_covariance)
+    return Opening.with_scratch(
+        size,
+        system=system,
+        history=history,
+        shooting=new_shooting(history),
+        needed=needs_opening(system),
+        any_sensor_curved=system.sensor_is_curved.any(),
+        found=aligned(GUESSES, size),
+        costs=np.zeros(GUESSES),
+        predicted=np.zeros(system.sensors),
+        bend=np.zeros(system.sensors),
+        normals=aligned(system.sensors, size),
+    )
+
+
+def needs_opening(system: System) -> bool:
+    return bool(system.curved or system.sensor_is_curved.any())
+
+
+@inline
+def _scatter(a: int, b: int, c: int) -> float:
+    """In (−1, 1), and the same on every machine."""
+    mixed = (a * 7919 + b * 104729 + c * 1299709 + 12345) % 2147483647
+    return (mixed * mixed % 2147483647 * 48271 % 2147483647 + 0.5) / 1073741823.5 - 1
+
+
+@kernel
+def _size_up(opening: Opening) -> None:
+    """Finds which unknowns the sensors read directly, and how far each must go to change them."""
+    system, shooting, frames = opening.system, opening.shooting, opening.history.frames
+    defined = shoot(shooting, opening.shift, False) < np.inf
+    for row in range(system.states):
+        direction, sensed = frames.directions[shooting.prior, shooting.h, row], False
+        for k in range(system.states):
+            sensed |= direction[k] != 0 and system.sensed[k]
+        length, pull = np.sqrt(dot(direction, direction)), shooting.curvature[row, row] - 1
+        if defined and pull > 0:
+            reach = np.sqrt(shooting.size_squared / pull) * sensed
+        else:  # the guess is singular, as zero is for ranges, angles and logarithms
+            reach = 1 / length if length else 0.0
+        opening.sensed[row], opening.reach[row] = sensed, min(reach, 1.0)
+
+
+@kernel
+def _descend_and_unwind(opening: Opening, shift: Vector) -> float:
+    """An angle fits as well any number of turns away, so it takes the turn nearest its guess."""
+    shooting, frames, trial = opening.shooting, opening.history.frames, opening.along
+    cost = descend(shooting, shift)
+    for k in range(opening.system.states if cost < np.inf else 0):
+        length = frames.directions[shooting.prior, shooting.h, k, k]
+        turns = np.floor(shift[k] * length / (2 * np.pi) + 0.5)
+        if turns:
+            copy(trial, shift)
+            trial[k] -= 2 * np.pi * turns / length
+            if abs(shoot(shooting, trial, False) - cost) < 1e-6 * (1 + cost):
+                copy(shift, trial)
+    return cost
+
+
+@kernel
+def _try_guess(opening: Opening, guess: int) -> float:
+    """What the sensors read directly moves first. Rates would soak up any misfit otherwise."""
+    shooting, shift = opening.shooting, opening.found[guess]
+    for row in range(opening.system.states):
+        scatter = _scatter(guess, row, shooting.last - shooting.first)
+        # The first is all to one side, where a logarithm or a root is defined.
+        scatter = abs(scatter) if guess == 2 else 2 * scatter * (guess > 1)
+        shift[row] = opening.shift[row] * opening.sensed[row] + scatter * opening.reach[row]
+    copy(shooting.free, opening.sensed)
+    descend(shooting, shift)
+    for row in range(len(shooting.free)):
+        shooting.free[row] = 1.0
+    return _descend_and_unwind(opening, shift)
+
+
+@inline
+def _fits(shooting: Shooting, cost: float) -> bool:
+    return cost < 3 * shooting.readings + 10
+
+
+@kernel
+def _search(opening: Opening, early: bool) -> float:
+    """Leaves the best start in opening.shift, and each guess's in opening.found."""
+    shooting, costs, best = opening.shooting, opening.costs, 0
+    for row in range(len(shooting.free)):
+        shooting.free[row] = 1.0
+    copy(opening.found[0], opening.shift)
+    costs[0] = _descend_and_unwind(opening, opening.found[0])
+    wanted = early or opening.ambiguous or not _fits(shooting, costs[0])
+    for guess in range(1, GUESSES):
+        costs[guess] = np.inf
+        if wanted and shooting.work < WORK_LIMIT:
+            if guess <= 2:
+                _size_up(opening)
+            costs[guess] = _try_guess(opening, guess)
+            # Of solutions that fit alike, the one with the rates left alone is the likeliest.
+            if costs[guess] < costs[best] + (1 if guess == 1 else -1):
+                best = guess
+                copy(opening.shift, opening.found[best])
+    copy(opening.shift, opening.found[best])
+    return costs[best]
+
+
+@kernel
+def _look_for_rivals(opening: Opening, cost: float) -> None:
+    shooting, apart = opening.shooting, opening.apart
+    copy(opening.best_x, shooting.x)
+    copy(opening.best_curvature, shooting.curvature)
+    clear(opening.ambiguity)
+    opening.ambiguous, spare_readings = 0, shooting.readings - opening.system.states
+    for guess in range(GUESSES):
+        worse = opening.costs[guess] - cost
+        # A rival that fits exactly as well as ever is the model's own symmetry, as a full turn is.
+        if not worse < RIVAL_COST or (spare_readings > 4 and abs(worse) < 1e-3 * (1 + cost)):
+            continue
+        subtract(apart, opening.found[guess], opening.shift)
+        if quadratic(opening.best_curvature, apart, opening.along) > RIVAL_DISTANCE:
+            opening.ambiguous = 1
+            shoot(shooting, opening.found[guess], False)
+            for k in range(opening.system.states):
+                distance = abs(shooting.x[k] - opening.best_x[k])
+                opening.ambiguity[k] = max(opening.ambiguity[k], distance)
+
+
+@kernel
+def _solve(opening: Opening, last: int, early: bool) -> None:
+    history, shooting, frames = opening.history, opening.shooting, opening.history.frames
+    shooting.first, shooting.last, shooting.work = opening.anchor, last, 0
+    prior = shooting.prior = compute_blank(history, opening.anchor)
+    h = shooting.h = heaviest_of(frames, prior)
+    if frames.vague[prior, h]:
+        mode = shooting.mode = frames.mode[prior, h]
+        shooting.gate_squared = np.inf
+        cost = _search(opening, early)
+        for other in range(0 if _fits(shooting, cost) else opening.system.modes):
+            shooting.mode, trial = other, opening.apart
+            copy(trial, opening.shift)
+            found = descend(shooting, trial)
+            if found < cost:
+                cost, mode = found, other
+                copy(opening.shift, trial)
+        shooting.mode = mode
+        if not _fits(shooting, cost):
+            shooting.gate_squared = history.forward.measuring.gate_squared
+            cost = _search(opening, False)
+        if cost < np.inf:
+            shoot(shooting, opening.shift, True)
+            _look_for_rivals(opening, cost)
+    compute(history, opening.anchor, history.newest + 1)
+
+
+@kernel
+def _is_nearly_linear(opening: Opening, frame: int) -> bool:
+    """Whether each sensor bends by less than its noise within the estimate's uncertainty."""
+    system, frames, at = opening.system, opening.history.frames, opening.apart
+    h = heaviest_of(frames, frame)
+    mode, covariance = frames.mode[frame, h], frames.covariance[frame, h]
+    if frames.vague[frame, h]:
+        return False
+    address, t, inputs = system.sensors_at[mode], frames.time[frame], frames.inputs[frame]
+    for k in range(system.states):
+        for side in range(-1, 2 if covariance[k, k] > 0 else -1):
+            combine(at, 1.0, frames.mean[frame, h], side / np.sqrt(covariance[k, k]), covariance[k])
+            call(address, t, at, inputs, system.parameters, opening.predicted, opening.normals)
+            for sensor in range(system.sensors):
+                earlier = opening.bend[sensor] if side >= 0 else 0.0
+                opening.bend[sensor] = earlier + opening.predicted[sensor] * (1 if side else -2)
+                if (
+                    side > 0
+                    and opening.bend[sensor] ** 2
+                    > 0.1 * system.sensor_covariance[mode, sensor, sensor]
+                ):
+                    return False
+    return True
+
+
+@inline
+def _counts(opening: Opening, row: int) -> bool:
+    for sensor in range(opening.system.sensors):
+        matters = opening.system.sensor_is_curved[sensor] or not opening.any_sensor_curved
+        if matters and not np.isnan(opening.history.samples[row, 1 + sensor]):
+            return True
+    return False
+
+
+@kernel
+def _carry_on(opening: Opening, number: int) -> bool:
+    """Solves again if that is due, and ends the opening when it is done. Returns whether it
+    reaches as far as sample `number`."""
+    history, system = opening.history, opening.system
+    # The solution keeps to one mode, which a system that switches does not do for long.
+    most = MOST_COUNTED if system.modes == 1 and not len(system.target) else 3 * system.states + 4
+    last, counted, since_opened = opening.anchor, 0, 0
+    while last <= history.newest and last - opening.anchor < OPENING_ROWS and counted < most:
+        row = row_of(history, last)
+        if last > opening.anchor and history.origin[row] != CONTINUED:
+            break
+        counts = _counts(opening, row)
+        counted, last = counted + counts, last + 1
+        since_opened = 0 if history.opens[row] else since_opened + counts
+    reaches, solved = number < last, False
+    if reaches and (history.opens[row_of(history, number)] or counted >= opening.due):
+        _solve(
+            opening, last, since_opened <= system.states + 2 and counted <= 4 * system.states + 4
+        )
+        opening.due, solved = counted + 1 + counted // 8, True
+    safe = solved and since_opened > system.states + 2 and not opening.ambiguous
+    if last <= history.newest or (
+        safe and _is_nearly_linear(opening, frame_of(history.frames, history.newest))
+    ):
+        opening.anchor, opening.ambiguous = -1, 0
+    return reaches
+
+
+@kernel
+def revise_opening(opening: Opening, number: int) -> None:
+    """Call it when sample `number` has been put in and computed."""
+    history = opening.history
+    opens = history.opens[row_of(history, number)]
+    if 0 <= number <= opening.anchor:
+        opening.anchor, opening.due = -1 if opens else opening.anchor + 1, 0
+        if not opens:
+            return
+    if (opening.anchor < 0 or not _carry_on(opening, number)) and opens and opening.anchor < 0:
+        opening.anchor, opening.due, opening.ambiguous = number, 0, 0
+        clear(opening.shift)
+        _carry_on(opening, number)

@@ -1,0 +1,214 @@
+"""The start that best explains the opening samples of a nonlinear model.
+
+The unknowns δ say how far the start lies along its vague directions. Given δ, an extended Kalman
+filter has nothing vague to stumble on, and its errors are a least-squares cost with a known slope
+(de Jong, 1991). Levenberg-Marquardt descends that.
+"""
+
+import numpy as np
+
+from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.dynamics.flow import Motion, begin, move
+from hybridest.dynamics.system import System
+from hybridest.formula.machine_code import call
+from hybridest.native.kernels import kernel
+from hybridest.native.matrices import (
+    add,
+    add_outer,
+    add_scaled,
+    clear,
+    copy,
+    dot,
+    identity,
+    joseph,
+    mix_rows,
+    multiply,
+    quadratic,
+    sandwich,
+    scale,
+    solve,
+)
+from hybridest.native.record import Record
+from hybridest.smoothing.forward.measure import residual_of
+from hybridest.smoothing.history import (
+    History,
+    row_of,
+)
+
+MOST_ITERATIONS = 60
+
+
+class Shooting(Record):
+    system: System
+    history: History
+    motion: Motion
+
+    # The problem: samples first..last-1, from hypothesis h of a spare frame, kept in one mode.
+    first: int = 0
+    last: int = 0
+    prior: int = 0
+    h: int = 0
+    mode: int = 0
+    gate_squared: float = np.inf
+    free: Vector  # 1 for each unknown that may move
+
+    # What `shoot` finds.
+    readings: int = 0
+    work: int = 0  # samples filtered so far
+    x: Vector  # at the last sample
+    gradient: Vector
+    curvature: Matrix
+    size_squared: float = 0.0  # of the readings themselves, in their standard deviations
+    largest_reading: float = 0.0
+
+    covariance: Matrix
+    slopes: Matrix  # of the state, by each unknown
+    inputs: Vector
+    predicted: Vector
+    normals: Matrix
+    moved: Vector
+    along: Vector
+    gain: Vector
+    seen: Vector
+    projected: Vector
+    product: Matrix
+
+    # For `descend`.
+    kept_gradient: Vector
+    kept_curvature: Matrix
+    equations: Matrix
+    step: Vector
+    trial: Vector
+
+
+def new_shooting(history: History) -> Shooting:
+    system, size = history.system, len(history.system.jump_covariance)
+    return Shooting.with_scratch(
+        size,
+        system=system,
+        history=history,
+        motion=history.forward.predicting.motion,
+        inputs=np.zeros(len(system.inputs)),
+        predicted=np.zeros(system.sensors),
+        normals=aligned(system.sensors, size),
+    )
+
+
+@kernel
+def _predict(shooting: Shooting, row: int) -> None:
+    system, history, motion = shooting.system, shooting.history, shooting.motion
+    sample, span = history.samples[row], history.span[row]
+    for k in range(len(system.inputs)):
+        held, given = shooting.inputs[k], sample[1 + system.sensors + k]
+        shooting.inputs[k] = held if np.isnan(given) else given
+        system.inputs[k] = shooting.inputs[k] if system.inputs_lead else held
+    if span > 0:
+        begin(motion, sample[0] - span, shooting.mode, shooting.x)
+        scale(motion.extra_noise_rate, history.forward.jump_rate, system.jump_covariance)
+        move(system, motion, span, True)
+        copy(shooting.x, motion.x)
+        sandwich(shooting.covariance, motion.transition_t, shooting.covariance, shooting.product)
+        add(shooting.covariance, shooting.covariance, motion.noise)
+        multiply(shooting.product, shooting.slopes, motion.transition_t)
+        copy(shooting.slopes, shooting.product)
+
+
+@kernel
+def _measure(shooting: Shooting, sample: Vector) -> float:
+    system, mode, cost = shooting.system, shooting.mode, 0.0
+    moved, along, gain, seen = shooting.moved, shooting.along, shooting.gain, shooting.seen
+    address, predicted, normals = system.sensors_at[mode], shooting.predicted, shooting.normals
+    call(address, sample[0], shooting.x, shooting.inputs, system.parameters, predicted, normals)
+    clear(moved)
+    for sensor in range(system.sensors):
+        reading, normal = sample[1 + sensor], normals[sensor]
+        if np.isnan(reading):
+            continue
+        noise = system.sensor_covariance[mode, sensor, sensor]
+        explained = max(quadratic(shooting.covariance, normal, along), 0.0)
+        innovation = residual_of(system, sensor, reading, predicted[sensor]) - dot(normal, moved)
+        squared = innovation**2 / (explained + noise)
+        excess = max(squared / shooting.gate_squared, 1.0)
+        cost += squared / excess * (1 + np.log(excess))
+        variance = (explained + noise) * excess
+        for k in range(len(seen)):
+            seen[k] = dot(shooting.slopes[k], normal)
+        add_scaled(shooting.gradient, innovation / variance, seen)
+        add_outer(shooting.curvature, 1 / variance, seen, seen)
+        scale(gain, 1 / variance, along)
+        add_scaled(moved, innovation, gain)
+        add_outer(shooting.slopes, -1.0, seen, gain)
+        joseph(shooting.covariance, gain, normal, variance - explained, along, shooting.projected)
+        shooting.readings += 1
+        if system.sensor_is_curved[sensor]:
+            shooting.size_squared += reading**2 / variance
+            shooting.largest_reading = max(shooting.largest_reading, abs(reading))
+    add(shooting.x, shooting.x, moved)
+    return cost
+
+
+@kernel
+def shoot(shooting: Shooting, shift: Vector, guide: bool) -> float:
+    """The cost of δ = shift. With `guide`, the states become the history's guides."""
+    history, frames = shooting.history, shooting.history.frames
+    copy(shooting.slopes, frames.directions[shooting.prior, shooting.h])
+    copy(shooting.covariance, frames.covariance[shooting.prior, shooting.h])
+    mix_rows(shooting.x, shift, shooting.slopes)
+    add(shooting.x, shooting.x, frames.mean[shooting.prior, shooting.h])
+    for k in range(len(shooting.inputs)):
+        shooting.inputs[k] = frames.inputs[shooting.prior, k]
+    identity(shooting.curvature)
+    scale(shooting.gradient, -1.0, shift)
+    shooting.readings, shooting.size_squared, cost = 0, 0.0, dot(shift, shift)
+    shooting.largest_reading = 0.0
+    for number in range(shooting.first, shooting.last):
+        row = row_of(history, number)
+        if number > shooting.first:
+            _predict(shooting, row)
+        cost += _measure(shooting, history.samples[row])
+        shooting.work += 1
+        if not cost + dot(shooting.x, shooting.x) < 1e280:
+            return np.inf
+        if guide:
+            history.guided[row] = True
+            copy(history.guide[row], shooting.x)
+    return cost
+
+
+@kernel
+def _damped_step(shooting: Shooting, damping: float) -> None:
+    """Each unknown is measured by its own curvature, so that units do not matter."""
+    curvature, equations, weight = shooting.kept_curvature, shooting.equations, shooting.along
+    for k in range(len(weight)):
+        weight[k] = shooting.free[k] / np.sqrt(curvature[k, k])
+        shooting.step[k] = weight[k] * shooting.kept_gradient[k]
+    for k in range(len(weight)):
+        for other in range(len(weight)):
+            equations[k, other] = weight[k] * curvature[k, other] * weight[other]
+        equations[k, k] = 1 + damping
+    clear(shooting.product)
+    solve(equations, shooting.product, shooting.step, shooting.system.states)
+    for k in range(len(weight)):
+        shooting.step[k] *= weight[k]
+
+
+@kernel
+def descend(shooting: Shooting, shift: Vector) -> float:
+    """Improves `shift` and returns its cost. The shooting's findings are left stale."""
+    cost, damping, moved = shoot(shooting, shift, False), 1e-4, True
+    for _ in range(MOST_ITERATIONS if cost < np.inf else 0):
+        if moved:
+            copy(shooting.kept_gradient, shooting.gradient)
+            copy(shooting.kept_curvature, shooting.curvature)
+        _damped_step(shooting, damping)
+        if not dot(shooting.step, shooting.kept_gradient) > 1e-5 * (1 + cost):
+            break
+        add(shooting.trial, shift, shooting.step)
+        found = shoot(shooting, shooting.trial, False)
+        moved = found < cost
+        if moved:
+            copy(shift, shooting.trial)
+            cost, damping = found, max(damping / 10, 1e-10)
+        else:
+            damping *= 10
+    return cost

@@ -1,0 +1,63 @@
+"""What one sample produced."""
+
+import struct
+
+from hybridest.smoothing.release import EVENT, NOW, SMOOTHED
+from hybridest.smoothing.results import Estimate, Event, Names, estimate_from_row, event_from_row
+from hybridest.smoothing.window import ACCEPTED, HAS_EVENT, HAS_SMOOTHED, WAITING
+
+Layout = tuple[Names, struct.Struct]
+
+
+class Step:
+    """What one sample produced. Each part is decoded when it is asked for."""
+
+    __slots__ = ("_confirmed", "_layout", "_outcome", "_rows")
+
+    def __init__(
+        self, layout: Layout, outcome: int, rows: bytes, confirmed: "Step | None" = None
+    ) -> None:
+        self._layout, self._outcome, self._rows, self._confirmed = layout, outcome, rows, confirmed
+
+    def _row(self, number: int) -> tuple[float, ...]:
+        row = self._layout[1]
+        return row.unpack_from(self._rows, number * row.size)
+
+    @property
+    def accepted(self) -> bool:
+        """False if the sample came too late to be used."""
+        return bool(self._outcome & ACCEPTED)
+
+    @property
+    def waiting(self) -> bool:
+        """True if its stamp is so far ahead that the next must confirm it. `now` has not moved."""
+        return bool(self._outcome & WAITING)
+
+    @property
+    def confirmed(self) -> "Step | None":
+        """The step of a sample that was waiting, if this one's stamp confirmed it."""
+        return self._confirmed
+
+    @property
+    def now(self) -> Estimate:
+        """The estimate at the latest time seen, from all samples so far."""
+        return estimate_from_row(self._layout[0], self._row(NOW))
+
+    @property
+    def smoothed(self) -> Estimate | None:
+        """The estimate `lag` samples back. None until there have been that many, and whenever it
+        would repeat one, as after a sample that is later than the lag."""
+        if self._outcome & HAS_SMOOTHED:
+            return estimate_from_row(self._layout[0], self._row(SMOOTHED))
+        return None
+
+    @property
+    def events(self) -> list[Event]:
+        """The events that this sample settled."""
+        found = (
+            [event_from_row(self._layout[0], self._row(EVENT))] if self._outcome & HAS_EVENT else []
+        )
+        return self._confirmed.events + found if self._confirmed else found
+
+    def __repr__(self) -> str:
+        return f"Step(now={self.now}, smoothed={self.smoothed}, events={self.events})"
