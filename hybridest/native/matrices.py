@@ -78,16 +78,16 @@ def _sandwich_of_size(out: Any, a: Any, m: Any, scratch: Any, size: int) -> None
 
 @kernel
 def _sandwich(out: Any, a: Any, m: Any, scratch: Any, size: int) -> None:
-    if size == 4:
-        _sandwich_of_size(out, a, m, scratch, 4)
-    else:
-        _sandwich_of_size(out, a, m, scratch, size)
+    _sandwich_of_size(out, a, m, scratch, size)
 
 
 @inline
 def sandwich(out: Matrix, a: Matrix, m: Matrix, scratch: Matrix) -> None:
     """out = aᵀ m a. `out` may be `m`."""
-    _sandwich(pointer(out), pointer(a), pointer(m), pointer(scratch), len(out))
+    if len(out) == 4:
+        _sandwich_of_size(pointer(out), pointer(a), pointer(m), pointer(scratch), 4)
+    else:
+        _sandwich(pointer(out), pointer(a), pointer(m), pointer(scratch), len(out))
 
 
 @kernel
@@ -218,12 +218,12 @@ def _mix_rows_of_size(out: Any, weights: Any, m: Any, size: int, first: int) -> 
         store(out, column, total)
 
 
-@kernel
-def _mix_rows(out: Any, weights: Any, m: Any, size: int) -> None:
+@inline
+def _mix_used_rows(out: Any, weights: Any, m: Any, size: int, used: int) -> None:
     """Four quads at a time while it can, so that their sums overlap in the pipeline."""
     for column in range(0, size - 15, 16):
         s0 = s1 = s2 = s3 = splat(-0.0)
-        for k in range(size):
+        for k in range(used):
             weight, row = splat(weights[k]), _load_tile(m, k * size + column, 4)
             s0, s1, s2, s3 = (
                 fused(weight, row[0], s0),
@@ -235,6 +235,11 @@ def _mix_rows(out: Any, weights: Any, m: Any, size: int) -> None:
     _mix_rows_of_size(out, weights, m, size, size - size % 16)
 
 
+@kernel
+def _mix_rows(out: Any, weights: Any, m: Any, size: int) -> None:
+    _mix_used_rows(out, weights, m, size, size)
+
+
 @inline
 def mix_rows(out: Vector, weights: Vector, m: Matrix) -> None:
     """out = mᵀ weights. `out` may not be `weights`."""
@@ -242,6 +247,12 @@ def mix_rows(out: Vector, weights: Vector, m: Matrix) -> None:
         _mix_rows_of_size(pointer(out), pointer(weights), pointer(m), 4, 0)
     else:
         _mix_rows(pointer(out), pointer(weights), pointer(m), len(out))
+
+
+@inline
+def mix_first_rows(out: Vector, weights: Vector, m: Matrix, used: int) -> None:
+    """As `mix_rows`, when the weights from `used` on are zero."""
+    _mix_used_rows(pointer(out), pointer(weights), pointer(m), len(out), used)
 
 
 @inline
@@ -285,7 +296,7 @@ def _joseph_of_size(m: Any, a: Any, b: Any, c: float, mb: Any, scratch: Any, siz
     _add_outer_of_size(m, -1.0, scratch, a, size)
 
 
-@kernel
+@inline
 def _joseph(m: Any, a: Any, b: Any, c: float, mb: Any, scratch: Any, size: int) -> None:
     if size == 4:
         _joseph_of_size(m, a, b, c, mb, scratch, 4)

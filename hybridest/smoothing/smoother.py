@@ -93,20 +93,22 @@ class Smoother:
         """
         try:
             seconds: float = t - self._origin  # type: ignore[operator]
-            if seconds - seconds != 0:
-                raise KeyError
-            if type(values) is dict:
+            if type(values) is dict and seconds - seconds == 0:
                 self._pack(self._buffer, 0, seconds, *self._pick(values))
-            elif type(values) is np.ndarray and values.dtype.kind == "f" and values.ndim == 1:
-                self._pack(self._buffer, 0, seconds, *values.tolist(), 0)
             else:
-                raise KeyError
+                self._pack_array(seconds, values)
         except (KeyError, TypeError, ValueError, struct.error, OverflowError):
             self._pack_with_care(t, values)
         outcome = self._run(self._window, PUSH_SAMPLE, 0, 0)
         if outcome & _UNUSUAL:
             return self._finish_step(outcome)
-        return Step(self._layout, outcome, self._snapshot())
+        return Step(self._layout, outcome, self._snapshot(), None)
+
+    def _pack_array(self, seconds: float, values: object) -> None:
+        plain = type(values) is np.ndarray and values.dtype.kind == "f" and values.ndim == 1
+        if not (plain and math.isfinite(seconds)):
+            raise TypeError
+        self._pack(self._buffer, 0, seconds, *np.asarray(values).tolist(), 0)
 
     def _finish_step(self, outcome: int) -> Step:
         step = Step(self._layout, outcome, self._snapshot())

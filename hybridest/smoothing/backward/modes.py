@@ -2,7 +2,7 @@
 
 from hybridest.arrays import Vector
 from hybridest.native.kernels import inline, kernel
-from hybridest.native.matrices import clear, mix_rows
+from hybridest.native.matrices import clear, mix_first_rows
 from hybridest.smoothing.backward.rows import (
     HEAD,
     ORIGIN,
@@ -27,7 +27,7 @@ def step_beliefs(
     frames: Frames, frame: int, previous: int, belief: Vector, earlier: Vector
 ) -> None:
     if frames.origin[frame] == CONTINUED:
-        mix_rows(earlier, belief, frames.ancestry[frame])
+        mix_first_rows(earlier, belief, frames.ancestry[frame], frames.count[frame])
     else:
         begin_beliefs(frames, previous, earlier)
 

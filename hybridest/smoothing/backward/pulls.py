@@ -125,7 +125,7 @@ def reshape(
     return _reshape(pulling, pull, information)
 
 
-@kernel
+@inline
 def _reshape(pulling: Pulling, pull: Vector, information: Matrix) -> float:
     """Λ ← (I + Λ ΔP)⁻¹ Λ and λ ← (I + Λ ΔP)⁻¹ (λ − Λ Δx)."""
     offset, bend, solved_pull = pulling.offset, pulling.bend, pulling.solved_pull

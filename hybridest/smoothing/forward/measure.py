@@ -131,6 +131,15 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
     Past the gate a reading is wild: it is not used, and its likelihood falls off as 1 / |residual|,
     which is the same for every hypothesis that rejects it.
     """
+    if measuring.guided or measuring.edges.vague[edge]:
+        _measure(measuring, frame, edge, True)
+    else:
+        _measure(measuring, frame, edge, False)
+
+
+@inline
+def _measure(measuring: Measuring, frame: int, edge: int, starting: bool) -> None:
+    """`starting` is a constant, so the usual case is compiled without what only a start needs."""
     system, frames, mode, readings = (
         measuring.system,
         measuring.frames,
@@ -141,12 +150,12 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
     normals, residuals = frames.normal[frame, edge], measuring.residual[edge]
     moved, along = measuring.moved, measuring.along
     address, t, edges = system.sensors_at[mode], frames.time[frame], measuring.edges
-    if measuring.guided:
+    if starting and measuring.guided:
         subtract(moved, mean, measuring.guide)
         copy(mean, measuring.guide)
     else:
         clear(moved)
-    for sensor in range(len(readings) if edges.vague[edge] else 0):
+    for sensor in range(len(readings) if starting else 0):
         frames.left_open[frame, edge, sensor] = 0.0
     call(address, t, mean, frames.inputs[frame], system.parameters, measuring.predicted, normals)
     for sensor in range(len(readings)):
@@ -168,15 +177,15 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
         normal, gain = normals[sensor], frames.gain[frame, edge, sensor]
         own = max(quadratic(covariance, normal, along), 0.0) + noise[sensor, sensor]
         vague = 0.0
-        if edges.vague[edge]:
+        if starting and edges.vague[edge]:
             sizes = frames.sizes[frame, edge, sensor]
             vague = see(edges.directions[edge], edges.vague[edge], normal, sizes)
-        variance = own + vague
+        variance = own + vague if starting else own
         innovation, precision = residuals[sensor] - dot(normal, moved), 1 / variance
         squared = innovation * innovation * precision
         if not squared < 1e280:  # the sensor's formula is undefined here
             squared = innovation = 1e280
-        if vague > FLAT * own and squared < 1:
+        if starting and vague > FLAT * own and squared < 1:
             untested += measuring.flat_misfit[sensor]
         else:
             measuring.surprise[edge, sensor] = squared if innovation > 0 else -squared

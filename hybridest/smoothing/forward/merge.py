@@ -46,7 +46,6 @@ class Merging(Record):
     survival: Vector
     log_volume: Vector
     first_edge: Ints
-    vague: Ints
     any_vague: int = 0
     mean: Matrix
     variance: Matrix
@@ -71,7 +70,6 @@ def new_merging(frames: Frames, edges: Edges, modes: int, merge_below: float) ->
         survival=np.zeros(most),
         log_volume=np.zeros(most),
         first_edge=ints(most),
-        vague=ints(most),
         mean=aligned(most, size),
         variance=aligned(most, size),
         covariance=aligned(most, size, size),
@@ -113,6 +111,13 @@ def _describe_of_size(merging: Merging, group: int, others: int, size: int) -> N
             merging.cost[max(group, other), min(group, other)] = cost
 
 
+@inline
+def _differ(merging: Merging, i: int, j: int) -> bool:
+    """Whether they are vague in different directions, so that no one Gaussian stands for both."""
+    vague = merging.edges.vague
+    return vague[merging.first_edge[i]] != vague[merging.first_edge[j]]
+
+
 @kernel
 def _describe(merging: Merging, group: int, others: int) -> None:
     if merging.mean.shape[1] == 4:
@@ -120,7 +125,9 @@ def _describe(merging: Merging, group: int, others: int) -> None:
     else:
         _describe_of_size(merging, group, others, merging.mean.shape[1])
     for other in range(others if merging.any_vague else 0):
-        if merging.vague[other] != merging.vague[group]:  # a last resort, with the lightest first
+        if merging.weight[other] > 0 and _differ(
+            merging, group, other
+        ):  # a last resort, lightest first
             lighter = min(merging.weight[group], merging.weight[other])
             merging.cost[max(group, other), min(group, other)] = 1e6 * (1 + lighter)
 
@@ -167,7 +174,7 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
             weight[kept], weight[gone]
         ):
             return
-        if merging.vague[kept] != merging.vague[gone]:  # no one Gaussian stands for both
+        if merging.any_vague and _differ(merging, kept, gone):
             weight[gone if weight[gone] < weight[kept] else kept] = 0.0
             continue
         _merge(merging, frame, kept, gone)
@@ -180,17 +187,15 @@ def merge_edges(merging: Merging, frame: int) -> None:
     """The edges' weights must sum to one."""
     frames, edges, count = merging.frames, merging.edges, 0
     merging.any_vague = 0
+    for edge in range(edges.count):
+        merging.any_vague |= edges.vague[edge]
     for mode in range(merging.modes):
         groups = 0
         for edge in range(edges.count):
             if edges.mode[edge] == mode and edges.weight[edge] > edges.least_weight:
                 frames.next_edge[frame, edge], merging.first_edge[groups] = -1, edge
                 merging.weight[groups] = edges.weight[edge]
-                merging.survival[groups], merging.vague[groups] = (
-                    edges.survival[edge],
-                    edges.vague[edge],
-                )
-                merging.any_vague |= edges.vague[edge]
+                merging.survival[groups] = edges.survival[edge]
                 copy(merging.mean[groups], frames.edge_mean[frame, edge])
                 copy(merging.covariance[groups], frames.edge_covariance[frame, edge])
                 groups += 1
