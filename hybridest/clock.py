@@ -17,6 +17,8 @@ SOURCE_BITS = 62
 LEAP, FIRST_LEAP, SETTLED = 10, 1000, 3
 # Far behind is at least this many, and this many such stamps in rising order make a new clock.
 LEAST_SLACK, NEW_CLOCK_RUN = 20, 5
+# This many at the old pace show that a stamp far ahead was a stray, not one that overtook them.
+STRAY_RUN = 5
 
 
 @dataclass
@@ -37,6 +39,7 @@ class Clock:
 
     waiting: float = 0.0
     waiting_source: int = 0  # zero if nothing waits
+    waited: int = 0  # stamps from its source that have gone on at the old pace
     late_run: float = 0.0
     last_late: float = 0.0
     strays: int = 0
@@ -56,17 +59,20 @@ def judge(clock: Clock, t: float, source: int) -> int:
     leap = clock.max_ahead if clock.max_ahead else leap
     ahead = t - clock.latest > leap > 0 and clock.leader != 0
     if clock.waiting_source:
-        if t >= clock.waiting or (ahead and clock.waiting - t < t - clock.latest):
+        jump = clock.waiting - clock.latest
+        near = abs(t - clock.waiting) < (jump / 2 if ahead else 0.0)
+        if near or (
+            t >= clock.waiting and not (clock.waited and t - clock.waiting > jump and ahead)
+        ):
             verdict, t, source = CONFIRMS, clock.waiting, clock.waiting_source
             ahead, clock.waiting_source = False, 0
-        elif ahead or (
-            source & clock.waiting_source
-            and t >= clock.latest
-            and clock.waiting - t > clock.slack * clock.usual
-        ):
-            clock.strays, clock.waiting_source = clock.strays + 1, 0
+        else:
+            far = clock.waiting - t > clock.slack * clock.usual
+            clock.waited += far and t >= clock.latest and source & clock.waiting_source != 0
+            if ahead or clock.waited >= STRAY_RUN:
+                clock.strays, clock.waiting_source = clock.strays + 1, 0
     if ahead:
-        clock.waiting, clock.waiting_source = t, source
+        clock.waiting, clock.waiting_source, clock.waited = t, source, 0
         return WAITS
 
     if t < clock.latest and clock.leader:

@@ -1,11 +1,12 @@
 """What the shape of a model's formulas says, whatever their numbers."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from hybridest.arrays import Flags
-from hybridest.formula.graph import Graph, Symbol
+from hybridest.formula.graph import Graph, Operation, Symbol
 from hybridest.formula.machine_code import TIME
 from hybridest.model.equations import Equations
 
@@ -64,3 +65,36 @@ def uses_time(equations: Equations) -> bool:
     for transition in equations.transitions:
         formulas += [*transition.reset, *(one.margin for one in transition.guard)]
     return TIME in equations.graph.symbols(formulas)
+
+
+def landmarks(equations: Equations) -> list[int]:
+    """Formulas for the mean of what the sensors subtract from each state, such as their beacons'
+    places; then for how far those are spread. Both are zero for a state with fewer than two."""
+    graph, count = equations.graph, len(equations.dynamics[0])
+    found: list[list[int]] = [[] for _ in range(count)]
+    for index in graph.reachable(one for mode in equations.sensors for one in mode):
+        node = graph.nodes[index]
+        if isinstance(node, Operation) and node.name in ("add", "sub"):
+            for own, other in node.operands, node.operands[::-1]:
+                leaf = graph.nodes[own]
+                if (
+                    isinstance(leaf, Symbol)
+                    and leaf.array == "state"
+                    and not states_in(graph, [other])
+                ):
+                    found[leaf.position].append(
+                        other if node.name == "sub" else graph.apply("neg", other)
+                    )
+
+    def mean(formulas: list[int]) -> int:
+        total = reduce(lambda a, b: graph.apply("add", a, b), formulas)
+        return graph.apply("div", total, graph.add(float(len(formulas))))
+
+    centres = [mean(places) if len(places) > 1 else graph.zero for places in found]
+    spreads = [
+        mean([graph.apply("abs", graph.apply("sub", place, centre)) for place in places])
+        if len(places) > 1
+        else graph.zero
+        for places, centre in zip(found, centres, strict=True)
+    ]
+    return centres + spreads

@@ -9,6 +9,7 @@ from hybridest.dynamics.series import Series, new_series
 from hybridest.dynamics.structure import (
     has_exact_steps,
     is_curved,
+    landmarks,
     lasting_states,
     longest_chain,
     states_in,
@@ -67,6 +68,7 @@ class System(Record):
     sensor_is_curved: Flags
     sensed: Flags  # by state: it stands in some sensor's formula
     angle: Flags
+    landmarks_at: int
 
     first_exit: Ints  # transitions are sorted by the mode they leave
     target: Ints
@@ -119,6 +121,7 @@ def compile_system(model: Model) -> System:
         [Routine(one, jacobian(one)) for one in equations.sensors],
         [Routine(one + [graph.derivative(g, TIME) for g in one], jacobian(one)) for one in margins],
         [with_jacobian(one.reset) for one in transitions],
+        [Routine(landmarks(equations))],
     )
     flat = iter(compile_routines(graph, [routine for group in groups for routine in group]))
     addresses = [np.array([next(flat) for _ in group], np.int64) for group in groups]
@@ -146,6 +149,7 @@ def compile_system(model: Model) -> System:
         correlated=statistics.sensors_are_correlated,
         sensor_is_curved=np.array([is_curved(graph, one) for one in by_sensor]),
         sensed=np.array([any(k in states for states in sensed) for k in range(count)]),
+        landmarks_at=int(addresses[5][0]),
         angle=np.array(equations.angles),
         first_exit=np.searchsorted([one.source for one in transitions], np.arange(modes + 1)),
         target=np.array([one.target for one in transitions]),

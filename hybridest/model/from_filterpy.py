@@ -34,6 +34,11 @@ def _check(one: Any, first: Any) -> None:
         "from_filterpy cannot carry over M, the correlation of process and sensor noise.",
     )
     require(
+        one.dim_z == 1 or np.size(one.R) > 1,
+        "from_filterpy cannot carry over a number for R with several sensors: filterpy adds it to "
+        "every entry. Multiply it by the identity.",
+    )
+    require(
         (one.dim_x, one.dim_z) == (first.dim_x, first.dim_z),
         "from_filterpy cannot carry over filters that differ in dim_x or dim_z",
     )
@@ -52,6 +57,10 @@ def filterpy_keys(
     def square(value: ArrayLike, size: int) -> Matrix:
         return np.eye(size) * np.asarray(value) if np.size(value) == 1 else np.asarray(value)
 
+    def added(noise: ArrayLike) -> Matrix:
+        """filterpy adds a number to every entry of P."""
+        return np.broadcast_to(np.asarray(noise, float), (count, count))
+
     def control(b: ArrayLike | None) -> Matrix:
         if b is None:
             return np.zeros((count, 0))
@@ -65,7 +74,7 @@ def filterpy_keys(
     matrices = Matrices(
         dict(zip(names, steps, strict=True)),
         [np.reshape(one.H, (sensors, count)) for one in filters],
-        [square(one.Q, count) for one in filters],
+        [added(one.Q) for one in filters],
         [square(one.R, sensors) for one in filters],
         [np.pad(b, ((0, 0), (0, width - b.shape[1]))) for b in controls],
         None,
@@ -76,7 +85,7 @@ def filterpy_keys(
     means = np.array([f @ np.ravel(one.x) for f, one in zip(steps, filters, strict=True)])
     mean = chances @ means
     covariance = sum(
-        chance * (f @ square(one.P, count) @ f.T + square(one.Q, count) + np.outer(d, d))
+        chance * (f @ square(one.P, count) @ f.T + added(one.Q) + np.outer(d, d))
         for chance, f, one, d in zip(chances, steps, filters, means - mean, strict=True)
     )
     std, correlation = split_covariance(np.asarray(covariance))

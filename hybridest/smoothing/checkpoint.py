@@ -24,7 +24,7 @@ FORMAT = 1
 Saved = Mapping[str, Any]
 _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted")
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
-_OPTIONAL = ("phase", "age", "wild_run", "vague", "directions")
+_OPTIONAL = ("phase", "age", "wild_run", "last_wild", "vague", "directions")
 _MONITOR = ("recent", "reports", "silence", "usual_silence")
 _ORDER = ("resets", "reset_mode", "reset_mean", "reset_std")
 
@@ -36,7 +36,8 @@ def _names(model: Model) -> list[list[str]]:
 def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.ndarray]:
     """Of what a frame carries, without the padding."""
     views = {
-        name: getattr(frames, name)[frame, ...] for name in (*_FRAME, "phase", "age", "wild_run")
+        name: getattr(frames, name)[frame, ...]
+        for name in (*_FRAME, "phase", "age", "wild_run", "last_wild")
     }
     for name in (*_MIXTURE, "vague", "directions"):
         array = getattr(frames, name)[frame, :count]

@@ -31,7 +31,7 @@ def tidy(directions: Matrix, states: int) -> int:
 
 
 @kernel
-def mapped(out: Matrix, rows: Matrix, a: Matrix, transposed: bool) -> None:
+def mapped(out: Matrix, rows: Matrix, a: Matrix, transposed: bool, cancelled: float) -> None:
     """out = rows a, or rows aᵀ"""
     for row in range(len(out)):
         for column in range(len(out)):
@@ -40,7 +40,7 @@ def mapped(out: Matrix, rows: Matrix, a: Matrix, transposed: bool) -> None:
                 if rows[row, k]:
                     term = rows[row, k] * (a[column, k] if transposed else a[k, column])
                     total, terms = total + term, terms + abs(term)
-            out[row, column] = 0.0 if abs(total) <= CANCELLED_IN_A_STEP * terms else total
+            out[row, column] = 0.0 if abs(total) <= cancelled * terms else total
 
 
 @inline

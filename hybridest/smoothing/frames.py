@@ -43,6 +43,7 @@ class Frames(Record):
     inputs: Matrix  # held from this sample on
     seen: IntMatrix  # whether each sensor has reported since the start
     wild_run: IntMatrix  # each sensor's wild readings in a row
+    last_wild: Matrix  # and the latest of them
     run: Ints  # intervals since the start
     typical_interval: Vector
     phase: Vector  # the time that a map has not yet stepped through, in periods
@@ -79,11 +80,16 @@ class Frames(Record):
     scaled_innovation: Array3  # over its variance
     precision: Array3  # zero for a reading that was not used
 
-    any_closing: Ints
-    closings: IntMatrix  # by edge: readings that closed a direction
-    left_open: Array3  # by edge and sensor: the share of its variance that was left; zero if none
+    # For edges on which vague directions changed. Those are crossed a reading at a time.
+    any_sequential: Ints
+    sequential: IntMatrix
+    held_from: IntMatrix  # if its whole covariance was held apart, its main source; else -1
+    held_directions: Array4
+    left_open: Array3  # by edge and sensor: the share of its variance that is not theirs, if any is
     sizes: Array4  # how far each direction moved the reading
-    residue: Array4  # what the direction left in the covariance
+    own_gain: Array4  # what the gain would be without them
+    absorbed: IntMatrix  # the mask of those that then went into the covariance
+    absorbed_directions: Array4
 
     folded: IntMatrix  # the backward pass has turned the edge into these two and `transition`
     edge_pull: Array3
@@ -95,7 +101,14 @@ class Frames(Record):
     birth_covariance: Array4
 
 
-_SELDOM_USED = ("directions", "left_open", "sizes", "residue")
+_SELDOM_USED = (
+    "directions",
+    "left_open",
+    "sizes",
+    "own_gain",
+    "held_directions",
+    "absorbed_directions",
+)
 
 
 def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str, tuple[int, ...]]:
@@ -104,21 +117,25 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
     edges = hypotheses * (1 + GUARDS_FOLLOWED * bool(len(system.target))) + births
     carried: dict[str, tuple[int, ...]] = {
         "time run typical_interval phase age doubted count any_vague": (),
-        "readings seen wild_run": (sensors,),
+        "readings seen wild_run last_wild": (sensors,),
         "inputs": (inputs,),
         "mode weight survival vague": (hypotheses,),
         "mean": (hypotheses, size),
         "covariance directions": (hypotheses, size, size),
     }
     rest: dict[str, tuple[int, ...]] = {
-        "any_closing origin span uneven opens log_likelihood": (),
+        "any_sequential origin span uneven opens log_likelihood": (),
         "surprise": (sensors,),
         "first_edge": (hypotheses,),
         "ancestry": (padded(hypotheses), padded(hypotheses)),
-        "kind source next_edge share event_time folded closings": (edges,),
+        "kind source next_edge share event_time folded sequential held_from absorbed": (edges,),
         "event_jump edge_mean edge_pull": (edges, size),
-        "edge_covariance transition edge_information": (edges, size, size),
-        "gain normal sizes residue": (edges, sensors, size),
+        "edge_covariance transition edge_information held_directions absorbed_directions": (
+            edges,
+            size,
+            size,
+        ),
+        "gain normal sizes own_gain": (edges, sensors, size),
         "scaled_innovation precision left_open": (edges, sensors),
         "doubt": (size, size),
         "birth_weight": (births,),
@@ -172,6 +189,7 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
     for k in range(frames.readings.shape[1]):
         to.readings[slot, k], to.seen[slot, k] = frames.readings[frame, k], frames.seen[frame, k]
         to.wild_run[slot, k] = frames.wild_run[frame, k]
+        to.last_wild[slot, k] = frames.last_wild[frame, k]
     for k in range(frames.inputs.shape[1]):
         to.inputs[slot, k] = frames.inputs[frame, k]
     for h in range(frames.count[frame]):

@@ -12,16 +12,20 @@ from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
+    add,
     clear,
-    combine,
     copy,
     dot,
     quadratic,
+    scale,
     subtract,
 )
 from hybridest.native.record import Record
+from hybridest.smoothing.forward.measure import residual_of
+from hybridest.smoothing.forward.vague import add_directions
 from hybridest.smoothing.frames import (
     CONTINUED,
+    UNKNOWN,
     frame_of,
     heaviest_of,
 )
@@ -34,8 +38,10 @@ from hybridest.smoothing.history import (
 from hybridest.smoothing.shooting import Shooting, descend, new_shooting, shoot
 
 # An opening lasts at most this many samples, and this many with a reading that matters.
-OPENING_ROWS, MOST_COUNTED = 1000, 60
-GUESSES, WORK_LIMIT = 8, 30_000
+OPENING_ROWS, MOST_COUNTED = 1000, 400
+# A bend is slight if its square is this share of a variance, after this many steps.
+SLIGHT, STEPS_AHEAD = 0.01, 10
+GUESSES, WORK_LIMIT = 10, 30_000
 # Another solution is a rival if its cost is within this of the best, and it is this far away.
 RIVAL_COST, RIVAL_DISTANCE = 12.0, 25.0
 # What a checkpoint must keep.
@@ -66,6 +72,8 @@ class Opening(Record):
     predicted: Vector
     bend: Vector
     normals: Matrix
+    whole: Matrix
+    landmarks: Vector  # by state, where the sensors measure from; then how far those are spread
 
 
 def new_opening(history: History) -> Opening:
@@ -79,9 +87,10 @@ def new_opening(history: History) -> Opening:
         any_sensor_curved=system.sensor_is_curved.any(),
         found=aligned(GUESSES, size),
         costs=np.zeros(GUESSES),
-        predicted=np.zeros(system.sensors),
-        bend=np.zeros(system.sensors),
-        normals=aligned(system.sensors, size),
+        predicted=np.zeros(max(system.sensors, size)),
+        bend=np.zeros(max(system.sensors, size)),
+        normals=aligned(max(system.sensors, size), size),
+        landmarks=np.zeros(2 * system.states),
     )
 
 
@@ -130,6 +139,22 @@ def _descend_and_unwind(opening: Opening, shift: Vector) -> float:
 
 
 @kernel
+def _move_among_landmarks(opening: Opening, guess: int, shift: Vector) -> None:
+    """Far from its beacons a sensor says little about the way to them."""
+    system, shooting, frames = opening.system, opening.shooting, opening.history.frames
+    mean, landmarks = frames.mean[shooting.prior, shooting.h], opening.landmarks
+    t, inputs = frames.time[shooting.prior], frames.inputs[shooting.prior]
+    call(system.landmarks_at, t, mean, inputs, system.parameters, landmarks, landmarks)
+    for k in range(system.states):
+        length = frames.directions[shooting.prior, shooting.h, k, k]
+        if length > UNKNOWN and landmarks[system.states + k] > 0:
+            scatter = _scatter(guess, k, shooting.last - shooting.first) * (
+                0.1 if guess == 1 else 2
+            )
+            shift[k] = (landmarks[k] + scatter * landmarks[system.states + k] - mean[k]) / length
+
+
+@kernel
 def _try_guess(opening: Opening, guess: int) -> float:
     """What the sensors read directly moves first. Rates would soak up any misfit otherwise."""
     shooting, shift = opening.shooting, opening.found[guess]
@@ -138,6 +163,8 @@ def _try_guess(opening: Opening, guess: int) -> float:
         # The first is all to one side, where a logarithm or a root is defined.
         scatter = abs(scatter) if guess == 2 else 2 * scatter * (guess > 1)
         shift[row] = opening.shift[row] * opening.sensed[row] + scatter * opening.reach[row]
+    if guess == 1 or guess % 3 == 0:
+        _move_among_landmarks(opening, guess, shift)
     copy(shooting.free, opening.sensed)
     descend(shooting, shift)
     for row in range(len(shooting.free)):
@@ -222,26 +249,45 @@ def _solve(opening: Opening, last: int, early: bool) -> None:
 
 
 @kernel
+def _bends(opening: Opening, address: int, frame: int, x: Vector, offset: Vector) -> None:
+    """Fills opening.bend with how far a routine's values leave their tangent, that far from x."""
+    system, frames, bend = opening.system, opening.history.frames, opening.bend
+    t, inputs, parameters = frames.time[frame], frames.inputs[frame], system.parameters
+    add(opening.apart, x, offset)
+    call(address, t, opening.apart, inputs, parameters, bend, opening.normals)
+    call(address, t, x, inputs, parameters, opening.predicted, opening.normals)
+    for k in range(len(bend)):
+        bend[k] -= opening.predicted[k] + dot(opening.normals[k], offset)
+
+
+@kernel
 def _is_nearly_linear(opening: Opening, frame: int) -> bool:
-    """Whether each sensor bends by less than its noise within the estimate's uncertainty."""
-    system, frames, at = opening.system, opening.history.frames, opening.apart
+    """Whether, within the estimate's uncertainty, each sensor bends by less than its noise, and
+    some steps of the dynamics by less than that uncertainty."""
+    system, frames, whole, offset = (
+        opening.system,
+        opening.history.frames,
+        opening.whole,
+        opening.along,
+    )
     h = heaviest_of(frames, frame)
-    mode, covariance = frames.mode[frame, h], frames.covariance[frame, h]
-    if frames.vague[frame, h]:
-        return False
-    address, t, inputs = system.sensors_at[mode], frames.time[frame], frames.inputs[frame]
+    mode, mean = frames.mode[frame, h], frames.mean[frame, h]
+    copy(whole, frames.covariance[frame, h])
+    add_directions(whole, frames.directions[frame, h], frames.vague[frame, h])
+    steps = STEPS_AHEAD * (1.0 if system.discrete else frames.typical_interval[frame])
     for k in range(system.states):
-        for side in range(-1, 2 if covariance[k, k] > 0 else -1):
-            combine(at, 1.0, frames.mean[frame, h], side / np.sqrt(covariance[k, k]), covariance[k])
-            call(address, t, at, inputs, system.parameters, opening.predicted, opening.normals)
+        if not whole[k, k] < UNKNOWN**2:
+            return False
+        for side in (-1.0, 1.0):
+            scale(offset, side / np.sqrt(whole[k, k] + 1e-300), whole[k])
+            _bends(opening, system.sensors_at[mode], frame, mean, offset)
             for sensor in range(system.sensors):
-                earlier = opening.bend[sensor] if side >= 0 else 0.0
-                opening.bend[sensor] = earlier + opening.predicted[sensor] * (1 if side else -2)
-                if (
-                    side > 0
-                    and opening.bend[sensor] ** 2
-                    > 0.1 * system.sensor_covariance[mode, sensor, sensor]
-                ):
+                bend = residual_of(system, sensor, opening.bend[sensor], 0.0)
+                if bend**2 > SLIGHT * system.sensor_covariance[mode, sensor, sensor]:
+                    return False
+            _bends(opening, system.rate_and_slope_at[mode], frame, mean, offset)
+            for state in range(system.states if system.curved else 0):
+                if (steps * opening.bend[state]) ** 2 > SLIGHT * whole[state, state] > 0:
                     return False
     return True
 

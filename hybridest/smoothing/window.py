@@ -110,6 +110,8 @@ def _admit(window: Window, number: int, sample: Vector, starts: bool) -> None:
     history = window.history
     count(window.monitor, REORDERED, number <= history.newest)
     count(window.monitor, CLOCK_RESETS, starts)
+    if starts:  # what it took to see the new clock was not late
+        window.monitor.recent[LATE] = 0.0
     insert(history, number, sample, starts)
     history.changed_from = number
     compute(history, number, history.newest + 1)
@@ -153,10 +155,13 @@ def _keep_waiting(window: Window, sample: Vector) -> int:
 
 @kernel
 def _push(window: Window, sample: Vector, ended: bool) -> int:
-    """With `ended`, there is no sample, and the one that waits gets the benefit of the doubt."""
+    """With `ended`, there is no sample, and one that waits is taken unless others came after it."""
     history, clock, monitor = window.history, window.clock, window.monitor
     if not (window.pushed_again or ended):
         note_arrival(monitor, sample)
+    elif ended and clock.waited:
+        count(monitor, STRAY, 1)
+        return 0
     t, strays = clock.waiting if ended else sample[0], clock.strays
     verdict = judge(clock, t, source_of(sample, window.system.sensors))
     count(monitor, STRAY, clock.strays - strays)

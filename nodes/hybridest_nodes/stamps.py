@@ -33,7 +33,7 @@ class Stamps:
         t, source = message["timestamp"], _source(topic, symbol[:64] if type(symbol) is str else "")
         verdict = judge(self._clock, t, source)
         if verdict == CONFIRMS:
-            passed, verdict = self.finish(), judge(self._clock, t, source)
+            passed, verdict = self._release(), judge(self._clock, t, source)
         self._reordered += verdict == LATE
         self._clock_resets += verdict == NEW_CLOCK
         if verdict == WAITS and self._confirming:
@@ -43,7 +43,12 @@ class Stamps:
         return [*passed, Passed(topic, message, verdict == NEW_CLOCK)]
 
     def finish(self) -> list[Passed]:
-        """The message that waits, which nothing has contradicted."""
+        """The message that waits, if nothing has contradicted it."""
+        waiting = self._release()
+        self._clock.strays += bool(waiting and self._clock.waited)
+        return [] if self._clock.waited else waiting
+
+    def _release(self) -> list[Passed]:
         waiting, self._waiting = self._waiting, None
         return [waiting] if waiting else []
 

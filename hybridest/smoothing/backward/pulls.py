@@ -61,8 +61,8 @@ def fold(pulling: Pulling, frame: int, h: int, edge: int) -> None:
     pull = frames.edge_pull[frame, edge]
     clear(information)
     clear(pull)
-    # An edge that closed vague directions is crossed a reading at a time instead.
-    for sensor in range(0 if frames.closings[frame, edge] else frames.readings.shape[1]):
+    # An edge on which vague directions changed is crossed a reading at a time instead.
+    for sensor in range(0 if frames.sequential[frame, edge] else frames.readings.shape[1]):
         precision = frames.precision[frame, edge, sensor]
         if precision > 0:
             mix_rows(along, frames.normal[frame, edge, sensor], transition)

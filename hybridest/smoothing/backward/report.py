@@ -119,7 +119,7 @@ def report_states(reporting: Reporting, frame: int, row: Vector, smoothed: bool)
         subtract(apart, reporting.own, mean)
         add_scaled(mean, share, apart)
         for state in range(states):
-            within = max(reporting.remaining[state, state], reporting.rounding[state])
+            within = max(abs(reporting.remaining[state, state]), reporting.rounding[state])
             between = variance[state] + share * apart[state] ** 2
             variance[state] = (1 - share) * between + share * within
         if reporting.full:

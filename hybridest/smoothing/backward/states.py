@@ -37,7 +37,7 @@ from hybridest.smoothing.backward.vague import (
     blend_findings,
     carry_findings,
     copy_findings,
-    cross_closing_edge,
+    cross_vague_edge,
     move_findings,
     new_findings,
 )
@@ -125,18 +125,17 @@ def _arrive(trails: Trails, previous: int, h: int, weight: float) -> None:
     side = 1 - trails.side
     new, findings = trails.count[side], trails.findings
     if findings.active and not trails.frames.vague[previous, h]:
-        findings.closings[slot_of(trails, side, new)] = 0
+        findings.filled[slot_of(trails, side, new)] = False
     for old in range(new):
         if trails.hypothesis[side, old] == h:
             trails.weight[side, old] += weight
             share = weight / trails.weight[side, old]
             pull, information = trails.pull[side, old], trails.information[side, old]
             blend(pull, share, trails.pull[side, new])
-            blend(information, share, trails.information[side, new])
             if findings.active:
-                blend_findings(
-                    findings, slot_of(trails, side, old), share, slot_of(trails, side, new)
-                )
+                to, slot = slot_of(trails, side, old), slot_of(trails, side, new)
+                share = blend_findings(findings, to, share, slot)
+            blend(information, share, trails.information[side, new])
             return
     trails.hypothesis[side, new], trails.weight[side, new], trails.count[side] = h, weight, new + 1
 
@@ -186,7 +185,8 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
             )
             if findings.active:
                 copy_findings(findings, slot_of(trails, side, new), kept)
-            if findings.active and findings.closings[kept]:
+            if findings.active and findings.filled[kept]:
+                ratio = 1.0  # it was worked out as if the directions were known
                 move_findings(
                     findings,
                     slot_of(trails, side, new),
@@ -226,14 +226,20 @@ def _note_jump(trails: Trails, frame: int, edge: int, weight: float, row: Vector
 
 @kernel
 def _cross_with_findings(
-    trails: Trails, frame: int, trail: int, edge: int, pull: Vector, information: Matrix
+    trails: Trails,
+    frame: int,
+    previous: int,
+    trail: int,
+    edge: int,
+    pull: Vector,
+    information: Matrix,
 ) -> None:
     frames, findings, side = trails.frames, trails.findings, 1 - trails.side
     h, new = trails.hypothesis[trails.side, trail], trails.count[side]
     slot = slot_of(trails, side, new)
     activate(findings)
     copy_findings(findings, slot, slot_of(trails, trails.side, trail))
-    if findings.closings[slot] and frames.folded[frame, edge] != ALONE:
+    if findings.filled[slot] and frames.folded[frame, edge] != ALONE:
         move_findings(
             findings,
             slot,
@@ -245,14 +251,13 @@ def _cross_with_findings(
             frames.edge_covariance[frame, edge],
         )
     out, out_information = trails.pull[side, new], trails.information[side, new]
-    if frames.closings[frame, edge]:
+    if frames.sequential[frame, edge]:
         copy(out, pull)
         copy(out_information, information)
-        cross_closing_edge(findings, slot, frame, edge, out, out_information)
+        cross_vague_edge(findings, slot, frame, previous, edge, out, out_information)
     else:
         cross_edge(trails.pulling, frame, edge, pull, information, out, out_information)
-        if findings.closings[slot]:
-            carry_findings(findings, slot, frames.transition[frame, edge])
+        carry_findings(findings, slot, frames.transition[frame, edge])
 
 
 @inline
@@ -266,12 +271,13 @@ def _follow(
         fold(trails.pulling, frame, h, edge)
     merged, own = frames.mean[frame, h], frames.edge_mean[frame, edge]
     copy(pull, trails.pull[side, trail])
-    if frames.folded[frame, edge] == NUDGED:
+    found = trails.findings.active and trails.findings.filled[slot_of(trails, side, trail)]
+    if frames.folded[frame, edge] == NUDGED and not found:
         nudge(trails.pulling, pull, information, merged, own, pull)
     elif frames.folded[frame, edge] != ALONE:
         copy(trails.edge_information, information)
         information = trails.edge_information
-        weight *= reshape(
+        ratio = reshape(
             trails.pulling,
             pull,
             information,
@@ -280,8 +286,9 @@ def _follow(
             own,
             frames.edge_covariance[frame, edge],
         )
-    if trails.findings.active or (frames.any_closing[frame] and frames.closings[frame, edge]):
-        _cross_with_findings(trails, frame, trail, edge, pull, information)
+        weight *= 1.0 if found else ratio
+    if trails.findings.active or (frames.any_sequential[frame] and frames.sequential[frame, edge]):
+        _cross_with_findings(trails, frame, previous, trail, edge, pull, information)
     else:
         out, out_information = trails.pull[1 - side, new], trails.information[1 - side, new]
         cross_edge(trails.pulling, frame, edge, pull, information, out, out_information)

@@ -1,12 +1,14 @@
-"""Hindsight on vague directions: what the readings that closed them say about earlier frames.
+"""Hindsight on vague directions: what later readings say about how far along them a frame lies.
 
-A Gaussian's error is e + Dᵀδ, with e ~ N(0, P) and δ ~ N(0, I) along its directions D. Beside its
-pull, a trail carries the estimate μ of δ, that estimate's error's slope N by e and covariance U,
-and the combinations Z of δ that stay unseen. The smoothed mean gains Dᵀμ, and the covariance
-Dᵀ(U + ZᵀZ)D − DᵀN P − P NᵀD.
+A Gaussian's error is e + Dᵀδ, with e ~ N(0, P) and δ ~ N(0, I) along its directions D. In hindsight
+δ = μ + Zᵀξ, with ξ ~ N(0, I). A trail's information Λ is then for a known δ, and its pull is
+λ − Wᵀξ (de Jong, 1991). The smoothed mean gains Dᵀμ, and the covariance (Z D − W P)ᵀ(Z D − W P).
+Nothing is subtracted from a variance of δ, so none of its digits are lost.
 """
 
-from hybridest.arrays import Array3, Ints, Matrix, Vector, aligned, ints
+import numpy as np
+
+from hybridest.arrays import Array3, Flags, Matrix, Vector, aligned
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
@@ -26,20 +28,19 @@ from hybridest.native.matrices import (
     transpose,
 )
 from hybridest.native.record import Record
-from hybridest.smoothing.directions import mapped, next_turn, pivot_of, turn, turned
+from hybridest.smoothing.directions import CANCELLED, in_use, mapped, next_turn, pivot_of, turned
 from hybridest.smoothing.frames import Frames
 
 
 class Findings(Record):
-    """By slot, which belongs to a trail. A slot with no closings holds nothing."""
+    """By slot, which belongs to a trail."""
 
     frames: Frames
-    active: int = 0  # until a closing is met, the slots are not kept up
-    closings: Ints
+    active: int = 0  # until a reading has seen a direction, the slots are not kept up
+    filled: Flags
     shift: Matrix  # μ
-    slope: Array3  # N
-    spread: Array3  # U
-    unseen: Array3  # Z
+    root: Array3  # Z
+    slope: Array3  # W
 
     cosines: Vector
     sines: Vector
@@ -56,41 +57,52 @@ def new_findings(frames: Frames, slots: int) -> Findings:
     return Findings.with_scratch(
         size,
         frames=frames,
-        closings=ints(slots),
+        filled=np.zeros(slots, bool),
         shift=aligned(slots, size),
+        root=aligned(slots, size, size),
         slope=aligned(slots, size, size),
-        spread=aligned(slots, size, size),
-        unseen=aligned(slots, size, size),
     )
 
 
 @inline
 def activate(findings: Findings) -> None:
-    for slot in range(0 if findings.active else len(findings.closings)):
-        findings.closings[slot] = 0
+    for slot in range(0 if findings.active else len(findings.filled)):
+        findings.filled[slot] = False
     findings.active = 1
 
 
 @kernel
-def copy_findings(findings: Findings, to: int, slot: int) -> None:
-    findings.closings[to] = findings.closings[slot]
-    if findings.closings[slot]:
-        copy(findings.shift[to], findings.shift[slot])
-        copy(findings.slope[to], findings.slope[slot])
-        copy(findings.spread[to], findings.spread[slot])
-        copy(findings.unseen[to], findings.unseen[slot])
+def _fill(findings: Findings, slot: int) -> None:
+    if not findings.filled[slot]:
+        findings.filled[slot] = True
+        clear(findings.shift[slot])
+        identity(findings.root[slot])
+        clear(findings.slope[slot])
 
 
 @kernel
-def blend_findings(findings: Findings, to: int, share: float, slot: int) -> None:
-    if findings.closings[to] == findings.closings[slot]:
-        blend(findings.shift[to], share, findings.shift[slot])
-        blend(findings.slope[to], share, findings.slope[slot])
-        blend(findings.spread[to], share, findings.spread[slot])
-        if share > 0.5:
-            copy(findings.unseen[to], findings.unseen[slot])
-    elif share > 0.5:
+def copy_findings(findings: Findings, to: int, slot: int) -> None:
+    findings.filled[to] = findings.filled[slot]
+    if findings.filled[slot]:
+        copy(findings.shift[to], findings.shift[slot])
+        copy(findings.root[to], findings.root[slot])
+        copy(findings.slope[to], findings.slope[slot])
+
+
+@kernel
+def blend_findings(findings: Findings, to: int, share: float, slot: int) -> float:
+    """Two trails' ξ are not the same thing, so the heavier's stay, with its information. Returns
+    the share of the newcomer's information to take."""
+    both = findings.filled[to] and findings.filled[slot]
+    if not (findings.filled[to] or findings.filled[slot]):
+        return share
+    copy(findings.along, findings.shift[to])
+    blend(findings.along, share, findings.shift[slot])
+    if share > 0.5:
         copy_findings(findings, to, slot)
+    if both:
+        copy(findings.shift[to], findings.along)
+    return 1.0 * (share > 0.5)
 
 
 @kernel
@@ -104,106 +116,173 @@ def move_findings(
     new_x: Vector,
     new_p: Matrix,
 ) -> None:
-    """From N(x, p) to N(new_x, new_p), for which the pull and the information are."""
-    slope, slope_t, widening = findings.slope[slot], findings.other, findings.widening
-    transpose(slope_t, slope)
+    """From N(x, p) to N(new_x, new_p). The pull and the information have been moved for a known δ,
+    and the pull is corrected here for what that changes about δ."""
+    slope, root, widening = findings.slope[slot], findings.root[slot], findings.widening
+    precision, moved = findings.keep, findings.along
+    transpose(findings.other, slope)
     subtract(widening, new_p, p)
     mix_rows(findings.offset, pull, widening)
-    subtract(findings.along, new_x, x)
-    add(findings.offset, findings.offset, findings.along)
-    mix_rows(findings.along, findings.offset, slope_t)
-    subtract(findings.shift[slot], findings.shift[slot], findings.along)
+    subtract(moved, new_x, x)
+    add(findings.offset, findings.offset, moved)
+    mix_rows(moved, findings.offset, findings.other)
     multiply(findings.product, slope, widening)
-    multiply(findings.keep, findings.product, information)
-    subtract(slope, slope, findings.keep)
+    multiply(precision, findings.product, information)
+    subtract(slope, slope, precision)
     multiply(findings.product, slope, widening)
-    multiply(findings.keep, findings.product, slope_t)
-    add(findings.spread[slot], findings.spread[slot], findings.keep)
+    multiply(precision, findings.product, findings.other)
+    # ξ now has the precision I − W ΔP Wᵀ. Cholesky's factor of that makes it standard again.
+    for row in range(len(moved)):
+        for earlier in range(row + 1):
+            total = (earlier == row) - precision[row, earlier]
+            for k in range(earlier):
+                total -= precision[row, k] * precision[earlier, k]
+            if earlier == row:
+                precision[row, row] = np.sqrt(max(total, 1e-12))
+                continue
+            factor = precision[row, earlier] = total / precision[earlier, earlier]
+            moved[row] -= factor * moved[earlier]
+            add_scaled(slope[row], -factor, slope[earlier])
+            add_scaled(root[row], -factor, root[earlier])
+        moved[row] /= precision[row, row]
+        scale(slope[row], 1 / precision[row, row], slope[row])
+        scale(root[row], 1 / precision[row, row], root[row])
+        add_scaled(findings.shift[slot], -moved[row], root[row])
+        add_scaled(pull, moved[row], slope[row])
 
 
 @inline
 def carry_findings(findings: Findings, slot: int, transition: Matrix) -> None:
-    multiply(findings.product, findings.slope[slot], transition)
-    copy(findings.slope[slot], findings.product)
+    if findings.filled[slot]:
+        multiply(findings.product, findings.slope[slot], transition)
+        copy(findings.slope[slot], findings.product)
 
 
 @kernel
-def _reopen(
-    findings: Findings, slot: int, frame: int, edge: int, sensor: int, pull: Vector, info: Matrix
+def _take_out(
+    findings: Findings, slot: int, directions: Matrix, mask: int, pull: Vector, information: Matrix
 ) -> None:
-    """Adds the direction that a reading closed. The pull is that after the reading."""
-    frames, states = findings.frames, len(pull)
-    slope, spread, unseen = findings.slope[slot], findings.spread[slot], findings.unseen[slot]
-    if not findings.closings[slot]:
-        clear(findings.shift[slot])
-        clear(slope)
-        clear(spread)
-        identity(unseen)
-    findings.closings[slot] += 1
-    residue, sizes = frames.residue[frame, edge, sensor], frames.sizes[frame, edge, sensor]
+    """Undoes the adding of directions to a covariance."""
+    slope, root = findings.slope[slot], findings.root[slot]
+    for own in range(len(pull)):
+        if in_use(mask, own):
+            _fill(findings, slot)
+            for row in range(len(pull)):
+                root[row, own] = -dot(slope[row], directions[own])
+            left = np.sqrt(max(1 - quadratic(information, directions[own], slope[own]), 1e-16))
+            root[own, own], findings.shift[slot, own] = left, dot(directions[own], pull)
+            scale(slope[own], 1 / left, slope[own])
+            add_outer(information, 1.0, slope[own], slope[own])
+
+
+@kernel
+def _back_substitute(directions: Matrix, rows: Matrix) -> None:
+    """Each row becomes D⁻¹ times itself, for the triangular D of a covariance held apart."""
+    for row in rows:
+        for k in range(len(row) - 1, -1, -1):
+            for later in range(k + 1, len(row)):
+                row[k] -= directions[k, later] * row[later]
+            row[k] = row[k] / directions[k, k] if directions[k, k] else 0.0
+
+
+@kernel
+def _put_back(
+    findings: Findings, slot: int, directions: Matrix, pull: Vector, information: Matrix
+) -> None:
+    """Undoes the holding apart of a whole covariance: λ = D⁻¹ μ, and Λ = D⁻¹ (I − ZᵀZ) D⁻ᵀ."""
+    _fill(findings, slot)
+    findings.filled[slot], learned = False, findings.other
+    identity(learned)
+    root = findings.root[slot]
+    for row in range(len(root)):
+        add_outer(learned, -1.0, root[row], root[row])
+    _back_substitute(directions, learned)
+    transpose(information, learned)
+    _back_substitute(directions, information)
+    _back_substitute(directions, findings.shift[slot : slot + 1])
+    copy(pull, findings.shift[slot])
+
+
+@kernel
+def _unsee(findings: Findings, slot: int, frame: int, edge: int, sensor: int) -> float:
+    """Takes δ back over a reading that saw it. Returns what is left of the innovation for the
+    rest of the error to explain, over its variance."""
+    frames, shift, root = findings.frames, findings.shift[slot], findings.root[slot]
+    sizes, left = frames.sizes[frame, edge, sensor], frames.left_open[frame, edge, sensor]
     pivot = pivot_of(sizes)
     size = sizes[pivot]
-    for row in range(states):
+    for row in range(len(sizes)):
         findings.cosines[row], findings.sines[row] = 1.0, 0.0
         if row != pivot and sizes[row]:
             findings.cosines[row], findings.sines[row], size = next_turn(size, sizes[row])
-    for row in range(states):
-        spread[row, pivot] = spread[pivot, row] = -dot(slope[row], residue)
-        unseen[row, pivot] = 0.0
-    left = frames.left_open[frame, edge, sensor]
-    spread[pivot, pivot] = left - quadratic(info, residue, slope[pivot])
-    findings.shift[slot, pivot] = size * frames.scaled_innovation[frame, edge, sensor] + dot(
-        residue, pull
-    )
-    carry_findings(findings, slot, findings.keep)
-    weight = size * frames.precision[frame, edge, sensor]
-    add_scaled(slope[pivot], weight, frames.normal[frame, edge, sensor])
-    _turn_back(findings, slot, pivot)
-
-
-@kernel
-def _turn_back(findings: Findings, slot: int, pivot: int) -> None:
-    shift, spread, unseen = findings.shift[slot], findings.spread[slot], findings.unseen[slot]
-    for row in range(len(shift) - 1, -1, -1):
+    shrink, innovation = np.sqrt(left), frames.scaled_innovation[frame, edge, sensor]
+    weight = size * frames.precision[frame, edge, sensor] / shrink
+    unexplained = innovation - weight * shift[pivot]
+    shift[pivot] = size * innovation + shrink * shift[pivot]
+    for row in range(len(sizes)):
+        add_scaled(
+            findings.slope[slot, row], weight * root[row, pivot], frames.normal[frame, edge, sensor]
+        )
+        root[row, pivot] *= shrink
+    for row in range(len(sizes) - 1, -1, -1):
         cosine, sine = findings.cosines[row], -findings.sines[row]
         if sine:
-            shift[pivot], shift[row] = turned(shift[pivot], shift[row], cosine, sine)
-            turn(findings.slope[slot, pivot], findings.slope[slot, row], cosine, sine)
-            turn(spread[pivot], spread[row], cosine, sine)
-            for k in range(len(shift)):
-                for m in spread, unseen:
-                    m[k, pivot], m[k, row] = turned(m[k, pivot], m[k, row], cosine, sine)
+            shift[pivot], shift[row] = (
+                cosine * shift[pivot] + sine * shift[row],
+                cosine * shift[row] - sine * shift[pivot],
+            )
+            for k in range(len(sizes)):
+                root[k, pivot], root[k, row] = turned(root[k, pivot], root[k, row], cosine, sine)
+    return unexplained
 
 
 @kernel
-def cross_closing_edge(
-    findings: Findings, slot: int, frame: int, edge: int, pull: Vector, information: Matrix
+def cross_vague_edge(
+    findings: Findings,
+    slot: int,
+    frame: int,
+    previous: int,
+    edge: int,
+    pull: Vector,
+    information: Matrix,
 ) -> None:
     """From the edge's end to its start, in place, a reading at a time."""
     frames, keep = findings.frames, findings.keep
+    absorbed = frames.absorbed_directions[frame, edge]
+    _take_out(findings, slot, absorbed, frames.absorbed[frame, edge], pull, information)
     for sensor in range(frames.readings.shape[1] - 1, -1, -1):
         precision, normal = (
             frames.precision[frame, edge, sensor],
             frames.normal[frame, edge, sensor],
         )
+        left, innovation = (
+            frames.left_open[frame, edge, sensor],
+            frames.scaled_innovation[frame, edge, sensor],
+        )
         if not precision > 0:
             continue
+        gains = frames.own_gain if left else frames.gain
         identity(keep)
-        add_outer(keep, -1.0, frames.gain[frame, edge, sensor], normal)
-        if frames.left_open[frame, edge, sensor] > 0:
-            _reopen(findings, slot, frame, edge, sensor, pull, information)
-        elif findings.closings[slot]:
-            carry_findings(findings, slot, keep)
+        add_outer(keep, -1.0, gains[frame, edge, sensor], normal)
+        carry_findings(findings, slot, keep)
+        if left:
+            _fill(findings, slot)
+            innovation, precision = _unsee(findings, slot, frame, edge, sensor), precision / left
         mix_rows(findings.along, pull, keep)
-        scale(pull, frames.scaled_innovation[frame, edge, sensor], normal)
+        scale(pull, innovation, normal)
         add(pull, pull, findings.along)
         sandwich(information, keep, information, findings.product)
         add_outer(information, precision, normal, normal)
-    transition = frames.transition[frame, edge]
+    source, transition = frames.held_from[frame, edge], frames.transition[frame, edge]
+    if source >= 0:
+        _put_back(findings, slot, frames.held_directions[frame, edge], pull, information)
     mix_rows(findings.along, pull, transition)
     copy(pull, findings.along)
     sandwich(information, transition, information, findings.product)
     carry_findings(findings, slot, transition)
+    if source >= 0:
+        directions, mask = frames.directions[previous, source], frames.vague[previous, source]
+        _take_out(findings, slot, directions, mask, pull, information)
 
 
 @kernel
@@ -212,18 +291,16 @@ def add_findings(
 ) -> None:
     """Adds to a hypothesis's mean and covariance what its directions contribute. With a slot of -1,
     nothing has been found."""
-    frames, unseen = findings.frames, findings.other
+    frames, left = findings.frames, findings.other
     directions = frames.directions[frame, h]
-    copy(unseen, directions)
-    if slot >= 0 and findings.active and findings.closings[slot]:
+    copy(left, directions)
+    if slot >= 0 and findings.active and findings.filled[slot]:
         mix_rows(findings.along, findings.shift[slot], directions)
         add(mean, mean, findings.along)
-        sandwich(findings.keep, directions, findings.spread[slot], findings.product)
-        add(covariance, covariance, findings.keep)
+        mapped(left, findings.root[slot], directions, False, CANCELLED)
         multiply(findings.product, findings.slope[slot], frames.covariance[frame, h])
-        for row in range(len(mean)):
-            add_outer(covariance, -1.0, directions[row], findings.product[row])
-            add_outer(covariance, -1.0, findings.product[row], directions[row])
-        mapped(unseen, findings.unseen[slot], directions, False)
+        subtract(left, left, findings.product)
+        for k in range(len(mean)):  # the filter's mean may have been far out, and taken the digits
+            covariance[k, k] += (1e-15 * findings.along[k]) ** 2
     for row in range(len(mean)):
-        add_outer(covariance, 1.0, unseen[row], unseen[row])
+        add_outer(covariance, 1.0, left[row], left[row])

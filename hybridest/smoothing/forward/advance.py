@@ -13,6 +13,7 @@ from hybridest.smoothing.forward.cross import Crossing, add_crossings
 from hybridest.smoothing.forward.edges import Edges, new_edges
 from hybridest.smoothing.forward.measure import (
     FLAT_SPREAD,
+    LONGEST_DOUBT,
     Measuring,
     new_measuring,
     note_surprise,
@@ -45,7 +46,6 @@ from hybridest.smoothing.frames import (
 )
 from hybridest.smoothing.options import SmootherOptions
 
-LONGEST_DOUBT = 50
 PAUSE_IN_INTERVALS = 200
 # After a pause, a prediction this many times wider than every reading's noise is no guide to modes
 # or to where to linearise.
@@ -76,10 +76,16 @@ def new_forward(
     system: System, frames: Frames, statistics: Statistics, options: SmootherOptions
 ) -> Forward:
     spontaneous = statistics.jump_rate > 0 or statistics.switch_routes.any()
-    edges = new_edges(frames, least_weight=1e-12 if spontaneous else 1e-8)
+    edges = new_edges(frames, system.states, least_weight=1e-12 if spontaneous else 1e-8)
     journey = new_journey(system, 1e-6, linearise=True, free_events=2, events=16)
     predicting = new_predicting(system, frames, edges, journey.motion)
-    measuring = new_measuring(system, frames, edges, options.gate)
+    measuring = new_measuring(
+        system,
+        frames,
+        edges,
+        options.gate,
+        bool(spontaneous or system.modes > 1 or len(system.target)),
+    )
     size = len(system.jump_covariance)
     resetting = Resetting.with_scratch(size, frames=frames, states=system.states)
     chance = np.zeros(len(system.target))
@@ -145,7 +151,7 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
     add_stays(predicting, frame, previous, dt, switch, jump)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, 0)
-    collapse_modes(predicting, frame, previous)
+    collapse_modes(predicting, frame, previous, forward.measuring.wary)
     if dt > 0 and len(system.target):
         add_crossings(forward.crossing, frame, previous)
     first_birth = edges.count
@@ -154,7 +160,7 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, first_birth)
     if pause:
-        hold_edges_apart(frames, edges, frame, 0, system.states)
+        hold_edges_apart(frames, edges, predicting.routes, frame, previous, 0)
     return weigh(forward.measuring, frame)
 
 
@@ -204,12 +210,15 @@ def _take_sample(
         held, given = 0.0 if started else frames.inputs[previous, k], sample[1 + system.sensors + k]
         frames.inputs[frame, k] = held if np.isnan(given) else given
         system.inputs[k] = frames.inputs[frame, k] if system.inputs_lead else held
+    forward.measuring.wary = 0
     repeated = not started and sample[0] == frames.time[previous]
     for sensor in range(system.sensors):
         reading, earlier = sample[1 + sensor], frames.readings[previous, sensor]
         frames.readings[frame, sensor] = reading
         frames.seen[frame, sensor] = frames.seen[previous, sensor] or not np.isnan(earlier)
         frames.wild_run[frame, sensor] = frames.wild_run[previous, sensor]
+        frames.last_wild[frame, sensor] = frames.last_wild[previous, sensor]
+        forward.measuring.wary |= frames.wild_run[frame, sensor] > 0
         # The same reading twice is not new evidence.
         readings[sensor] = np.nan if repeated and reading == earlier else reading
 
@@ -248,7 +257,7 @@ def advance(
     """
     frames, learned = forward.frames, False
     _take_sample(forward, frame, previous, sample, origin == STARTED)
-    frames.uneven[frame] = frames.any_closing[frame] = 0
+    frames.uneven[frame] = frames.any_sequential[frame] = 0
     if origin == STARTED:
         frames.span[frame] = frames.age[frame] = frames.typical_interval[frame] = 0.0
     else:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import Array3, Ints, Vector, aligned, ints
+from hybridest.arrays import Array3, Ints, Matrix, Vector, aligned, ints
 from hybridest.native.kernels import inline
 from hybridest.native.record import Record
 from hybridest.smoothing.frames import Frames
@@ -19,10 +19,18 @@ class Edges(Record):
     vague: Ints
     directions: Array3
 
+    # For working on directions.
+    states: int
+    whole: Matrix
+    factor: Matrix
+    variances: Vector
 
-def new_edges(frames: Frames, least_weight: float) -> Edges:
+
+def new_edges(frames: Frames, states: int, least_weight: float) -> Edges:
     most, size = frames.edge_mean.shape[1:]
-    return Edges(
+    return Edges.with_scratch(
+        size,
+        states=states,
         least_weight=least_weight,
         mode=ints(most),
         weight=np.zeros(most),
@@ -39,7 +47,7 @@ def open_edge(
     edge = edges.count
     edges.count += 1
     frames.kind[frame, edge], frames.source[frame, edge] = kind, source
-    frames.folded[frame, edge] = frames.closings[frame, edge] = edges.vague[edge] = 0
+    frames.folded[frame, edge] = frames.sequential[frame, edge] = edges.vague[edge] = 0
     edges.mode[edge], edges.weight[edge], edges.survival[edge] = mode, weight, 1.0
     return edge
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Ints, Matrix, Vector, ints
 from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
-    add_outer,
     add_scaled,
     clear,
     combine,
@@ -21,9 +20,9 @@ from hybridest.native.matrices import (
 )
 from hybridest.native.quads import gather, lane_sum, magnitude, pointer
 from hybridest.native.record import Record
-from hybridest.smoothing.directions import pivot_of, tidy
+from hybridest.smoothing.directions import pivot_of
 from hybridest.smoothing.forward.edges import Edges, normalise
-from hybridest.smoothing.forward.vague import gather_into_one, see
+from hybridest.smoothing.forward.vague import absorb, gather_into_one, make_sequential, see
 from hybridest.smoothing.frames import Frames
 
 # A squared surprise past this is beyond a double's digits, so even a first reading is wild.
@@ -31,6 +30,9 @@ ABSURD = 1e30
 # A reading whose variance is this many times what it would be without the vague directions tests
 # nothing. Against edges that did predict it, its variance counts as FLAT_SPREAD noises.
 FLAT, FLAT_SPREAD = 1e20, 1e3
+# From this many times on, it moves the estimate so far that it may have been linearised wrongly.
+OPENING = 1e3
+IN_A_BURST, LONGEST_DOUBT = 9.0, 50
 
 
 class Measuring(Record):
@@ -41,12 +43,15 @@ class Measuring(Record):
     log_scale: Matrix  # by mode and sensor: log(2π variance)
     flat_misfit: Vector  # by sensor
     readings: Vector  # those of the frame that are new evidence
+    hybrid: int
+    wary: int = 0  # at a start, or just after a wild reading
     guided: int = 0  # linearise at the guide, not at each edge's mean
     guide: Vector
 
     # What `measure` finds, by edge.
     misfit: Vector
     spread: Vector
+    opened: Ints
     untested: Vector  # the part of the misfit that stands in for flat readings
     surprise: Matrix  # by sensor: squared, with the innovation's sign
     residual: Matrix
@@ -56,9 +61,15 @@ class Measuring(Record):
     moved: Vector
     along: Vector
     projected: Vector
+    before: Vector  # by sensor: its variance before any reading of this sample
+    saved_mean: Vector
+    saved_covariance: Matrix
+    saved_directions: Matrix
 
 
-def new_measuring(system: System, frames: Frames, edges: Edges, gate: float) -> Measuring:
+def new_measuring(
+    system: System, frames: Frames, edges: Edges, gate: float, hybrid: bool
+) -> Measuring:
     most, sensors = len(edges.mode), system.sensors
     return Measuring.with_scratch(
         len(system.jump_covariance),
@@ -70,6 +81,9 @@ def new_measuring(system: System, frames: Frames, edges: Edges, gate: float) -> 
         readings=np.zeros(sensors),
         misfit=np.zeros(most),
         spread=np.zeros(most),
+        hybrid=hybrid,
+        opened=ints(most),
+        before=np.zeros(sensors),
         untested=np.zeros(most),
         flat_misfit=np.zeros(sensors),
         surprise=np.zeros((most, sensors)),
@@ -104,24 +118,22 @@ def _condition_later_sensors(measuring: Measuring, frame: int, edge: int, sensor
 
 
 @kernel
-def _close(
+def _shorten(
     measuring: Measuring, frame: int, edge: int, sensor: int, own: float, whole: float
-) -> None:
-    """Finishes the gain of a reading that sees vague directions, and takes one of them away.
-
-    Its variance is `whole`, or `own` without them.
-    """
-    frames, edges = measuring.frames, measuring.edges
-    sizes, residue = frames.sizes[frame, edge, sensor], frames.residue[frame, edge, sensor]
-    directions, pivot = edges.directions[edge], pivot_of(sizes)
-    size = gather_into_one(directions, sizes, pivot)
+) -> int:
+    """For a reading that sees vague directions, whose variance is `whole`, or `own` without them.
+    Shortens one of them, finishes the gain, and returns that one's bit."""
+    frames, sizes = measuring.frames, measuring.frames.sizes[frame, edge, sensor]
+    directions, pivot = measuring.edges.directions[edge], pivot_of(sizes)
+    size, own_gain = gather_into_one(directions, sizes, pivot), frames.own_gain[frame, edge, sensor]
     add_scaled(frames.gain[frame, edge, sensor], size / whole, directions[pivot])
-    combine(residue, own / whole, directions[pivot], -size / whole, measuring.along)
-    clear(directions[pivot])
-    edges.vague[edge] = tidy(directions, measuring.system.states)
+    scale(own_gain, 1 / own, measuring.along)
+    shrink = np.sqrt(own / whole)
+    combine(directions[pivot], shrink, directions[pivot], -shrink * size, own_gain)
+    make_sequential(frames, frame, edge)
     frames.left_open[frame, edge, sensor] = own / whole
-    frames.closings[frame, edge] += 1
-    frames.any_closing[frame] = 1
+    measuring.opened[edge] |= whole > OPENING * own
+    return 1 << pivot
 
 
 @kernel
@@ -131,91 +143,152 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
     Past the gate a reading is wild: it is not used, and its likelihood falls off as 1 / |residual|,
     which is the same for every hypothesis that rejects it.
     """
-    if measuring.guided or measuring.edges.vague[edge]:
-        _measure(measuring, frame, edge, True)
+    measuring.opened[edge] = 0
+    if measuring.wary and measuring.system.sensors > 2:
+        _measure_by_majority(measuring, frame, edge)
+    elif measuring.wary or measuring.guided or measuring.edges.vague[edge]:
+        _measure_with_care(measuring, frame, edge, -1)
     else:
-        _measure(measuring, frame, edge, False)
+        _measure(measuring, frame, edge, False, -1)
+
+
+@kernel
+def _measure_with_care(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
+    return _measure(measuring, frame, edge, True, suspect)
+
+
+@kernel
+def _measure_by_majority(measuring: Measuring, frame: int, edge: int) -> None:
+    """A wide prediction believes whichever reading comes first. If that makes several others wild,
+    each earlier one is tried as the wild one instead."""
+    frames, edges, sensors = measuring.frames, measuring.edges, measuring.system.sensors
+    mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
+    vague, sequential, best, fewest = (
+        edges.vague[edge],
+        frames.sequential[frame, edge],
+        -1,
+        sensors + 1,
+    )
+    copy(measuring.saved_mean, mean)
+    copy(measuring.saved_covariance, covariance)
+    copy(measuring.saved_directions, edges.directions[edge])
+    for suspect in range(-1, sensors - 1):  # the last turn repeats the best
+        last = suspect == sensors - 2
+        wild = _measure_with_care(measuring, frame, edge, best if last else suspect)
+        if last or (suspect < 0 and wild < 2):
+            return
+        best, fewest = (suspect, wild) if wild < fewest else (best, fewest)
+        copy(mean, measuring.saved_mean)
+        copy(covariance, measuring.saved_covariance)
+        copy(edges.directions[edge], measuring.saved_directions)
+        edges.vague[edge], frames.sequential[frame, edge] = vague, sequential
+        frames.absorbed[frame, edge] = 0
+        for sensor in range(sensors):
+            frames.left_open[frame, edge, sensor] = 0.0
 
 
 @inline
-def _measure(measuring: Measuring, frame: int, edge: int, starting: bool) -> None:
-    """`starting` is a constant, so the usual case is compiled without what only a start needs."""
-    system, frames, mode, readings = (
+def _is_stuck(measuring: Measuring, frame: int, sensor: int) -> bool:
+    """A wild value that comes again to the last digit, such as −9999, is no second witness."""
+    frames = measuring.frames
+    repeats = measuring.readings[sensor] == frames.last_wild[frame, sensor]
+    return repeats and 0 < frames.wild_run[frame, sensor] < LONGEST_DOUBT
+
+
+@inline
+def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect: int) -> int:
+    """Returns how many readings were wild. The suspect goes last, and is not used. `careful` is a
+    constant, so the usual case is compiled without what only a start or a fault needs."""
+    system, frames, edges, readings = (
         measuring.system,
         measuring.frames,
-        measuring.edges.mode[edge],
+        measuring.edges,
         measuring.readings,
     )
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
     normals, residuals = frames.normal[frame, edge], measuring.residual[edge]
-    moved, along = measuring.moved, measuring.along
-    address, t, edges = system.sensors_at[mode], frames.time[frame], measuring.edges
-    if starting and measuring.guided:
+    moved, along, mode = measuring.moved, measuring.along, edges.mode[edge]
+    address, t = system.sensors_at[mode], frames.time[frame]
+    if careful and measuring.guided:
         subtract(moved, mean, measuring.guide)
         copy(mean, measuring.guide)
     else:
         clear(moved)
-    for sensor in range(len(readings) if starting else 0):
-        frames.left_open[frame, edge, sensor] = 0.0
     call(address, t, mean, frames.inputs[frame], system.parameters, measuring.predicted, normals)
     for sensor in range(len(readings)):
         residuals[sensor] = residual_of(
             system, sensor, readings[sensor], measuring.predicted[sensor]
         )
+        if careful and not frames.seen[frame, sensor]:
+            before = quadratic(covariance, normals[sensor], along)
+            if edges.vague[edge]:
+                before += see(edges.directions[edge], edges.vague[edge], normals[sensor], along)
+            measuring.before[sensor] = before
     noise = system.sensor_covariance[mode]
     if system.correlated:
         for row in range(len(noise)):
             for column in range(len(noise)):
                 measuring.noise[row, column] = noise[row, column]
         noise = measuring.noise
-    misfit, spread, untested = 0.0, 1.0, 0.0
-    for sensor in range(len(readings)):
+    misfit, spread, untested, wild, shortened = 0.0, 1.0, 0.0, 0, 0
+    for turn in range(len(readings) + (careful and suspect >= 0)):
+        sensor = suspect if careful and turn == len(readings) else turn
         frames.precision[frame, edge, sensor] = 0.0
         measuring.surprise[edge, sensor] = np.nan
-        if np.isnan(readings[sensor]):
+        if np.isnan(readings[sensor]) or (careful and turn == suspect):
             continue
         normal, gain = normals[sensor], frames.gain[frame, edge, sensor]
         own = max(quadratic(covariance, normal, along), 0.0) + noise[sensor, sensor]
         vague = 0.0
-        if starting and edges.vague[edge]:
+        if careful and edges.vague[edge]:
             sizes = frames.sizes[frame, edge, sensor]
             vague = see(edges.directions[edge], edges.vague[edge], normal, sizes)
-        variance = own + vague if starting else own
+        variance = own + vague if careful else own
         innovation, precision = residuals[sensor] - dot(normal, moved), 1 / variance
         squared = innovation * innovation * precision
         if not squared < 1e280:  # the sensor's formula is undefined here
             squared = innovation = 1e280
-        if starting and vague > FLAT * own and squared < 1:
+        if careful and _is_stuck(measuring, frame, sensor):
+            measuring.surprise[edge, sensor] = max(squared, 2 * measuring.gate_squared)
+            continue
+        if careful and vague > FLAT * own and squared < 1 and sensor != suspect:
             untested += measuring.flat_misfit[sensor]
         else:
+            # Only the prior contradicts a sensor's first reading, unless others have spoken.
+            tested = frames.seen[frame, sensor] or squared > ABSURD
+            if careful and not tested:
+                tested = 2 * (variance - noise[sensor, sensor]) < measuring.before[sensor]
+            if careful and sensor == suspect:
+                squared, tested = max(squared, 1.01 * measuring.gate_squared), True
             measuring.surprise[edge, sensor] = squared if innovation > 0 else -squared
             misfit += measuring.log_scale[mode, sensor]
             spread *= variance / system.sensor_covariance[mode, sensor, sensor]
             if spread > 1e100:
                 misfit, spread = misfit + np.log(spread), 1.0
-            if squared > measuring.gate_squared and (
-                frames.seen[frame, sensor] or squared > ABSURD
-            ):
-                misfit += measuring.gate_squared + np.log(squared / measuring.gate_squared)
-                continue
-            misfit += squared
-            if squared == 1e280:
+            # Wild readings come in bursts, so the next one tells less against a hypothesis.
+            bend = measuring.gate_squared
+            bend = min(bend, IN_A_BURST) if careful and frames.wild_run[frame, sensor] else bend
+            misfit += bend + np.log(squared / bend) if tested and squared > bend else squared
+            if (tested and squared > measuring.gate_squared) or squared == 1e280:
+                wild += 1
                 continue
         frames.precision[frame, edge, sensor] = precision
         frames.scaled_innovation[frame, edge, sensor] = innovation * precision
         scale(gain, precision, along)
-        if vague:
-            _close(measuring, frame, edge, sensor, own, variance)
+        if careful and vague:
+            shortened |= _shorten(measuring, frame, edge, sensor, own, variance)
         add_scaled(moved, innovation, gain)
-        joseph(covariance, gain, normal, noise[sensor, sensor], along, measuring.projected)
-        if vague:
-            residue = frames.residue[frame, edge, sensor]
-            add_outer(covariance, 1.0, residue, residue)
+        own_gain = frames.own_gain[frame, edge, sensor] if careful and vague else gain
+        joseph(covariance, own_gain, normal, noise[sensor, sensor], along, measuring.projected)
         if system.correlated:
             _condition_later_sensors(measuring, frame, edge, sensor)
     add(mean, mean, moved)
+    if careful and edges.vague[edge]:
+        # Merging and guards see only the covariance, so a model that has them cannot wait.
+        absorb(frames, edges, frame, edge, shortened if measuring.hybrid else 0)
     measuring.misfit[edge], measuring.spread[edge] = misfit + untested, spread
     measuring.untested[edge] = untested
+    return wild
 
 
 @kernel
@@ -267,7 +340,8 @@ def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int
             trusted = frames.precision[frame, edge, sensor] > 0
             wild, used = wild + (not trusted), used + trusted
             frames.wild_run[frame, sensor] = 0 if trusted else frames.wild_run[frame, sensor] + 1
-    opens = frames.closings[frame, edge] > 0
+            frames.last_wild[frame, sensor] = measuring.readings[sensor]
+    opens = measuring.opened[edge] != 0
     # A sensor may see nothing only because the guess that it is linearised at is singular.
     for sensor in range(measuring.system.sensors if measuring.edges.vague[edge] else 0):
         opens |= not (frames.seen[frame, sensor] or np.isnan(measuring.readings[sensor]))

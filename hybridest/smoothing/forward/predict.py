@@ -25,6 +25,9 @@ from hybridest.native.record import Record
 from hybridest.smoothing.forward.edges import Edges, open_edge
 from hybridest.smoothing.frames import BIRTHS, JUMP, RECOVERY, STAY, Frames
 
+# A hypothesis this many of the main one's variances from it is a rival to it.
+RIVAL = 1e4
+
 
 class Predicting(Record):
     system: System
@@ -37,6 +40,7 @@ class Predicting(Record):
     guide: Vector
 
     # The previous frame as one Gaussian for each mode, and where that mode's stays went.
+    shares: Vector  # by hypothesis: its part in its mode's Gaussian
     mode_weight: Vector
     mode_mean: Matrix
     mode_covariance: Array3
@@ -58,6 +62,7 @@ def new_predicting(system: System, frames: Frames, edges: Edges, motion: Motion)
         motion=motion,
         routes=np.zeros((BIRTHS, modes, modes)),
         switch_total=np.zeros(modes),
+        shares=np.zeros(frames.weight.shape[1]),
         mode_weight=np.zeros(modes),
         mode_mean=aligned(modes, size),
         mode_covariance=aligned(modes, size, size),
@@ -136,9 +141,33 @@ def add_stays(
 
 
 @kernel
-def collapse_modes(predicting: Predicting, frame: int, previous: int) -> None:
+def _leave_out_rivals(predicting: Predicting, previous: int) -> None:
+    """A mode's track and a rival that believed wild readings have no one Gaussian between them."""
+    frames, shares, count = predicting.frames, predicting.shares, predicting.frames.count[previous]
+    for mode in range(len(predicting.mode_weight)):
+        main, kept = -1, 0.0
+        for source in range(count):
+            if frames.mode[previous, source] == mode and (
+                main < 0 or shares[source] > shares[main]
+            ):
+                main = source
+        for source in range(count):
+            for k in range(
+                predicting.system.states if frames.mode[previous, source] == mode else 0
+            ):
+                apart = frames.mean[previous, source, k] - frames.mean[previous, main, k]
+                own = frames.covariance[previous, main, k, k]
+                if own > 0 and apart**2 + frames.covariance[previous, source, k, k] > RIVAL * own:
+                    shares[source] = 0.0
+            kept += shares[source] * (frames.mode[previous, source] == mode)
+        for source in range(count):
+            shares[source] /= kept if frames.mode[previous, source] == mode else 1.0
+
+
+@kernel
+def collapse_modes(predicting: Predicting, frame: int, previous: int, wary: int) -> None:
     """One Gaussian for each mode of the previous frame, and where its stays were predicted."""
-    frames, offset = predicting.frames, predicting.offset
+    frames, offset, shares = predicting.frames, predicting.offset, predicting.shares
     for mode in range(len(predicting.mode_weight)):
         predicting.mode_weight[mode] = 0.0
         clear(predicting.mode_mean[mode])
@@ -147,15 +176,19 @@ def collapse_modes(predicting: Predicting, frame: int, previous: int) -> None:
     for source in range(frames.count[previous]):
         predicting.mode_weight[frames.mode[previous, source]] += frames.weight[previous, source]
     for source in range(frames.count[previous]):
-        mode = frames.mode[previous, source]
-        share = frames.weight[previous, source] / predicting.mode_weight[mode]
+        total = predicting.mode_weight[frames.mode[previous, source]]
+        shares[source] = frames.weight[previous, source] / total
+    if wary:
+        _leave_out_rivals(predicting, previous)
+    for source in range(frames.count[previous]):
+        mode, share = frames.mode[previous, source], shares[source]
         mean, ahead = predicting.mode_mean[mode], predicting.mode_prediction[mode]
         add_scaled(mean, share, frames.mean[previous, source])
         add_scaled(ahead, share, frames.edge_mean[frame, source])
     for source in range(frames.count[previous]):
         mode = frames.mode[previous, source]
         share, covariance = (
-            frames.weight[previous, source] / predicting.mode_weight[mode],
+            shares[source],
             predicting.mode_covariance[mode],
         )
         subtract(offset, frames.mean[previous, source], predicting.mode_mean[mode])

@@ -2,13 +2,13 @@
 
 from hybridest.arrays import Vector
 from hybridest.native.kernels import kernel
-from hybridest.native.matrices import clear, quadratic
+from hybridest.native.matrices import add_outer, clear, copy, dot, quadratic
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.edges import normalise
 from hybridest.smoothing.forward.measure import Measuring, drop_if_broken, measure
-from hybridest.smoothing.forward.predict import Predicting, add_births
+from hybridest.smoothing.forward.predict import Predicting, add_births, collapse_modes
 from hybridest.smoothing.forward.vague import carry_directions, hold_edges_apart
-from hybridest.smoothing.frames import RECOVERY
+from hybridest.smoothing.frames import RECOVERY, UNKNOWN
 
 # A recovery starts this far behind, so that it takes a few readings that agree to overturn a track.
 RECOVERY_WEIGHT = 1e-5
@@ -31,12 +31,17 @@ def _doubt_after_wild_readings(recovering: Recovering, frame: int, edge: int) ->
     bearing on is not forgotten."""
     measuring, along = recovering.measuring, recovering.along
     frames, doubt, worst = measuring.frames, measuring.frames.doubt[frame], 0.0
+    edges, whole = measuring.edges, measuring.edges.whole
+    copy(whole, frames.edge_covariance[frame, edge])
+    for row in range(edges.states if edges.vague[edge] else 0):
+        direction = edges.directions[edge, row]
+        add_outer(whole, 1.0 * (dot(direction, direction) < UNKNOWN**2), direction, direction)
     for sensor in range(measuring.system.sensors):
         surprise = abs(measuring.surprise[edge, sensor])
         if not measuring.gate_squared < surprise < 1e200:
             continue
         normal, residual = frames.normal[frame, edge, sensor], measuring.residual[edge, sensor]
-        explained = quadratic(frames.edge_covariance[frame, edge], normal, along)
+        explained = quadratic(whole, normal, along)
         # A sensor that stays wild has shown the doubts so far to be too small.
         margin = 10 * 3.0 ** (max(frames.wild_run[frame, sensor] - 1, 0) % 12)
         for k in range(measuring.system.states):
@@ -58,6 +63,8 @@ def add_recoveries(
     first, total = edges.count, 1.0
     clear(frames.doubt[frame])
     worst = _doubt_after_wild_readings(recovering, frame, best) if wild else 0.0
+    if measuring.wary:  # a rival's distance tells how much to doubt
+        collapse_modes(predicting, frame, previous, 0)
     if worst:
         add_births(predicting, frame, frames.span[frame], RECOVERY, RECOVERY_WEIGHT, False)
     elif not wild:
@@ -66,7 +73,8 @@ def add_recoveries(
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, first)
     if worst > FAR_OFF:
-        hold_edges_apart(frames, edges, frame, first, measuring.system.states)
+        hold_edges_apart(frames, edges, predicting.routes, frame, previous, first)
+    measuring.wary = 1
     for edge in range(first, edges.count):
         measure(measuring, frame, edge)
         drop_if_broken(measuring, frame, edge)

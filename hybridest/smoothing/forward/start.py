@@ -71,7 +71,6 @@ def new_starting(
 ) -> Starting:
     system = measuring.system
     size, states = len(system.jump_covariance), system.states
-    hybrid = system.modes > 1 or len(system.target) or statistics.jump_rate
     starting = Starting.with_scratch(
         size,
         system=system,
@@ -80,7 +79,7 @@ def new_starting(
         measuring=measuring,
         resetting=resetting,
         journey=journey,
-        single_gaussian=not (hybrid or system.curved or system.sensor_is_curved.any()),
+        single_gaussian=not (measuring.hybrid or system.curved or system.sensor_is_curved.any()),
         mode_prior=statistics.mode_prior.copy(),
         mode_is_given=statistics.mode_is_given,
         state_is_given=statistics.state_is_given.copy(),
@@ -216,6 +215,7 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
     for sensor in range(starting.system.sensors):
         frames.seen[frame, sensor] = frames.wild_run[frame, sensor] = 0
     _open_edges(starting, frame, reset)
+    measuring.wary = 1
     best = weigh(measuring, frame)
     if best < 0:  # even the first sample cannot be used
         for sensor in range(starting.system.sensors):
