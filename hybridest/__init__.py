@@ -29,7 +29,8 @@ if TYPE_CHECKING:
     from hybridest.smoothing.whole_log import smooth
     from hybridest.switching.arx import Arx
     from hybridest.switching.export import arx_model
-    from hybridest.switching.identify import SwitchingFit, identify
+    from hybridest.switching.fitted import SwitchingFit
+    from hybridest.switching.identify import identify
     from hybridest.tuning.tune import FittedValue, Tuning, tune
 else:
     __getattr__ = lazily(
@@ -46,7 +47,8 @@ else:
             "tuning.tune": "FittedValue Tuning tune",
             "smoothing.observability": "unobserved_states",
             "search.certificate": "Certificate SearchLimits SearchState",
-            "switching.identify": "SwitchingFit identify",
+            "switching.fitted": "SwitchingFit",
+            "switching.identify": "identify",
             "switching.arx": "Arx",
             "switching.export": "arx_model",
             "robust.fit": "RobustFit fit suggest_epsilon",

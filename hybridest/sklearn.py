@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hybridest.arrays import Ints, Matrix, Vector
 from hybridest.robust.fit import RobustFit, fit
 from hybridest.search.certificate import SearchLimits
-from hybridest.switching.identify import SwitchingFit, identify
+from hybridest.switching.fitted import SwitchingFit
+from hybridest.switching.identify import identify
 
 __all__ = ["RobustRegressor", "SwitchingRegressor"]
 

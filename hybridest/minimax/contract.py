@@ -7,7 +7,7 @@ from hybridest.formula import intervals as iv
 from hybridest.formula.intervals import Interval
 from hybridest.formula.tape import backward, forward, read, write
 from hybridest.minimax.problem import Fitting
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.selection import q_max
 
 
@@ -45,6 +45,17 @@ def cost_at(fitting: Fitting, parameters: Vector) -> float:
         fitting.scratch[datum] = np.inf if iv.is_empty(residual) else iv.absolute(residual)[1]
         fitting.error[datum, 1] = fitting.scratch[datum]
     return q_max(fitting.scratch, fitting.outliers)
+
+
+@entry
+def cost_and_doubt(fitting: Fitting, parameters: Vector) -> tuple[float, float]:
+    """Also the widest that rounding makes an error which counts."""
+    cost, doubt = cost_at(fitting, parameters), 0.0
+    for datum in range(len(fitting.table)):
+        residual, _ = residual_over(fitting, fitting.point, datum)
+        if cost / 2 <= fitting.error[datum, 1] <= cost < np.inf:
+            doubt = max(doubt, residual[1] - residual[0])
+    return cost, doubt
 
 
 @kernel

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from hybridest.arrays import Array3, Ints, Matrix, Vector
 from hybridest.errors import require
 from hybridest.minimax.boxes import clusters_of, join_touching, thinned
+from hybridest.minimax.contract import cost_and_doubt
 from hybridest.minimax.explore import LOW, explore_fits
 from hybridest.minimax.problem import Fitting, Formula, new_fitting
 from hybridest.native.kernels import prepare
-from hybridest.search.certificate import FINISHED, Certificate, SearchLimits
+from hybridest.search.certificate import FINISHED, Certificate, SearchLimits, rounding_notes
 from hybridest.search.driver import TASKS, Clock, Explorer, Outcome, Problem, search
 from hybridest.search.frontier import BOUND, Frontier
 
@@ -92,12 +93,15 @@ class _Task:
         self.notes = [f"{skipped} rows are incomplete, and were left out"] * bool(skipped)
         # For the latest number of outliers. Making them costs more than a round of refining does.
         self._fittings: dict[int, list[Fitting]] = {}
+        self.shift = formula.take_out_offset(self.table)
         self.roots = np.r_[0.0, formula.box.ravel()][None]
         prepare(
             explore_fits,
             new_fitting(formula, self.table, 0),
             Frontier(rows=self.roots, best=self.roots[0], kept=self.roots),
         )
+        self._judging = new_fitting(formula, self.table, 0)
+        prepare(cost_and_doubt, self._judging, self.shift)
         prepare(join_touching, formula.box[None], self.roots[0], self.rows)
         limits = limits or SearchLimits()
         self.clock = Clock(
@@ -128,10 +132,24 @@ class _Task:
             fitting.resolution, fitting.bound = resolution, bound
             return partial(explore_fits, fitting)
 
-        slack = 1e-9 * float(np.median(np.abs(self.table[:, -1]))) + 1e-200
-        return search(
-            Problem(roots, new_explorer, cost, best, None, slack, MOST_KEPT), self.clock, most_nodes
-        )
+        def blur(cost: float, point: Vector) -> float:
+            return 4 * self.judge(q, point)[1] if np.isfinite(point).all() else 0.0
+
+        problem = Problem(roots, new_explorer, cost, best, None, blur, MOST_KEPT)
+        return search(problem, self.clock, most_nodes)
+
+    def judge(self, q: int, point: Vector) -> tuple[float, float]:
+        """The cost at a point, and how much of that rounding leaves in doubt."""
+        self._judging.outliers = q
+        return cost_and_doubt(self._judging, point)
+
+    def certify(self, q: int, point: Vector, bound: float, stopped: str) -> Certificate:
+        """For the point as it will be reported, with its offset added back."""
+        if not np.isfinite(point).all():
+            return self.clock.certify(np.inf, bound, stopped)
+        cost, doubt = self.judge(q, point + self.shift - self.shift)
+        zero = 4 * doubt + 4 * np.spacing(np.abs(self.shift).max())
+        return self.clock.certify(cost, bound, stopped, zero if cost < np.inf else 0.0)
 
     def minimise(self, q: int, ceiling: float = np.inf) -> Outcome:
         return self.search(q, self.roots, ceiling, np.full(len(self.formula.box), np.nan))
@@ -158,13 +176,18 @@ class _Task:
         return outcome
 
     def boxes(self, nodes: Matrix, limit: float) -> Array3:
-        return thinned(
-            nodes[nodes[:, BOUND] <= limit, LOW:].reshape(-1, *self.formula.box.shape),
-            self.formula.box,
-        )
+        box = self.formula.box
+        found = thinned(nodes[nodes[:, BOUND] <= limit, LOW:].reshape(-1, *box.shape), box)
+        moved = found + self.shift[:, None]
+        inward = (moved - self.shift[:, None] - found) * [1, -1] > 0
+        return np.where(inward, np.nextafter(moved, [-np.inf, np.inf]), moved)
+
+    @property
+    def search_box(self) -> Matrix:
+        return self.formula.box + self.shift[:, None]
 
     def named(self, point: Vector) -> dict[str, float]:
-        return dict(zip(self.formula.parameters, point.tolist(), strict=True))
+        return dict(zip(self.formula.parameters, (point + self.shift).tolist(), strict=True))
 
     def on_edge(self, ends: Matrix) -> list[str]:
         low, high = self.formula.box.T
@@ -173,8 +196,9 @@ class _Task:
 
     def ignored(self, point: Vector, q: int) -> Ints:
         columns = dict(zip(self.formula.columns, self.table.T, strict=False))
+        values = dict(zip(self.formula.parameters, point, strict=True))
         errors = np.nan_to_num(
-            np.abs(self.table[:, -1] - self.formula(columns | self.named(point))), nan=np.inf
+            np.abs(self.table[:, -1] - self.formula(columns | values)), nan=np.inf
         )
         return np.sort(self.rows[np.argsort(-errors, kind="stable")[:q]])
 
@@ -240,10 +264,7 @@ def minimax_fit(
         task.refine(q, found, MINIMISER_BOXES) if found.certificate.stopped == FINISHED else found
     )
     bound = max(found.certificate.lower_bound, finer.certificate.lower_bound)
-    certificate = task.clock.certify(finer.certificate.cost, bound, found.certificate.stopped)
-    certificate = replace(
-        certificate, certified=certificate.certified or found.certificate.certified
-    )
+    certificate = task.certify(q, finer.best, bound, found.certificate.stopped)
     boxes, edge = (
         task.boxes(finer.leftover, certificate.cost),
         task.on_edge(np.c_[finer.best, finer.best]),
@@ -252,12 +273,12 @@ def minimax_fit(
         **vars(certificate),
         best=task.named(finer.best),
         boxes=boxes,
-        clusters=clusters_of(boxes, task.formula.box),
+        clusters=clusters_of(boxes, task.search_box),
         outliers=task.ignored(finer.best, q).tolist() if certificate.cost < np.inf else [],
         q=q,
         on_edge=edge,
         trials=trials,
-        notes=task.notes + _edge_note(edge),
+        notes=task.notes + _edge_note(edge) + rounding_notes(certificate),
         _formula=task.formula,
     )
 
@@ -286,13 +307,16 @@ def enclose(
         found = found._replace(
             leftover=task.roots, certificate=replace(found.certificate, cost=bound)
         )
+    # Adding an offset back may round the witness out of the set.
+    undecided = witness and task.certify(outliers, found.best, 0.0, stopped).cost > bound
     boxes = task.boxes(task.refine(outliers, found, PAVING_BOXES, bound=bound).leftover, bound)
-    edge = task.on_edge(np.c_[boxes[..., 0].min(0), boxes[..., 1].max(0)]) if len(boxes) else []
+    moved = boxes - task.shift[:, None]
+    edge = task.on_edge(np.c_[moved[..., 0].min(0), moved[..., 1].max(0)]) if len(boxes) else []
     return Enclosure(
-        False if witness else None if len(boxes) else True,
-        task.named(found.best) if witness else None,
+        False if witness and not undecided else None if witness or len(boxes) else True,
+        task.named(found.best) if witness and not undecided else None,
         boxes,
-        clusters_of(boxes, task.formula.box),
+        clusters_of(boxes, task.search_box),
         task.clock.reason_to_stop() or stopped,
         task.notes + _edge_note(edge),
         task.clock.seconds,

@@ -57,6 +57,27 @@ class Formula:
         known = {symbol: np.asarray(values[name], float) for name, symbol in self.symbols.items()}
         return evaluate_graph(self.graph, [self.value], known)[0]
 
+    def take_out_offset(self, table: Matrix) -> Vector:
+        """If a parameter is simply added, moves it and y towards zero, where that is exact.
+
+        Intervals round outward by a share of y, which would swallow the errors of a date. Returns
+        what was taken off each parameter.
+        """
+        shift, y = np.zeros(len(self.box)), table[:, -1]
+        middle = np.quantile(y, 0.5, method="lower")
+        for k, slope in enumerate(self.slopes):
+            values = np.r_[y, self.box[k]]
+            moved = values - middle
+            exact = (moved + middle == values).all() and (values - moved == middle).all()
+            if (
+                slope == self.graph.one
+                and exact
+                and np.median(np.abs(y - middle)) < abs(middle) / 1e3
+            ):
+                y[:], self.box[k], shift[k] = moved[:-2], moved[-2:], middle
+                break
+        return shift
+
     def table(self, data: Mapping[str, ArrayLike], y: ArrayLike) -> tuple[Matrix, Ints]:
         """The complete rows, y last, and where they were."""
         columns = [as_numbers("y", y, 1)]

@@ -142,15 +142,21 @@ def linear_program(tail: Tail, names: Ints) -> tuple[Vector, float]:
 
     limits, days, count = tail.limits, tail.losses.shape[1], len(names)
     members = sparse.csr_array((limits.group[names] == np.arange(len(limits.total))[:, None]) * 1.0)
+    # HiGHS's tolerances are absolute, so it is given returns of about 0.01 whatever their units.
+    unit = 100 * np.median(np.abs(tail.losses[names]).mean(1)) or 1.0
     rows = sparse.block_array(
         [
-            [sparse.csr_array(tail.losses[names].T), -np.ones((days, 1)), -sparse.eye_array(days)],
+            [
+                sparse.csr_array(tail.losses[names].T / unit),
+                -np.ones((days, 1)),
+                -sparse.eye_array(days),
+            ],
             [members, None, None],
             [-members, None, None],
         ]
     )
     solved = linprog(
-        np.r_[tail.linear[names], 1, np.full(days, 1 / tail.days)],
+        np.r_[tail.linear[names] / unit, 1, np.full(days, 1 / tail.days)],
         rows,
         np.r_[np.zeros(days), limits.group_high, -limits.group_low],
         [np.r_[np.ones(count), np.zeros(days + 1)]],
@@ -165,5 +171,6 @@ def linear_program(tail: Tail, names: Ints) -> tuple[Vector, float]:
     # Any weighting of the days within these limits gives a valid bound, so make this one exact.
     room = share if share.sum() > 1 else 1 / tail.days - share
     share = share + (1 - share.sum()) * room / (room.sum() + 1e-300)
-    bound = cheapest(limits, names, tail.losses @ share + tail.linear, np.zeros(len(w)))
+    lost = 1e-14 * (np.abs(tail.losses) @ share + np.abs(tail.linear)) * np.sqrt(days)
+    bound = cheapest(limits, names, tail.losses @ share + tail.linear - lost, np.zeros(len(w)))
     return w, bound - 1e-12 * abs(bound)

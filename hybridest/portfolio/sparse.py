@@ -23,6 +23,7 @@ from hybridest.search.certificate import (
     NOT_SEARCHED,
     Certificate,
     SearchLimits,
+    rounding_notes,
 )
 from hybridest.search.driver import Clock, Problem, search
 from hybridest.search.frontier import Frontier
@@ -123,7 +124,8 @@ def _minimise_variance(
     clock: Clock,
     rng: np.random.Generator,
 ) -> tuple[Vector, Certificate]:
-    assets, scale = len(linear), np.trace(covariance) / len(linear) + np.abs(linear).max()
+    assets, sizes = len(linear), np.sqrt(np.abs(np.diag(covariance)))
+    scale = sizes.min() ** 2
     problem = variance.new_quadratic(limits, covariance, linear, np.zeros(assets))
 
     def solve(names: Ints, guess: Vector, enough: float, precision: float = 1e-9) -> Holding | None:
@@ -134,6 +136,10 @@ def _minimise_variance(
         exact = solve(np.flatnonzero(w), w, np.inf, 1e-15)
         w = exact.w if exact else w
         return float(w @ covariance @ w + linear @ w), w
+
+    def terms(w: Vector) -> float:
+        """What the cost would be if nothing in it cancelled. Its rounding is a share of this."""
+        return float((sizes @ w) ** 2 + np.abs(linear) @ w)
 
     relaxed = solve(np.arange(assets), np.zeros(assets), np.inf, 1e-6)
     assert relaxed
@@ -154,15 +160,20 @@ def _minimise_variance(
         + cheapest(limits, np.arange(assets), relaxed.gradient, np.zeros(assets))
     )
     task = Problem(
-        np.r_[root - 1e-13 * scale, np.zeros(assets)][None],
+        np.r_[
+            root - 1e-13 * (terms(relaxed.w) + sizes @ relaxed.w * sizes.max()), np.zeros(assets)
+        ][None],
         lambda: partial(
             variance.explore_holdings, variance.new_quadratic(limits, covariance, linear, own)
         ),
         *polish(best.w),
         polish,
-        absolute_tolerance=1e-12 * scale,
+        lambda cost, w: 1e-12 * terms(w),
     )
-    w, certificate, _ = search(task, clock, np.inf if prove else LOCAL_WORK / assets)
+    w, found, _ = search(task, clock, np.inf if prove else LOCAL_WORK / assets)
+    # No variance is negative, whatever a tangent says.
+    bound = max(found.lower_bound, float(linear.min()))
+    certificate = clock.certify(found.cost, bound, found.stopped, 1e-13 * terms(w))
     cut_short = not prove and certificate.stopped == NODE_LIMIT
     return w, replace(certificate, stopped=NOT_SEARCHED) if cut_short else certificate
 
@@ -288,7 +299,7 @@ def sparse_portfolio(
         risk=float(certificate.cost - linear @ w),
         mean_return=float(table.mean(0) @ w),
         shrinkage=shrunk,
-        notes=notes,
+        notes=notes + rounding_notes(certificate),
     )
 
 

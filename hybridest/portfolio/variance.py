@@ -30,6 +30,7 @@ class Quadratic(Record):
     # Q − diag(own²) is still positive semidefinite. If at most k of some names are held, then
     # Σ (own·w)² ≥ (Σ own·w)² / k over them, which gives a second, often tighter, relaxation.
     own: Vector
+    sizes: Vector  # each name's deviation
     pooled: Vector  # `own` for those names, and zero for the others
     slots: float = 1.0
     w: Vector
@@ -49,6 +50,7 @@ def new_quadratic(limits: Limits, matrix: Matrix, linear: Vector, own: Vector) -
         matrix=matrix,
         linear=linear,
         own=own,
+        sizes=np.sqrt(np.abs(np.diag(matrix))),
         node=np.zeros(1 + assets),
         names=ints(assets),
         held=ints(assets),
@@ -119,17 +121,18 @@ def _best_exchange(problem: Quadratic, names: Ints) -> tuple[int, int]:
 @kernel
 def minimise(problem: Quadratic, names: Ints, enough: float, precision: float) -> float:
     """Exchanges weight between pairs, from problem.w. Returns a lower bound, from the tangent at
-    the
-    final point; it stops when that reaches `enough`, or is within `precision` of problem.value."""
+    the final point. It stops when that reaches `enough`, or is within `precision` of the value."""
     limits, w, gradient, pooled = problem.limits, problem.w, problem.gradient, problem.pooled
     if not make_feasible(limits, names, w, gradient):
         problem.value = np.inf
         return np.inf
     for name in names:
         gradient[name] = problem.linear[name]
+    travel = 0.0  # the gradient's rounding grows with each move, by the sizes of the names moved
     for name in names:
         if w[name]:
             _move(problem, names, name, w[name])
+            travel += w[name] * problem.sizes[name]
     bound = -np.inf
     for step in range(200_000):
         up, down = _best_exchange(problem, names)
@@ -138,19 +141,15 @@ def minimise(problem: Quadratic, names: Ints, enough: float, precision: float) -
             for name in names:
                 tangent += gradient[name] * w[name]
                 problem.value += (gradient[name] + problem.linear[name]) * w[name] / 2
-            bound = (
-                problem.value
-                - tangent
-                + least_price(limits, names, gradient, problem.scratch)
-                - 1e-13 * abs(tangent)
-            )
+            bound = problem.value - tangent + least_price(limits, names, gradient, problem.scratch)
+            lost = 0.0
+            for name in names:
+                size = travel * problem.sizes[name] + abs(problem.linear[name])
+                lost += 1e-14 * (w[name] + problem.scratch[name]) * size
+            bound -= lost
             add_up(limits, names, w)
             problem.steps += 8 * len(names)
-            if (
-                up < 0
-                or bound >= enough
-                or problem.value - bound <= precision + 2e-13 * abs(tangent)
-            ):
+            if up < 0 or bound >= enough or problem.value - bound <= precision + 4 * lost:
                 break
         room, raised, lowered = (
             min(limits.cap - w[up], w[down]),
@@ -174,6 +173,7 @@ def minimise(problem: Quadratic, names: Ints, enough: float, precision: float) -
         )
         limits.total[raised] += amount
         limits.total[lowered] -= amount
+        travel += amount * (problem.sizes[up] + problem.sizes[down])
         _move(problem, names, up, amount)
         _move(problem, names, down, -amount)
     return bound

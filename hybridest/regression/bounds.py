@@ -1,14 +1,16 @@
-"""Lower bounds over a box of coefficients (Lauer 2018, lemmas 1 to 7).
+"""Lower bounds over a cell from its open points (Lauer 2018, lemmas 1 to 7).
 
-Within a box, a point is settled if its mode, or its being an inlier or an outlier, cannot change.
-Settled points stay settled in smaller boxes, so they go into running sums, and the open ones are
+Within a cell, a point is settled if its mode, or its being an inlier or an outlier, cannot change.
+Settled points stay settled in smaller cells, so they go into running sums, and the open ones are
 kept at the front of the data.
 """
 
+from typing import Any
+
 import numpy as np
 
-from hybridest.arrays import Array4, Matrix, Vector
-from hybridest.native.kernels import kernel
+from hybridest.arrays import Matrix
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.quads import (
     fused,
     greater,
@@ -20,166 +22,100 @@ from hybridest.native.quads import (
     splat,
     store,
 )
-from hybridest.native.record import Record
-from hybridest.regression.normal_equations import accumulate
-
-SWITCHING = -1  # in place of a saturated loss 0, 1 or 2
+from hybridest.regression.cells import SWITCHING, Cells
 
 
-class Boxes(Record):
-    loss: int
-    epsilon: float
-    slack: float  # how far past epsilon rounding may put an inlier
-    original: Matrix  # a row for each regressor, then y; padded to whole quads
-    points: Matrix  # the same, reordered
-    total: int
-    scale: Vector
-
-    # By depth.
-    grams: Array4
-    constant: Vector
-    minimiser: Array4
-
-    node: Vector
-    centre: Matrix
-    radius: Matrix
-    trial: Vector
-    nearest: Vector  # by open point: its least error in the box
-    margin: Vector  # and, if not negative, that it is settled
-    point: Vector
-    gradient: Vector
+@inline
+def _error_ranges(cells: Cells, plane: int, output: int, at: int, outer: bool) -> Any:
+    """The least and the greatest |y − w·x| of four points, as quads."""
+    d, stride, points = cells.centre.shape[1], cells.points.shape[1], pointer(cells.points)
+    centre, radius = pointer(cells.centre), pointer(cells.radius)
+    error = load(points, (d + output) * stride + at)
+    spread = splat(cells.s_radius[plane]) * magnitude(error)
+    if outer:
+        error, spread = error * splat(cells.s_centre[plane]), spread + splat(1e-300)
+    for k in range(d):
+        x = load(points, k * stride + at)
+        error = fused(splat(-centre[plane * d + k]), x, error)
+        spread = fused(splat(radius[plane * d + k]), magnitude(x), spread)
+    low, high = greater(magnitude(error) - spread, splat(0.0)), magnitude(error) + spread
+    if outer:
+        return low * splat(cells.least_factor[plane]), high * splat(cells.most_factor[plane])
+    return low, high
 
 
-@kernel
-def pointwise_bound(boxes: Boxes, count: int, enough: float) -> tuple[float, int]:
-    """The sum of the open points' least losses, or a part of it that is `enough`; and how many
-    points were visited."""
-    (modes, d), stride = boxes.centre.shape, boxes.points.shape[1]
-    points, centre, radius = pointer(boxes.points), pointer(boxes.centre), pointer(boxes.radius)
-    zero, total = splat(0.0), 0.0
-    reach = splat(boxes.epsilon + boxes.slack / 2)
+@inline
+def _pointwise_bound(
+    cells: Cells, count: int, enough: float, outer: bool, several: bool
+) -> tuple[float, int]:
+    """With `several` outputs, errors are compared by their summed squares. Both flags are
+    constants, so each case is compiled apart."""
+    zero, total, outputs = splat(0.0), 0.0, cells.outputs
+    reach, epsilon = splat(cells.epsilon + cells.slack / 2), splat(cells.epsilon)
+    if several:
+        reach, epsilon = reach * reach, epsilon * epsilon
     for at in range(0, count, 4):
         lowest = second = highest = splat(np.inf)
-        for mode in range(modes):
-            error, spread = load(points, d * stride + at), zero
-            for k in range(d):
-                x = load(points, k * stride + at)
-                error = fused(splat(-centre[mode * d + k]), x, error)
-                spread = fused(splat(radius[mode * d + k]), magnitude(x), spread)
-            low, high = greater(magnitude(error) - spread, zero), magnitude(error) + spread
+        for mode in range(cells.modes):
+            low = high = zero
+            for output in range(outputs if several else 0):
+                least, most = _error_ranges(cells, mode * outputs + output, output, at, outer)
+                low, high = fused(least, least, low), fused(most, most, high)
+            if not several:
+                low, high = _error_ranges(cells, mode, 0, at, outer)
             second, lowest = lesser(second, greater(lowest, low)), lesser(lowest, low)
             highest = lesser(highest, high)
-        if boxes.loss == SWITCHING:
-            margin, loss = second - highest, lowest * lowest
-        else:
-            inside = reach - highest
-            if boxes.loss == 1:  # an inlier is settled only once the sign of its error is
+        margin, loss = second - highest, lowest
+        if cells.loss != SWITCHING:
+            inside = lesser(margin, reach - highest)
+            if cells.loss == 1:  # an inlier is settled only once the sign of its error is
                 inside = lesser(inside, lowest - splat(1e-300))
-            margin, loss = greater(inside, lowest - reach), lesser(lowest, splat(boxes.epsilon))
-            if boxes.loss == 0:
-                loss = lesser(greater(lowest - reach, zero) * splat(1e200), splat(1.0))
-            elif boxes.loss == 2:
-                loss = loss * loss
-        store(pointer(boxes.margin), at, margin)
-        store(pointer(boxes.nearest), at, loss)
+            margin, loss = greater(inside, lowest - reach), lesser(lowest, epsilon)
+            if cells.loss == 0:
+                loss = lesser(greater(lowest - reach, zero) * splat(1e300), splat(1.0))
+        if not several and cells.loss != 0 and cells.loss != 1:
+            loss = loss * loss
+        store(pointer(cells.margin), at, margin)
+        store(pointer(cells.nearest), at, loss)
         if at + 4 <= count:
             total += lane_sum(loss)
         else:
             for i in range(at, count):
-                total += boxes.nearest[i]
+                total += cells.nearest[i]
         if total >= enough:
             return total, at + 4
     return total, count
 
 
 @kernel
-def settle_points(boxes: Boxes, depth: int, count: int) -> tuple[int, float]:
-    """After `pointwise_bound`: returns how many points stay open, and their part of the bound."""
-    (modes, d), points, point, open_bound, i = boxes.centre.shape, boxes.points, boxes.point, 0.0, 0
-    while i < count:
-        if boxes.margin[i] < 0:
-            open_bound += boxes.nearest[i]
-            i += 1
-            continue
-        count -= 1
-        for k in range(d + 1):
-            point[k] = points[k, i]
-            points[k, i], points[k, count] = points[k, count], point[k]
-        boxes.margin[i], boxes.nearest[i] = boxes.margin[count], boxes.nearest[count]
-        owner, least = 0, np.inf
-        for mode in range(modes):
-            error = float(point[d])
-            for k in range(d):
-                error -= boxes.centre[mode, k] * point[k]
-            if abs(error) < abs(least):
-                owner, least = mode, error
-        if boxes.loss != SWITCHING and abs(least) >= boxes.epsilon + boxes.slack / 2:
-            boxes.constant[depth] += boxes.epsilon**boxes.loss
-        elif boxes.loss == 1:  # the sum of ±(y − w x) is kept in the last row
-            for k in range(d + 1):
-                boxes.grams[depth, 0, d, k] += np.copysign(1.0, least) * point[k]
-        elif boxes.loss != 0:
-            accumulate(boxes.grams[depth, owner], point, 1.0)
-    return count, open_bound
+def pointwise_bound(cells: Cells, count: int, enough: float) -> tuple[float, int]:
+    """The sum of the open points' least losses, or a part of it that is `enough`; and how many
+    points were visited."""
+    if cells.outputs > 1:
+        return _pointwise_bound(cells, count, enough, True, True)
+    if cells.any_outer:
+        return _pointwise_bound(cells, count, enough, True, False)
+    return _pointwise_bound(cells, count, enough, False, False)
 
 
 @kernel
-def settled_bound(boxes: Boxes, depth: int, mode: int, precision: float) -> tuple[float, float]:
-    """Bounds the loss of a mode's settled points over its box from below, and gives their loss at
-    `boxes.minimiser`. Coordinate descent finds that point, and the tangent there makes the
-    bound."""
-    gram, w, gradient = boxes.grams[depth, mode], boxes.minimiser[depth, 0, mode], boxes.gradient
-    centre, radius, d = boxes.centre[mode], boxes.radius[mode], boxes.centre.shape[1]
-    if boxes.loss in (0, 1):
-        value = size = gram[d, d]
-        for k in range(d):
-            w[k] = centre[k] + radius[k] * np.sign(gram[d, k])
-            value, size = value - gram[d, k] * w[k], abs(size) + abs(gram[d, k] * w[k])
-        return max(value - 1e-14 * size, 0.0), value
-    for k in range(d):
-        w[k] = min(max(w[k], centre[k] - radius[k]), centre[k] + radius[k])
-    if gram[d, d] == 0 and gram[0, 0] == 0:
-        return 0.0, 0.0
-    for k in range(d):
-        gradient[k] = -gram[d, k]
-        for j in range(d):
-            gradient[k] += gram[max(j, k), min(j, k)] * w[j]
-    value = fall = size = 0.0
-    for _ in range(30):
-        for k in range(d):
-            if gram[k, k] > 0:
-                new = min(
-                    max(w[k] - gradient[k] / gram[k, k], centre[k] - radius[k]),
-                    centre[k] + radius[k],
-                )
-                for j in range(d if new != w[k] else 0):
-                    gradient[j] += gram[max(j, k), min(j, k)] * (new - w[k])
-                w[k] = new
-        value, fall, size = gram[d, d], 0.0, gram[d, d]
-        for k in range(d):
-            value += w[k] * (gradient[k] - gram[d, k])
-            fall += 2 * (gradient[k] * (w[k] - centre[k]) + abs(gradient[k]) * radius[k])
-            size += gram[k, k] * w[k] * w[k]
-        if fall <= max(precision, 0.02 * value if value > 2e4 * precision else 0.0):
-            break
-    return max(value - fall - 2e-14 * size, 0.0), value
-
-
-@kernel
-def open_cost(boxes: Boxes, w: Matrix, count: int, enough: float) -> float:
-    (modes, d), total = w.shape, 0.0
+def open_cost(cells: Cells, w: Matrix, count: int, enough: float) -> float:
+    d, total = w.shape[1], 0.0
     for i in range(count):
         least = np.inf
-        for mode in range(modes):
-            error = boxes.points[d, i]
-            for k in range(d):
-                error -= w[mode, k] * boxes.points[k, i]
-            least = min(least, abs(error))
-        if boxes.loss == 0:
-            total += least > boxes.epsilon + 0.8 * boxes.slack
+        for mode in range(cells.modes):
+            squared = 0.0
+            for output in range(cells.outputs):
+                error = cells.points[d + output, i]
+                for k in range(d):
+                    error -= w[mode * cells.outputs + output, k] * cells.points[k, i]
+                squared += error * error
+            least = min(least, squared)
+        if cells.loss == 0:
+            total += least > (cells.epsilon + 0.8 * cells.slack) ** 2
         else:
-            least = min(least, boxes.epsilon)
-            total += least if boxes.loss == 1 else least * least
+            least = min(least, cells.epsilon**2)
+            total += np.sqrt(least) if cells.loss == 1 else least
         if total >= enough:
             break
     return total

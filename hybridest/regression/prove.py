@@ -1,4 +1,4 @@
-"""The global search over coefficients: choosing its box and its coordinates."""
+"""The global search over coefficients: choosing its coordinates, and what it proves."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,19 +9,23 @@ import numpy as np
 from hybridest.arrays import Matrix, Vector
 from hybridest.errors import require
 from hybridest.native.kernels import prepare
-from hybridest.regression.bounds import SWITCHING
-from hybridest.regression.data import Regression
-from hybridest.regression.explore import CORNERS, as_columns, explore_boxes, new_boxes
-from hybridest.search.certificate import FINISHED, Certificate
+from hybridest.regression.cells import CORNERS, SWITCHING, as_columns, new_cells
+from hybridest.regression.data import SAMPLE_ROWS, Regression, quantile
+from hybridest.regression.explore import explore_cells
+from hybridest.regression.residuals import ROUNDING
+from hybridest.search.certificate import Certificate, rounding_notes
 from hybridest.search.driver import Clock, Problem, search
 from hybridest.search.frontier import Frontier
 
-MOST_WIDENINGS = 8
 MOST_COEFFICIENTS = 64
+# What is reported as the box when there is none. Unlike infinity, it can be written as JSON.
+EVERYWHERE = 1e300
+# A mode this many times further out than y varies is left to an outer face.
+ORDINARY = 8
 
 
 class Objective(NamedTuple):
-    """Both functions work in the original coordinates, on a row of coefficients for each mode."""
+    """Both functions take coefficients in the original coordinates."""
 
     cost: Callable[[Matrix], float]
     improve: Callable[[Matrix], Matrix]
@@ -40,14 +44,46 @@ class Proof(NamedTuple):
 def compile_search() -> None:
     nothing = np.zeros((2, 4))
     prepare(
-        explore_boxes,
-        new_boxes(nothing, 1, 1, 0, 1.0, 0.0),
+        explore_cells,
+        new_cells(nothing, 1, np.ones(1), 1, (0, 1.0, 0.0), None),
         Frontier(rows=nothing, best=nothing[0], kept=nothing),
     )
 
 
 def check_box(box: float | None) -> None:
     require(box is None or 0 < box < 1e100, "the box must be positive")
+
+
+def zero_level(data: Regression, objective: Objective, w: Matrix, cost: float) -> float:
+    """The cost that rounding alone could give these coefficients, if they fitted exactly."""
+    sizes = np.abs(data.targets).max() + (np.abs(w) @ np.abs(data.columns).max(1)).max()
+    power = 2 if objective.loss == SWITCHING else objective.loss
+    if power == 0 or cost > len(data.x) * (8 * data.outputs * ROUNDING * sizes) ** power:
+        return 0.0
+    squared = data.squared_errors(w)
+    errors, rounding = np.sqrt(squared.min(0)), data.rounding(w, squared.argmin(0))
+    # The rounding of one huge row must not excuse the errors of the rest.
+    excused = np.maximum(rounding, np.median(rounding))
+    return cost if (errors <= 2 * excused).all() and (errors <= objective.epsilon).all() else 0.0
+
+
+def _middle(data: Regression, start: Matrix) -> tuple[Matrix, Vector]:
+    """A model among the start's ordinary modes, and by output how far from it they and y reach."""
+    step = len(data.x) // SAMPLE_ROWS + 1
+    modes, x, targets = (
+        start.reshape(-1, data.outputs, start.shape[1]),
+        data.x[::step],
+        data.targets[:, ::step],
+    )
+    errors = targets - modes @ x.T
+    main = np.bincount((errors**2).sum(1).argmin(0)).argmax()
+    spread = quantile(np.abs(errors[main].T), 0.8)
+    apart = np.linalg.norm((modes - modes[main]) @ data.to_white.T, axis=2)
+    ordinary = modes[(apart <= ORDINARY * spread).all(1)]
+    middle = ordinary.mean(0)
+    furthest = np.abs((ordinary - middle) @ data.to_white.T).max((0, 2))
+    reach = np.maximum(1.5 * furthest, 1.5 * quantile(np.abs(targets - middle @ x.T).T, 0.7))
+    return middle, reach
 
 
 def prove(
@@ -58,88 +94,65 @@ def prove(
     clock: Clock,
     most_nodes: float = np.inf,
 ) -> Proof:
-    """Searches [−box, box] on every coefficient; or, with no box, one derived from the data."""
+    """Searches [−box, box] on every coefficient; or, with no box, all coefficients there are."""
     require(
         start.size <= MOST_COEFFICIENTS,
         f"{start.size} coefficients are too many for a global search (the limit is "
         f"{MOST_COEFFICIENTS}, "
         "and proofs are quick up to about 12). Use --method local or, for one model, sampled.",
     )
-    if box is not None:
-        reach = np.full(data.x.shape[1], float(box))
-        w, certificate = _search(data, objective, start, reach, clock, most_nodes, confined=True)
-        notes = [
-            "a coefficient is on the edge of the box, so a better model may lie outside"
-        ] * bool(np.abs(w).max() > 0.999 * box)
-        return Proof(w, certificate, np.c_[-reach, reach], notes)
-    size = np.sqrt(np.mean(data.x**2, 0))
-    typical = (
-        np.sqrt(np.mean(data.y**2))
-        if objective.loss == SWITCHING
-        else np.median(np.abs(data.y)) + objective.epsilon
-    )
-    w = start
-    for _ in range(MOST_WIDENINGS):
-        reach = 2 * np.abs(w).max(0) + typical / np.where(size > 0, size, 1)
-        w, certificate = _search(data, objective, w, reach, clock, most_nodes, confined=False)
-        if (np.abs(w) < 0.99 * reach).all() or not reach.any():
-            return Proof(w, certificate, np.c_[-reach, reach], [])
-        if certificate.stopped != FINISHED:
-            break
-    return Proof(
-        w,
-        certificate,
-        np.c_[-reach, reach],
-        ["the best model lies outside the box that the bound is for"],
-    )
-
-
-def _search(
-    data: Regression,
-    objective: Objective,
-    start: Matrix,
-    reach: Vector,
-    clock: Clock,
-    most_nodes: float,
-    confined: bool,
-) -> tuple[Matrix, Certificate]:
-    """Unless confined to the box, searches the hull of it in whitened coordinates, where bounds
-    are much tighter."""
-    modes, unit = len(start), np.eye(len(reach))
-    x, forward, back = (
-        (data.x, unit, unit) if confined else (data.white, data.to_original, data.to_white)
-    )
+    planes, modes, limit = len(start), len(start) // data.outputs, box or np.inf
     # Counting from near the answer keeps the sums of squares, and their rounding, small.
-    origin = back @ np.clip(start.mean(0), -reach, reach)
-    y, half = data.y - x @ origin, np.abs(back) @ reach
+    origin, reach = _middle(data, start.clip(-limit, limit))
+    targets, origins = data.errors(origin), np.tile(origin, (modes, 1))
+    if box is None:  # whitened, where bounds are much tighter
+        columns, forward = data.exact_white(), data.to_original
+        reach = np.where(reach > 0, reach, np.abs(targets).max(1)) + 1e-150
+        high = np.repeat(np.tile(reach, modes), len(columns))
+        root = np.r_[np.zeros(CORNERS), -high, high, np.tile([-1, 0, 1], planes)]
+    else:
+        columns, forward = data.columns, np.eye(start.shape[1])
+        root = np.r_[np.zeros(CORNERS), (-box - origins).ravel(), (box - origins).ravel()]
 
-    def original(flat: Vector) -> Matrix:
-        w = (flat.reshape(modes, -1) + origin) @ forward.T
-        return np.clip(w, -reach, reach) if confined else w
-
-    def flatten(w: Matrix) -> Vector:
-        return (w @ back.T - origin).ravel()
-
-    def polish(flat: Vector) -> tuple[float, Vector]:
-        options = [flat, flatten(original(flatten(objective.improve(original(flat)))))]
+    def best_near(w: Matrix) -> tuple[float, Vector]:
+        options = [w.clip(-limit, limit)]
+        options.append(objective.improve(options[0]).clip(-limit, limit))
         return min(
-            ((objective.cost(original(one)), one) for one in options), key=lambda pair: pair[0]
+            ((objective.cost(one), one.ravel()) for one in options), key=lambda pair: pair[0]
         )
 
-    columns, (loss, epsilon, slack) = as_columns(x, y), objective[2:]
-    noise = (
-        1e-12 * float(y @ y) + 1e-26 * float(data.y @ data.y)
-        if loss == SWITCHING
-        else 1e-10 * len(y) * epsilon**loss
+    sizes = np.abs(columns[:, :: len(data.x) // SAMPLE_ROWS + 1])
+    scale = np.minimum(sizes, 10 * quantile(sizes.T, 0.75)[:, None]).mean(1)
+    scale = scale if scale.all() else np.where(scale > 0, scale, np.abs(columns).mean(1))
+    stacked, (cost, best) = as_columns(columns, targets), best_near(start)
+    cells = partial(
+        new_cells, stacked, len(data.x), scale, modes, objective[2:], None if box else reach
     )
+
+    def resolution(cost: float, best: Vector) -> float:
+        """The bounds lose about this much to rounding, so to search for less would never end."""
+        w = best.reshape(planes, -1)
+        blur = 100 * (len(columns) + 4) * ROUNDING * float(reach.max()) * len(data.x) ** 0.5
+        lost = {0: 0.0, 1: blur * len(data.x) ** 1.5}.get(objective.loss, blur * (blur + cost**0.5))
+        return max(lost, zero_level(data, objective, w, cost))
+
     problem = Problem(
-        np.r_[np.zeros(CORNERS), np.tile(-half - origin, modes), np.tile(half - origin, modes)][
-            None
-        ],
-        lambda: partial(explore_boxes, new_boxes(columns, len(y), modes, loss, epsilon, slack)),
-        *polish(flatten(original(flatten(start)))),
-        polish,
-        absolute_tolerance=noise,
+        root[None],
+        lambda: partial(explore_cells, cells()),
+        cost,
+        best,
+        lambda flat: best_near(origins + flat.reshape(planes, -1) @ forward.T),
+        resolution,
+        found_size=planes * len(columns),
     )
-    best, certificate, _ = search(problem, clock, most_nodes)
-    return original(best), certificate
+    best, found, _ = search(problem, clock, most_nodes)
+    w = best.reshape(planes, -1)
+    # Adding up the losses rounds too, but a count does not.
+    bound = found.lower_bound * (1 - 2 * len(data.x) * ROUNDING * (objective.loss != 0))
+    zero = zero_level(data, objective, w, found.cost)
+    notes = ["a coefficient is on the edge of the box, so a better model may lie outside"] * bool(
+        np.abs(w).max() > 0.999 * limit
+    )
+    region = np.tile([-1.0, 1.0], (start.shape[1], 1)) * (box or EVERYWHERE)
+    certificate = clock.certify(found.cost, bound, found.stopped, zero)
+    return Proof(w, certificate, region, notes + rounding_notes(certificate))

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from hybridest.arrays import Vector
 from hybridest.errors import InputError
 from hybridest.robust.sweep import ABSOLUTE, COUNT, SQUARES, SUBSPACE, Sweep, explorer
-from hybridest.search.driver import Clock, Outcome, Problem, search
+from hybridest.search.certificate import Certificate
+from hybridest.search.driver import Clock, Problem, search
 
+# The share of ε that a slab may be widened by. A point that this lets in costs nearly ε² anyway.
+WIDENING = 1e-7
 # Rough seconds for each point on each line, on two cores.
 _SECONDS = {COUNT: 8e-9, ABSOLUTE: 4e-9, SQUARES: 2e-8, SUBSPACE: 2e-7}
 
@@ -24,11 +26,11 @@ def _spelled(seconds: float) -> str:
 
 def enumerate_all(
     new_sweep: Callable[[], Sweep],
-    start: Vector,
+    start: tuple[float, Vector],
     polish: Callable[[Vector], tuple[float, Vector]],
     clock: Clock,
     otherwise: str,
-) -> Outcome:
+) -> tuple[Vector, Certificate]:
     sweep = new_sweep()
     points, chosen = len(sweep.lines.inside), len(sweep.lines.chosen)
     sides = sweep.lines.sides * points
@@ -45,13 +47,18 @@ def enumerate_all(
         )
     firsts = np.arange(sides if chosen else 1)[::-1]
     problem = Problem(
-        np.c_[np.zeros(len(firsts)), firsts], lambda: explorer(new_sweep()), *polish(start), polish
+        np.c_[np.zeros(len(firsts)), firsts],
+        lambda: explorer(new_sweep()),
+        *start,
+        polish,
+        found_size=len(sweep.solution),
     )
-    clock.limits = replace(clock.limits, tolerance=1e-9)
-    return search(problem, clock)
+    best, found, _ = search(problem, clock)
+    bound = found.lower_bound * (1 - 4 * WIDENING * (sweep.kind != COUNT))
+    return best, clock.certify(found.cost, bound, found.stopped)
 
 
-def widened(count: int, by: float) -> Vector:
+def widened(count: int) -> Vector:
     """Widening each slab by its own tiny amount undoes the ties in quantised data. Slabs that only
     touched now overlap, and every old cell is still there."""
-    return by * np.random.default_rng(0).uniform(0.2, 0.8, count)
+    return np.random.default_rng(0).uniform(0.2, 0.8, count)

@@ -1,6 +1,6 @@
 """One linear model among outliers, by minimising a saturated loss."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -10,12 +10,13 @@ from hybridest.arrays import Flags, Matrix, Vector
 from hybridest.errors import require, unknown
 from hybridest.regression.alternate import compile_alternation
 from hybridest.regression.data import Regression, design, design_for
-from hybridest.regression.prove import check_box, compile_search, prove
-from hybridest.robust.exact import enumerate_all, widened
+from hybridest.regression.prove import check_box, compile_search, prove, zero_level
+from hybridest.regression.residuals import ROUNDING, compile_residuals
+from hybridest.robust.exact import WIDENING, enumerate_all, widened
 from hybridest.robust.losses import SaturatedLoss
-from hybridest.robust.sampled import objective_for, refine, sampled_fit
+from hybridest.robust.sampled import objective_for, sampled_fit
 from hybridest.robust.sweep import compile_sweep, new_sweep
-from hybridest.search.certificate import NOT_SEARCHED, Certificate, SearchLimits
+from hybridest.search.certificate import NOT_SEARCHED, Certificate, SearchLimits, rounding_notes
 from hybridest.search.driver import Clock
 
 METHODS = ("global", "exact", "sampled")
@@ -30,7 +31,7 @@ class RobustFit(Certificate):
     inliers: Flags
     """For each row, whether its error is at most epsilon."""
     box: Matrix | None
-    """[low, high] for each coefficient: where the lower bound holds. None means everywhere."""
+    """[low, high] for each coefficient: where the bound holds. None, or ±1e300, is everywhere."""
     epsilon: float
     loss: int
     intercept: bool
@@ -43,6 +44,7 @@ class RobustFit(Certificate):
 
 def compile_fit(search: bool = True) -> None:
     compile_alternation()
+    compile_residuals()
     compile_sweep()
     if search:
         compile_search()
@@ -61,7 +63,7 @@ def fit(
     limits: SearchLimits | None = None,
     seed: int = 0,
 ) -> RobustFit:
-    """`global` is branch-and-bound in a box; `exact` enumerates, needs no box, and takes time like
+    """`global` is branch-and-bound, in the `box` if there is one; `exact` enumerates, in time like
     Nᵈ; `sampled` tries `samples` parts of that enumeration, and proves nothing."""
     if method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -74,32 +76,28 @@ def fit(
     if epsilon is None:
         epsilon = suggest_epsilon(data.x, data.y, seed=seed)
         notes.append(f"epsilon = {epsilon:.4g} was suggested by the data")
-    saturated = SaturatedLoss.of(data.y, epsilon, loss)
+    saturated = SaturatedLoss.of(epsilon, loss)
     objective = objective_for(data, saturated)
     w = sampled_fit(data, saturated, rng, samples if method == "sampled" else min(samples, 300))
     certificate = clock.certify(objective.cost(w), 0.0, NOT_SEARCHED)
     if method == "global":
         w, certificate, region, more = prove(data, objective, w, box, clock)
-        notes += more
+        notes += [note for note in more if note not in rounding_notes(certificate)]
     elif method == "exact":
         w, certificate = _exact(data, saturated, w, clock)
     tidier = objective.improve(w)
     if objective.cost(tidier) <= certificate.cost and np.abs(tidier).max() <= (box or np.inf):
         w = tidier
-    inliers, cost = np.abs(data.y - data.x @ w[0]) <= saturated.reach, objective.cost(w)
+    inliers, cost = np.abs(data.errors(w)[0]) <= saturated.reach, objective.cost(w)
+    zero = zero_level(data, objective, w, cost)
+    certificate = clock.certify(cost, certificate.lower_bound, certificate.stopped, zero)
+    notes += rounding_notes(certificate) + _upright_notes(data, inliers, epsilon)
     if inliers.sum() <= data.white.shape[1] < len(inliers):
         notes.append(
             "no more points agree than any model could be made to fit: try a larger epsilon"
         )
     return RobustFit(
-        **vars(
-            replace(
-                certificate,
-                cost=cost,
-                lower_bound=min(cost, certificate.lower_bound),
-                seconds=clock.seconds,
-            )
-        ),
+        **vars(certificate),
         coefficients=w,
         inliers=data.spread(inliers, False),
         box=region,
@@ -110,26 +108,45 @@ def fit(
     )
 
 
+def _upright_notes(data: Regression, inliers: Flags, epsilon: float) -> list[str]:
+    """Whether most points share one value of a regressor, along a line that y = w·x cannot be."""
+    for column in data.columns:
+        middle = np.median(column)
+        upright = np.abs(column - middle) <= 2 * min(epsilon, 0.02 * np.ptp(column))
+        many = (
+            np.ptp(column) > 0
+            and 2 * upright.sum() > len(column)
+            and 2 * inliers.sum() < upright.sum()
+        )
+        if many and np.ptp(np.quantile(data.y[upright], [0.25, 0.75])) > 10 * epsilon:
+            return [
+                f"most points lie on a vertical line, where a regressor is {middle:.6g}, and no "
+                "y = w·x can follow that: try `subspace --intercept`"
+            ]
+    return []
+
+
 def _exact(
     data: Regression, loss: SaturatedLoss, start: Matrix, clock: Clock
 ) -> tuple[Matrix, Certificate]:
-    x, origin = data.white, data.to_white @ start[0]
-    y = data.y - x @ origin
-    extra = loss.slack if loss.power == 0 else 1e3 * loss.slack
-    below, above = (loss.power != 1) * (loss.epsilon + widened(2 * len(y), extra).reshape(2, -1))
+    x, y, objective = data.exact_white().T, data.errors(start)[0], objective_for(data, loss)
+    # Enough to outlast the rounding of each slab's own sides.
+    extra = (loss.slack if loss.power == 0 else WIDENING * loss.epsilon) + 1e-14 * np.abs(y)
+    below, above = (loss.power != 1) * (loss.epsilon + widened(2 * len(y)).reshape(2, -1) * extra)
 
     def polish(v: Vector) -> tuple[float, Vector]:
-        v = refine(x, y, v, loss)
-        return loss.total(y - x @ v), v
+        w = start + data.to_original @ v
+        options = w, objective.improve(w)
+        return min(((objective.cost(one), one[0]) for one in options), key=lambda pair: pair[0])
 
-    best, certificate, _ = enumerate_all(
+    best, certificate = enumerate_all(
         lambda: new_sweep(x, y - below, y + above, loss.power, loss.epsilon, np.c_[x, y]),
-        np.zeros(len(origin)),
+        polish(np.zeros(x.shape[1])),
         polish,
         clock,
         "--method global, which also gives a proof, or --method sampled",
     )
-    return (data.to_original @ (origin + best))[None], certificate
+    return best[None], certificate
 
 
 def suggest_epsilon(x: ArrayLike, y: ArrayLike, *, intercept: bool = False, seed: int = 0) -> float:
@@ -140,7 +157,7 @@ def suggest_epsilon(x: ArrayLike, y: ArrayLike, *, intercept: bool = False, seed
     """
     data, rng = Regression.of(design(x, intercept), y), np.random.default_rng(seed)
     rows = rng.permutation(len(data.y))[:2000]
-    white, targets, d = data.white[rows], data.y[rows], data.white.shape[1]
+    white, targets, d = data.white[rows], data.centred[1][0, rows], data.white.shape[1]
     require(len(rows) > d + 1, "there are too few rows to suggest an epsilon. Give one.")
     core = min(max(len(rows) // 10, 5 * d + 10), max(len(rows) // 2, d + 1))
     picks = rng.integers(len(rows), size=(1500, d))
@@ -158,4 +175,5 @@ def suggest_epsilon(x: ArrayLike, y: ArrayLike, *, intercept: bool = False, seed
                 np.argmax(np.r_[squares[core:] > 2.5**2 * variance[core - 1 : -1], True])
             )
         scales.append(np.sqrt(variance[size - 1]))
-    return float(max(3 * np.median(scales), 1e-9 * np.abs(targets).max(), 1e-90))
+    least = 1e-9 * np.median(np.abs(targets)) + 16 * ROUNDING * np.median(np.abs(data.y))
+    return float(max(3 * np.median(scales), least, 1e-90))

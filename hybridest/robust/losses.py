@@ -17,10 +17,10 @@ class SaturatedLoss(NamedTuple):
     """An error of exactly ε is an inlier's, so rounding must not push it out."""
 
     @classmethod
-    def of(cls, y: Vector, epsilon: float, power: int) -> "SaturatedLoss":
+    def of(cls, epsilon: float, power: int) -> "SaturatedLoss":
         require(1e-100 < epsilon < 1e100, "epsilon must be positive")
         require(power in (0, 1, 2), "the loss must be 0, 1 or 2")
-        return cls(float(epsilon), power, 1e-10 * epsilon + 1e-13 * float(np.median(np.abs(y))))
+        return cls(float(epsilon), power, 1e-10 * epsilon)
 
     @property
     def reach(self) -> float:

@@ -48,12 +48,12 @@ def refine(x: Matrix, y: Vector, w: Vector, loss: SaturatedLoss) -> Vector:
 
 
 def objective_for(data: Regression, loss: SaturatedLoss) -> Objective:
+    def improve(w: Matrix) -> Matrix:
+        step = refine(data.white, data.errors(w)[0], np.zeros(data.white.shape[1]), loss)
+        return w + data.to_original @ step
+
     return Objective(
-        lambda w: loss.total(data.y - data.x @ w[0]),
-        lambda w: (data.to_original @ refine(data.white, data.y, data.to_white @ w[0], loss))[None],
-        loss.power,
-        loss.epsilon,
-        loss.slack,
+        lambda w: loss.total(data.errors(w)[0]), improve, loss.power, loss.epsilon, loss.slack
     )
 
 
@@ -61,7 +61,7 @@ def sampled_fit(
     data: Regression, loss: SaturatedLoss, rng: np.random.Generator, samples: int = 600
 ) -> Matrix:
     """A line needs one inlier fewer than a RANSAC sample does, and its sweep finds the last."""
-    x, y = data.white, data.y
+    x, (base, (y,)) = data.white, data.centred
     rows = rng.permutation(len(y))[:MOST_POINTS]
     sweep = new_sweep(
         x[rows],
@@ -77,4 +77,4 @@ def sampled_fit(
         for w in [np.linalg.lstsq(x, y)[0].astype(float), *starts]
         if w is not None
     ]
-    return (data.to_original @ min(fits, key=lambda w: loss.total(y - x @ w)))[None]
+    return base + data.to_original @ min(fits, key=lambda w: loss.total(y - x @ w))

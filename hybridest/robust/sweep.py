@@ -1,10 +1,11 @@
 """Solving the subproblem of every cell along a line, for every line or for a sample of them."""
 
+import math
 from functools import partial
 
 import numpy as np
 
-from hybridest.arrays import IntMatrix, Matrix, Vector
+from hybridest.arrays import Flags, IntMatrix, Matrix, Vector
 from hybridest.native.kernels import inline, kernel, prepare, vectorised_entry
 from hybridest.native.record import Record
 from hybridest.regression.normal_equations import accumulate, back_substitute, factor_gram, fill
@@ -23,11 +24,14 @@ class Sweep(Record):
     kind: int
     epsilon: float
     rank: int  # of the subspace
+    affine: int  # it need not pass through the origin, and each point's last feature is 1
     features: Matrix  # by point: x and y, or the point itself
+    outsized: Flags  # taking it out of a sum again would leave more than the rest
     given: IntMatrix  # lines to sweep, instead of all
     feature: Vector
     gram: Matrix
     trial: Matrix
+    scatter: Matrix
     factor: Matrix
     anchor: Vector
     solution: Vector
@@ -42,8 +46,10 @@ def new_sweep(
     epsilon: float,
     features: Matrix,
     rank: int = 0,
+    affine: bool = False,
 ) -> Sweep:
     size = features.shape[1]
+    sizes = np.sum(features[:, : size - (kind != SUBSPACE)] ** 2, 1)
     return Sweep(
         lines=new_lines(
             np.ascontiguousarray(normals.T), low, high, 1 if kind in (ABSOLUTE, SUBSPACE) else 2
@@ -51,7 +57,10 @@ def new_sweep(
         kind=kind,
         epsilon=epsilon,
         rank=rank,
+        affine=affine,
+        scatter=np.zeros((size - affine, size - affine)),
         features=features,
+        outsized=sizes > 100 * np.median(sizes),
         given=np.zeros((0, 0), np.int64),
         feature=np.zeros(size),
         gram=np.zeros((size, size)),
@@ -110,6 +119,79 @@ def _add_point(sweep: Sweep, gram: Matrix, point: int, weight: float) -> None:
     accumulate(gram, sweep.feature, weight)
 
 
+@inline
+def _settle_for(sweep: Sweep, frontier: Frontier, cost: float, lost: float) -> None:
+    """Offers sweep.solution. Whatever its cost turns out to be, the cell's bound stands."""
+    frontier.floor = min(frontier.floor, max(cost - lost, 0.0))
+    offer(frontier, cost + lost, sweep.solution)
+
+
+@kernel
+def _least_squares(sweep: Sweep) -> tuple[float, float]:
+    """The trial's least sum of squares, quickly, and how wrong that may be."""
+    trial, last = sweep.trial, len(sweep.trial) - 1
+    residual, size = factor_gram(trial, sweep.factor), trial[last, last]
+    back_substitute(sweep.factor, sweep.solution)
+    for k in range(last):
+        if not sweep.factor[k, k] > 1e-8 * trial[k, k]:
+            return residual, residual
+        size += trial[k, k] * sweep.solution[k] ** 2
+    return residual, 1e-14 * len(sweep.lines.inside) * size
+
+
+@kernel
+def _least_squares_by_rotations(sweep: Sweep, subset: int) -> tuple[float, float]:
+    """As `_least_squares`, from the points themselves, which keeps twice the digits."""
+    lines, triangle, row, last = sweep.lines, sweep.factor, sweep.feature, len(sweep.feature) - 1
+    fill(triangle, 0.0)
+    for point in range(len(lines.inside)):
+        taken = lines.inside[point]
+        for k in range(len(lines.chosen)):
+            taken |= lines.chosen[k] // lines.sides == point and subset >> k & 1 != 0
+        length = 0.0
+        for k in range(last + 1 if taken else 0):
+            row[k] = sweep.features[point, k]
+            length += row[k] ** 2 * (k < last)
+        for k in range(last + 1 if taken else 0):
+            both = math.hypot(triangle[k, k], row[k])
+            # What rounding leaves of a point that repeats the others is no new direction.
+            if both > (1e-13 * np.sqrt(length) if k < last else 0.0):
+                cosine, sine = triangle[k, k] / both, row[k] / both
+                for j in range(k, last + 1):
+                    above = triangle[k, j]
+                    triangle[k, j], row[j] = (
+                        cosine * above + sine * row[j],
+                        cosine * row[j] - sine * above,
+                    )
+    size = 0.0
+    for k in range(last, -1, -1):
+        value, length = triangle[k, last], 0.0
+        for j in range(k + 1, last):
+            value -= triangle[k, j] * sweep.solution[j]
+        for j in range(k + 1):
+            length += triangle[j, k] ** 2
+        if k < last:
+            sweep.solution[k] = value / triangle[k, k] if triangle[k, k] else 0.0
+        size += np.sqrt(length) * (abs(sweep.solution[k]) if k < last else 1.0)
+    blur = 1e-15 * (last + np.sqrt(len(lines.inside))) * size
+    return triangle[last, last] ** 2, blur * (2 * abs(triangle[last, last]) + blur)
+
+
+@kernel
+def _least_scatter(sweep: Sweep) -> tuple[float, float]:
+    """The trial's least sum of squared distances, and how wrong that may be."""
+    trial, size, trace = sweep.trial, len(sweep.scatter), 0.0
+    for i in range(size):
+        trace += trial[i, i]
+        for j in range(i + 1):
+            sweep.scatter[i, j] = trial[i, j]
+            if sweep.affine and trial[size, size] > 0.5:
+                sweep.scatter[i, j] -= trial[size, i] * trial[size, j] / trial[size, size]
+    for k in range(trial.size):
+        sweep.solution[k] = trial[k // len(trial), k % len(trial)]
+    return _least_eigenvalues(sweep.scatter, sweep.factor, size - sweep.rank), 1e-13 * size * trace
+
+
 @kernel
 def _solve_cells(sweep: Sweep, frontier: Frontier, inside: int) -> None:
     """The cells around a stretch of the line differ in which of the chosen points they hold."""
@@ -118,7 +200,8 @@ def _solve_cells(sweep: Sweep, frontier: Frontier, inside: int) -> None:
         outside = len(lines.inside) - inside
         for row in range(chosen):
             outside -= subset >> row & 1
-        if subset and least + outside * sweep.epsilon**2 >= frontier.cost:
+        rejected = outside * sweep.epsilon**2
+        if subset and least + rejected >= frontier.cost:
             continue  # more points never fit better
         for i in range(size):
             for j in range(i + 1):
@@ -126,20 +209,15 @@ def _solve_cells(sweep: Sweep, frontier: Frontier, inside: int) -> None:
         for row in range(chosen):
             if subset >> row & 1:
                 _add_point(sweep, sweep.trial, lines.chosen[row] // lines.sides, 1.0)
-        if sweep.kind == SQUARES:
-            residual = factor_gram(sweep.trial, sweep.factor)
-        else:
-            residual = _least_eigenvalues(sweep.trial, sweep.factor, size - sweep.rank)
-        least, cost = least if subset else residual, residual + outside * sweep.epsilon**2
+        residual, lost = _least_squares(sweep) if sweep.kind == SQUARES else _least_scatter(sweep)
+        least = least if subset else max(residual - lost, 0.0)
         frontier.budget -= 5 * size**3
-        if cost < frontier.cost and sweep.kind == SQUARES:
-            back_substitute(sweep.factor, sweep.solution)
-            for k in range(size - 1):
-                sweep.solution[k] += sweep.anchor[k]
-        elif cost < frontier.cost:
-            for k in range(size * size):
-                sweep.solution[k] = sweep.trial[k // size, k % size]
-        offer(frontier, cost, sweep.solution)
+        if residual - lost + rejected < frontier.cost:
+            if sweep.kind == SQUARES:
+                residual, lost = _least_squares_by_rotations(sweep, subset)
+            _settle_for(
+                sweep, frontier, residual + rejected, min(lost, residual) if rejected else lost
+            )
 
 
 @inline
@@ -154,14 +232,24 @@ def _try_vertices(sweep: Sweep, frontier: Frontier) -> None:
     lines, points = sweep.lines, len(sweep.lines.slope)
     for last in range(lines.chosen[len(lines.chosen) - 1] + 1 if len(lines.chosen) else 0, points):
         if abs(lines.slope[last]) >= 1e-11:
-            along, cost = (lines.high[last] - lines.offset[last]) / lines.slope[last], 0.0
+            along = (lines.high[last] - lines.offset[last]) / lines.slope[last]
+            cost = size = 0.0
             for i in range(points):
-                cost += min(
-                    abs(lines.high[i] - lines.offset[i] - along * lines.slope[i]), sweep.epsilon
+                error = abs(lines.high[i] - lines.offset[i] - along * lines.slope[i])
+                terms = abs(lines.offset[i]) + abs(along * lines.slope[i])
+                cost, size = (
+                    cost + min(error, sweep.epsilon),
+                    size + terms * (error < sweep.epsilon + 1e-14 * terms),
                 )
-            _move_to(lines, along, sweep.solution)
-            offer(frontier, cost, sweep.solution)
+            if cost - 1e-14 * size < frontier.cost:
+                _move_to(lines, along, sweep.solution)
+                _settle_for(sweep, frontier, cost, 1e-14 * size)
             frontier.budget -= points
+
+
+@inline
+def _outside(lines: Lines, inside: int) -> float:
+    return 1.0 * (len(lines.inside) - len(lines.chosen) - inside)
 
 
 @kernel
@@ -186,7 +274,7 @@ def _sweep_line(sweep: Sweep, frontier: Frontier) -> None:
             )
             if sweep.kind == COUNT:
                 _move_to(lines, (before + after) / 2, sweep.solution)
-                offer(frontier, points - len(lines.chosen) - inside, sweep.solution)
+                _settle_for(sweep, frontier, _outside(lines, inside), 0.0)
             else:
                 if not summed:
                     summed = True
@@ -201,7 +289,9 @@ def _sweep_line(sweep: Sweep, frontier: Frontier) -> None:
             change, lines.inside[who >> 1] = 2 * (who & 1) - 1, who & 1
             inside += change
             # Far from its anchor the sum would lose digits, so it is rebuilt now and then.
-            summed = summed and inside >= needed - 2 and (points > 64 or sweep.kind == SUBSPACE)
+            summed = (
+                summed and inside >= needed - 2 and points > 64 and not sweep.outsized[who >> 1]
+            )
             if summed:
                 _add_point(sweep, sweep.gram, who >> 1, 1.0 * change)
 

@@ -55,7 +55,7 @@ class Certificate:
     cost: float
     lower_bound: float
     certified: bool
-    """The cost is within the tolerance of the lower bound."""
+    """The cost is within the tolerance of the lower bound, or is zero but for rounding."""
     stopped: str
     """finished, time limit, node limit, memory limit, interrupted, or not searched"""
     nodes: int
@@ -68,3 +68,12 @@ class Certificate:
             if self.cost
             else float(self.lower_bound < 0)
         )
+
+
+def rounding_notes(proof: Certificate) -> list[str]:
+    """For a search that would have closed its gap in exact arithmetic."""
+    note = (
+        "double precision cannot settle whether this is the optimum: the errors are too small "
+        "beside the numbers. Subtract any large offset, or allow a larger tolerance"
+    )
+    return [note] * (proof.stopped == FINISHED and not proof.certified)

@@ -25,7 +25,7 @@ STACK_ROWS = 1024
 FIRST_BUDGET, LAST_BUDGET = 2e4, 8e6
 # Past this the search takes the newest nodes first, which stops the pool from growing.
 POOL_BYTES, POOL_ROWS = 2**26, 50_000
-DEFAULT_TOLERANCE = 1e-3
+DEFAULT_TOLERANCE, LEAST_TOLERANCE = 1e-3, 1e-9
 
 Explorer = Callable[[Frontier], None]
 
@@ -39,8 +39,12 @@ class Problem:
     best: Vector
     polish: Callable[[Vector], tuple[float, Vector]] | None = None
     """Improves a solution that a kernel found, and gives its true cost."""
-    absolute_tolerance: float = 0.0
+    resolution: Callable[[float, Vector], float] = lambda cost, best: 0.0
+    """The gap that rounding keeps open beside this solution. The search stops there, which proves
+    nothing more."""
     most_kept: int = 0
+    found_size: int = 0
+    """Of a solution as a kernel finds it, if `polish` turns that into something else."""
 
 
 class Outcome(NamedTuple):
@@ -65,13 +69,17 @@ class Clock:
 
     @property
     def tolerance(self) -> float:
-        return DEFAULT_TOLERANCE if self.limits.tolerance is None else self.limits.tolerance
+        given = self.limits.tolerance
+        return DEFAULT_TOLERANCE if given is None else max(given, LEAST_TOLERANCE)
+
+    def is_out_of_time(self) -> bool:
+        return self.limits.time_limit is not None and self.seconds >= self.limits.time_limit
 
     def reason_to_stop(self) -> str | None:
         limits = self.limits
         if self.interrupted:
             return words.INTERRUPTED
-        if limits.time_limit is not None and self.seconds >= limits.time_limit:
+        if self.is_out_of_time():
             return words.TIME_LIMIT
         return (
             words.NODE_LIMIT
@@ -79,9 +87,11 @@ class Clock:
             else None
         )
 
-    def certify(self, cost: float, bound: float, stopped: str, slack: float = 0.0) -> Certificate:
+    def certify(self, cost: float, bound: float, stopped: str, zero: float = 0.0) -> Certificate:
+        """The one place that decides `certified`. `bound` must already allow for rounding, and a
+        cost no larger than `zero` is zero but for rounding."""
         cost, bound = float(cost), float(min(bound, cost))
-        closed = cost - bound <= max(self.tolerance * abs(cost), slack) * (1 + 1e-9) < np.inf
+        closed = cost - bound <= self.tolerance * abs(cost) < np.inf or max(cost, -bound) <= zero
         return Certificate(
             cost=cost,
             lower_bound=bound,
@@ -143,10 +153,9 @@ def search(problem: Problem, clock: Clock, most_nodes: float = np.inf) -> Outcom
     frontiers = [
         Frontier(
             rows=np.empty((STACK_ROWS, width)),
-            best=problem.best.copy(),
+            best=np.zeros(problem.found_size) if problem.found_size else problem.best.copy(),
             tolerance=clock.tolerance
             * 0.999,  # so that rounding cannot leave the gap a hair too wide
-            absolute_tolerance=problem.absolute_tolerance * 0.999,
             kept=np.empty((STACK_ROWS if problem.most_kept else 1, width)),
         )
         for _ in range(TASKS)
@@ -157,6 +166,7 @@ def search(problem: Problem, clock: Clock, most_nodes: float = np.inf) -> Outcom
     )
     threads, budget, stopped = min(limits.threads or cores, TASKS), FIRST_BUDGET, None
     state = _State(problem.cost, problem.best, np.inf, problem.roots, [])
+    resolved_at, resolution = np.inf, 0.0
 
     def work(tasks: list[int]) -> None:
         for task in iter(tasks.pop, -1):
@@ -172,7 +182,10 @@ def search(problem: Problem, clock: Clock, most_nodes: float = np.inf) -> Outcom
                     stopped = stopped or words.MEMORY_LIMIT
                     break
                 rest = _deal(state.pool, frontiers)
+                if state.cost != resolved_at:
+                    resolved_at, resolution = state.cost, problem.resolution(state.cost, state.best)
                 for frontier in frontiers:
+                    frontier.absolute_tolerance = resolution
                     frontier.cost, frontier.budget, frontier.nodes, frontier.kept_count = (
                         state.cost,
                         budget,
@@ -195,7 +208,5 @@ def search(problem: Problem, clock: Clock, most_nodes: float = np.inf) -> Outcom
                     )
         except KeyboardInterrupt:
             clock.interrupted, stopped = True, words.INTERRUPTED
-    proof = clock.certify(
-        state.cost, state.lower_bound, stopped or words.FINISHED, problem.absolute_tolerance
-    )
+    proof = clock.certify(state.cost, state.lower_bound, stopped or words.FINISHED)
     return Outcome(state.best, proof, np.concatenate([*state.kept, state.pool]))

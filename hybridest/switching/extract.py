@@ -7,13 +7,14 @@ import numpy as np
 from hybridest import limits
 from hybridest.arrays import Matrix, Vector
 from hybridest.errors import require
-from hybridest.regression.alternate import alternate, squared_errors
 from hybridest.regression.data import Regression
 from hybridest.regression.prove import prove
 from hybridest.robust.losses import SaturatedLoss
 from hybridest.robust.sampled import objective_for, sampled_fit
 from hybridest.search.certificate import FINISHED, NOT_SEARCHED, Certificate
 from hybridest.search.driver import Clock
+from hybridest.switching import refine
+from hybridest.switching.starts import local_fit
 
 # Points this many epsilons from a model are its noise, and cannot make a mode of their own.
 SHADOW = 2.5
@@ -53,25 +54,22 @@ def extract_modes(
     rng: np.random.Generator,
 ) -> tuple[Matrix, Certificate, Matrix | None, list[Certificate]]:
     left, rank = np.ones(len(data.y), bool), data.white.shape[1]
-    models, steps, region = list[Vector](), list[Certificate](), None
+    models, steps, region = list[Matrix](), list[Certificate](), None
     while len(models) < limits.MODES and left.sum() > data.x.shape[1] + 1 and data.x[left].any():
-        rest = Regression.of(data.x[left], data.y[left])
-        w, step = sampled_fit(rest, loss, rng), None
+        rest, step = Regression.of(data.x[left], data.targets.T[left], several=True), None
+        if data.outputs == 1:
+            w, objective = sampled_fit(rest, loss, rng), objective_for(rest, loss)
+        else:
+            w = local_fit(rest, 1, loss.epsilon, "local", 0.0, None, True, clock, rng)
+            objective = refine.objective_for(rest, loss.epsilon)
         if search:
-            promising = _is_a_mode(np.abs(rest.y - rest.x @ w[0]), loss.reach, rank)
-            w, step, searched, _ = prove(
-                rest,
-                objective_for(rest, loss),
-                w,
-                box,
-                clock,
-                np.inf if promising else NODES_FOR_LEFTOVERS,
-            )
-            region = searched if region is None else region
-        errors = np.abs(rest.y - rest.x @ w[0])
+            promising = _is_a_mode(rest.squared_errors(w)[0] ** 0.5, loss.reach, rank)
+            most = np.inf if promising else NODES_FOR_LEFTOVERS
+            w, step, region, _ = prove(rest, objective, w, box, clock, most)
+        errors = rest.squared_errors(w)[0] ** 0.5
         if not _is_a_mode(errors, loss.reach, rank):
             break
-        models.append(w[0])
+        models.append(w)
         steps += [step] if step else []
         left[left] = errors > SHADOW * loss.reach
     require(
@@ -79,18 +77,16 @@ def extract_modes(
         f"no model fits more points within epsilon = {loss.epsilon:g} than chance would. "
         "Try another epsilon, or give the number of modes.",
     )
-    found = np.array(models)
-    refitted = (
-        alternate(data.white, data.y, found @ data.to_white.T, loss.reach)[1] @ data.to_original.T
-    )
+    found = np.concatenate(models)
+    refitted = refine.refined(data, found, loss.reach)
     w = refitted if box is None or np.abs(refitted).max() <= box else found
-    cost = np.minimum(squared_errors(data.x, data.y, w).min(0), loss.epsilon**2).sum()
+    cost = refine.cost_of(data, w, loss.epsilon)
     bound, ceiling = 0.0, len(data.y) * loss.epsilon**2
     if steps:  # no one model saves more than the first could, so n save at most n times that
         saving = ceiling - steps[0].lower_bound * loss.epsilon ** (2 - loss.power) * (
             loss.power != 1
         )
-        bound = max(ceiling - len(w) * saving, 0.0)
+        bound = max(ceiling * (1 - 1e-14 * len(w)) - len(models) * saving, 0.0)
     stopped = next(
         (step.stopped for step in steps if step.stopped != FINISHED),
         FINISHED if search else NOT_SEARCHED,

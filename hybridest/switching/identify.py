@@ -1,6 +1,5 @@
 """Switching linear regression: y = wⱼ·x, with the mode j unknown at every point."""
 
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -9,56 +8,30 @@ from numpy.typing import ArrayLike
 from hybridest import limits as sizes
 from hybridest.arrays import Ints, Matrix, Vector
 from hybridest.errors import require, unknown
-from hybridest.regression.alternate import alternate, compile_alternation, squared_errors
-from hybridest.regression.data import Regression, as_numbers, design, design_for
-from hybridest.regression.prove import Objective, check_box, compile_search, prove
+from hybridest.regression.alternate import compile_alternation
+from hybridest.regression.data import Regression, as_numbers, design
+from hybridest.regression.prove import (
+    MOST_COEFFICIENTS,
+    check_box,
+    compile_search,
+    prove,
+    zero_level,
+)
+from hybridest.regression.residuals import compile_residuals
 from hybridest.robust.fit import compile_fit, suggest_epsilon
 from hybridest.robust.losses import SaturatedLoss
 from hybridest.search.certificate import NOT_SEARCHED, Certificate, SearchLimits
 from hybridest.search.driver import Clock
-from hybridest.switching import local, sequence
+from hybridest.switching import sequence
 from hybridest.switching.extract import extract_modes
+from hybridest.switching.fitted import SwitchingFit
+from hybridest.switching.partition import fit_partition
+from hybridest.switching.refine import objective_for
+from hybridest.switching.starts import local_fit
 
 METHODS = ("global", "local", "klinreg", "dca")
-
-
-@dataclass(frozen=True, kw_only=True)
-class SwitchingFit(Certificate):
-    """`cost` is Σ minⱼ (y − wⱼ·x)²; with an `epsilon`, each term is capped at its square."""
-
-    coefficients: Matrix
-    """A row for each mode, the intercept last."""
-    labels: Ints
-    """Each row's mode; -1 for an outlier or an incomplete row."""
-    box: Matrix | None
-    """[low, high] for each coefficient: where the lower bound holds."""
-    epsilon: float | None
-    steps: list[Certificate]
-    """With an `epsilon`: the proof for each model as it was extracted from the points then left."""
-    noise: Vector
-    """Each mode's root mean square error."""
-    transitions: Matrix
-    """The chance of each mode after each, counted from the labels."""
-    intercept: bool
-    notes: list[str]
-
-    def predict(self, x: ArrayLike) -> Matrix:
-        """What each mode predicts: a row a point, a column a mode."""
-        regressors = design_for(self.coefficients, x, self.intercept)
-        return regressors @ self.coefficients.T
-
-    def classify(self, x: ArrayLike, y: ArrayLike) -> Ints:
-        """The mode that fits each point best, or -1."""
-        errors = np.abs(as_numbers("y", y, 1)[:, None] - self.predict(x))
-        return np.where(
-            errors.min(1) <= (self.epsilon or 1e300) * (1 + 1e-10), errors.argmin(1), -1
-        )
-
-    def forecast(self, x: ArrayLike, y: ArrayLike) -> Vector:
-        """Predicts each y one step ahead: the mode is judged from earlier rows only."""
-        return sequence.forecast(
-            self.predict(x), as_numbers("y", y, 1), self.noise, self.transitions
-        )
+# The search only starts a partition off and bounds it loosely, so it is not run to the end.
+NODES_FOR_A_PARTITION = 200_000
 
 
 def identify(
@@ -74,144 +47,175 @@ def identify(
     ridge: float = 0.0,
     restarts: int | None = None,
     dwell: float | None = None,
+    partition: bool = False,
+    scales: ArrayLike | None = None,
     limits: SearchLimits | None = None,
     seed: int = 0,
 ) -> SwitchingFit:
     """Fits a number of `modes`; or as many as it takes to be within `epsilon` of all but outliers.
 
-    With neither, an epsilon is suggested from the data. `loss` is that of the extraction, `ridge`
-    the DC algorithm's γ, and `dwell` the mean samples in a mode, to keep labels from flickering.
+    With both, rows further than epsilon from every mode are left out. With neither, an epsilon is
+    suggested from the data. `loss` is that of the extraction, `ridge` the DC algorithm's γ, and
+    `dwell` the mean samples in a mode, to keep labels from flickering. `partition` also learns
+    where each mode applies. `y` may have a column for each of several outputs that share their
+    modes; their errors are divided by `scales`, and added in squares.
     """
+    several = np.ndim(y) == 2
+    targets = as_numbers("y", y, 2)
+    divisors = (
+        np.ones(targets.shape[1]) if scales is None else as_numbers("scales", np.ravel(scales), 1)
+    )
+    require(
+        divisors.shape == targets.shape[1:]
+        and (divisors > 0).all()
+        and np.isfinite(divisors).all(),
+        "scales needs a positive number for each output",
+    )
+    _check(modes, epsilon, method, loss, box, ridge, targets.shape[1])
+    require(
+        (dwell is None or dwell >= 1) and (restarts is None or restarts >= 1),
+        "dwell and restarts must be at least 1",
+    )
+    require(not (partition and (dwell or box)), "a partition goes with neither dwell nor a box")
+    require(scales is None or box is None, "scales do not go with a box")
+    data = Regression.of(design(x, intercept), targets / divisors, modes or 1, several=True)
+    compile_alternation()
+    compile_residuals()
+    if modes is None:
+        compile_fit()
+    elif method == "global":
+        compile_search()
+    rng, clock = np.random.default_rng(seed), Clock(limits or SearchLimits())
+    notes, steps, region, regions = list(data.notes), list[Certificate](), None, None
+    if modes is None and epsilon is None:
+        each = [suggest_epsilon(data.x, one, seed=seed) for one in data.targets]
+        epsilon = float(np.linalg.norm(each))
+        notes.append(f"epsilon = {epsilon:.4g} was suggested by the data")
+    saturated = None if epsilon is None else SaturatedLoss.of(epsilon, loss)
+    objective = objective_for(data, np.inf if epsilon is None else epsilon)
+    if modes is None and saturated:
+        w, found, region, steps = extract_modes(
+            data, saturated, method == "global", box, clock, rng
+        )
+        bound, stopped = found.lower_bound, found.stopped
+    else:
+        w = local_fit(
+            data, modes or 1, objective.epsilon, method, ridge, restarts, box is None, clock, rng
+        )
+        bound, stopped = 0.0, clock.reason_to_stop() or NOT_SEARCHED
+        if method == "global" and not (partition and w.size > MOST_COEFFICIENTS):
+            most = NODES_FOR_A_PARTITION if partition else np.inf
+            w, found, region, more = prove(data, objective, w, box, clock, most)
+            bound, stopped, notes = found.lower_bound, found.stopped, notes + more * (not partition)
+    if partition:
+        w, regions = fit_partition(data, w, objective.epsilon, rng, clock.is_out_of_time)
+        stopped = clock.reason_to_stop() or NOT_SEARCHED
+    planes = w.reshape(-1, data.outputs, w.shape[1])
+    if modes is not None:
+        order = np.lexsort(planes.reshape(len(planes), -1).T[::-1])
+        planes, regions = planes[order], None if regions is None else regions[order]
+    w = planes.reshape(w.shape)
+    squared = (data.errors(w) ** 2).reshape(len(planes), data.outputs, -1)
+    totals = squared.sum(1)
+    if regions is not None:  # only a point's own region may fit it
+        totals[np.arange(len(planes))[:, None] != (data.x @ regions.T).argmax(1)] = np.inf
+    cost = float(np.minimum(totals.min(0), objective.epsilon**2).sum())
+    zero = (
+        zero_level(data, objective, w, cost) if cost <= objective.cost(w) or not partition else 0.0
+    )
+    labels = _label(totals, saturated.reach if saturated else 1e150, dwell)
+    noise = _noise(data, squared, labels)
+    notes += _advice(data, labels, noise, epsilon, scales is None)
+    labels, planes, noise = data.spread(labels, -1), planes * divisors[:, None], noise * divisors
+    return SwitchingFit(
+        **vars(clock.certify(cost, bound, stopped, zero)),
+        coefficients=planes if several else planes[:, 0],
+        labels=labels,
+        box=region,
+        epsilon=epsilon,
+        steps=steps,
+        noise=noise if several else noise[:, 0],
+        transitions=sequence.transition_matrix(labels, len(planes)),
+        intercept=intercept,
+        notes=notes,
+        regions=regions,
+        domain=np.c_[data.x.mean(0), data.x.std(0)] if partition else None,
+        scales=None if scales is None else divisors,
+    )
+
+
+def _check(
+    modes: int | None,
+    epsilon: float | None,
+    method: str,
+    loss: int,
+    box: float | None,
+    ridge: float,
+    outputs: int,
+) -> None:
     if method not in METHODS:
         raise unknown("method", method, METHODS)
-    require(modes is None or epsilon is None, "give the number of modes or epsilon, not both")
     require(
         modes is None or modes in range(1, sizes.MODES + 1),
         f"modes must be from 1 to {sizes.MODES}",
     )
+    if method not in ("global", "local"):
+        require(modes, f"the {method} method needs the number of modes")
+        require(
+            epsilon is None and outputs == 1,
+            f"the {method} method is for one output, with no epsilon",
+        )
     require(
-        modes or method in ("global", "local"), f"the {method} method needs the number of modes"
+        loss == 2 or (outputs == 1 and (modes is None or epsilon is None)),
+        "the loss is 2 with several outputs, and with both modes and epsilon",
     )
     require(
         0 <= ridge < np.inf and (method == "dca" or not ridge),
         "ridge is for the dca method, and is not negative",
     )
     require(box is None or method == "global", "a box is for the global method")
-    require(
-        (dwell is None or dwell >= 1) and (restarts is None or restarts >= 1),
-        "dwell and restarts must be at least 1",
-    )
     check_box(box)
-    data, rng = Regression.of(design(x, intercept), y, modes or 1), np.random.default_rng(seed)
-    compile_alternation()
-    if modes is None:
-        compile_fit()
-    elif method == "global":
-        compile_search()
-    clock, notes, steps, region = (
-        Clock(limits or SearchLimits()),
-        list(data.notes),
-        list[Certificate](),
-        None,
-    )
-    if modes is None:
-        if epsilon is None:
-            epsilon = suggest_epsilon(data.x, data.y, seed=seed)
-            notes.append(f"epsilon = {epsilon:.4g} was suggested by the data")
-        saturated = SaturatedLoss.of(data.y, epsilon, loss)
-        w, certificate, region, steps = extract_modes(
-            data, saturated, method == "global", box, clock, rng
-        )
-    else:
-        w = _local_fit(data, modes, method, ridge, restarts, clock, rng)
-        certificate = clock.certify(
-            _cost(data, w),
-            0.0,
-            clock.reason_to_stop() or NOT_SEARCHED,
-            1e-26 * float(data.y @ data.y),
-        )
-        if method == "global":
-            objective = Objective(lambda w: _cost(data, w), lambda w: _refined(data, w))
-            w, certificate, region, more = prove(data, objective, w, box, clock)
-            notes += more
-        w = w[np.lexsort(w.T[::-1])]
-    labels, noise = _label(data, w, epsilon, dwell)
-    for mode in np.flatnonzero(
-        np.bincount(labels + 1, minlength=len(w) + 1)[1:] <= data.white.shape[1]
-    ):
-        notes.append(
-            f"mode {mode} has too few points to determine its coefficients: try fewer modes"
-        )
-    labels = data.spread(labels, -1)
-    return SwitchingFit(
-        **vars(certificate),
-        coefficients=w,
-        labels=labels,
-        box=region,
-        epsilon=epsilon,
-        steps=steps,
-        noise=noise,
-        transitions=sequence.transition_matrix(labels, len(w)),
-        intercept=intercept,
-        notes=notes,
-    )
 
 
-def _cost(data: Regression, w: Matrix) -> float:
-    return float(squared_errors(data.x, data.y, w).min(0).sum())
-
-
-def _refined(data: Regression, w: Matrix) -> Matrix:
-    centre = w.mean(0)
-    return (
-        centre
-        + alternate(data.white, data.y - data.x @ centre, (w - centre) @ data.to_white.T)[1]
-        @ data.to_original.T
-    )
-
-
-def _local_fit(
-    data: Regression,
-    modes: int,
-    method: str,
-    ridge: float,
-    restarts: int | None,
-    clock: Clock,
-    rng: np.random.Generator,
-) -> Matrix:
-    x, y = data.white, data.y
-
-    def stop() -> bool:
-        return clock.limits.time_limit is not None and clock.seconds >= clock.limits.time_limit
-
-    if method == "dca":
-        starts = (
-            local.random_start(x, y, modes, rng) @ data.to_original.T for _ in range(restarts or 10)
-        )
-        fits = (local.dc_algorithm(data.x, y, start, ridge, stop) for start in starts)
-        return min(fits, key=lambda w: _cost(data, w) + ridge * np.sum(w**2))
-    if method == "klinreg":
-        return local.klinreg(x, y, modes, rng, restarts or 20, stop) @ data.to_original.T
-    patience = restarts or (1 if method == "global" and modes * x.shape[1] <= 12 else 6)
-    return _refined(data, local.local_search(x, y, modes, rng, patience, stop) @ data.to_original.T)
-
-
-def _label(
-    data: Regression, w: Matrix, epsilon: float | None, dwell: float | None
-) -> tuple[Ints, Vector]:
-    squared = squared_errors(data.x, data.y, w)
-    reach = np.inf if epsilon is None else SaturatedLoss.of(data.y, epsilon, 2).reach
+def _label(squared: Matrix, reach: float, dwell: float | None) -> Ints:
     labels, inside = squared.argmin(0), squared.min(0) <= reach**2
-    if dwell:
+    if dwell and inside.any():
         allowed = np.where(squared <= reach**2, squared, np.inf)[:, inside]
         decoded = sequence.dwelling_labels(allowed, float(squared.min(0)[inside].mean()), dwell)
         labels[inside] = np.where(
             np.isfinite(allowed[decoded, np.arange(len(decoded))]), decoded, labels[inside]
         )
-    own = squared[labels, np.arange(len(labels))][inside]
-    variance = np.bincount(labels[inside], own, len(w)) / np.maximum(
-        np.bincount(labels[inside], minlength=len(w)), 1
+    return np.where(inside, labels, -1)
+
+
+def _noise(data: Regression, squared: np.ndarray, labels: Ints) -> Matrix:
+    """By mode and output. It is never quite zero, since a smoother divides by it."""
+    own = labels == np.arange(len(squared))[:, None]
+    variance = (squared @ own[..., None].astype(float))[..., 0] / np.maximum(own.sum(1), 1)[:, None]
+    floor: Vector = 1e-30 * np.mean(data.targets**2, 1) + 1e-200
+    return np.sqrt(np.maximum(variance, floor))
+
+
+def _advice(
+    data: Regression, labels: Ints, noise: Matrix, epsilon: float | None, unscaled: bool
+) -> list[str]:
+    counts, d, notes = (
+        np.bincount(labels + 1, minlength=len(noise) + 1)[1:],
+        data.white.shape[1],
+        [],
     )
-    return np.where(inside, labels, -1), np.sqrt(
-        np.maximum(variance, 1e-24 * np.mean(data.y**2) + 1e-200)
+    remedy = "try fewer modes" + ", or give --epsilon as well, which leaves glitches out" * (
+        epsilon is None
     )
+    for mode, count in enumerate(counts.tolist()):
+        if count <= d:
+            notes.append(f"mode {mode} has too few points to determine its coefficients: {remedy}")
+        elif count < 0.02 * len(labels) / len(counts) or count < min(10 * d, 0.02 * len(labels)):
+            notes.append(f"mode {mode} has only {count} points, which may be glitches: {remedy}")
+    levels = np.sqrt(counts @ noise**2)
+    if unscaled and levels.max() > 10 * levels.min():
+        notes.append(
+            "one output's errors are over ten times another's, so it alone decides the modes: "
+            "give --scales, with a typical error for each"
+        )
+    return notes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import IntMatrix, Ints, Matrix, Vector
+from hybridest.arrays import Array3, IntMatrix, Ints, Matrix
 from hybridest.native.kernels import entry
 
 
@@ -62,9 +62,10 @@ def _forward(likelihood: Matrix, transitions: Matrix, ahead: Matrix) -> None:
             ahead[i, mode] /= total
 
 
-def forecast(predictions: Matrix, y: Vector, noise: Vector, transitions: Matrix) -> Vector:
-    """Each y from its regressors and the rows before it, by a hidden Markov filter."""
-    logs = np.nan_to_num(-(((y[:, None] - predictions) / noise) ** 2) / 2 - np.log(noise))
-    ahead = np.full(predictions.shape, 1 / predictions.shape[1])
+def forecast(predictions: Array3, y: Matrix, noise: Matrix, transitions: Matrix) -> Matrix:
+    """Each y from its regressors and the rows before it, by a hidden Markov filter. The last axis
+    is the output."""
+    logs = np.nan_to_num(-(((y[:, None] - predictions) / noise) ** 2) / 2 - np.log(noise)).sum(2)
+    ahead = np.full(logs.shape, 1 / logs.shape[1])
     _forward(np.ascontiguousarray(np.exp(logs - logs.max(1, keepdims=True))), transitions, ahead)
-    return (ahead * predictions).sum(1)
+    return (ahead[..., None] * predictions).sum(1)

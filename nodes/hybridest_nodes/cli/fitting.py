@@ -1,14 +1,22 @@
-"""Commands `identify`, `fit` and `subspace`."""
+"""Commands `fit` and `subspace`, and what `identify` shares with them."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Option
 
 from hybridest.errors import require
 from hybridest_nodes.cli import outputs
-from hybridest_nodes.cli.options import AsJson, Log, Logs, Output, Plot, Reading, Seed, names
+from hybridest_nodes.cli.options import (
+    AsJson,
+    Log,
+    Output,
+    Plot,
+    Reading,
+    Seed,
+    columns_named,
+    only_column,
+)
 from hybridest_nodes.cli.searching import Searching, verdict
 from hybridest_nodes.cli.terminal import finish, grid, plain
 
@@ -17,8 +25,8 @@ if TYPE_CHECKING:
     from hybridest.arrays import Matrix, Vector
     from hybridest_nodes import Table
 
-Y = Annotated[str, Option(metavar="COLUMN", help="The column to explain.")]
-X = Annotated[str | None, Option(metavar="A,B", help="The columns to explain it by.")]
+Y = Annotated[list[str], Option(metavar="COLUMN", help="The column to explain.")]
+X = Annotated[list[str] | None, Option(metavar="A,B", help="The columns to explain it by.")]
 Intercept = Annotated[bool, Option("--intercept", help="Add a constant term, last.")]
 Epsilon = Annotated[
     float | None,
@@ -29,173 +37,43 @@ Loss = Annotated[
 ]
 Box = Annotated[
     float | None,
-    Option(metavar="B", help="Search [-B, B] on each coefficient. [default: from the data]"),
+    Option(metavar="B", help="Search [-B, B] on each coefficient. [default: everywhere]"),
 ]
 Samples = Annotated[int, Option(metavar="N", help="Tries, for the sampled method.")]
 
 
-def _columns(table: "Table", arx: "Arx") -> dict[str, "Vector"]:
-    return ({"t": table.t} if table.has_time else {}) | {name: table[name] for name in arx.columns}
+def regression_columns(
+    table: "Table", arx: "Arx", reading: Reading, notes: list[str]
+) -> dict[str, "Vector"]:
+    """Adds to `notes` which of them held dates."""
+    from hybridest_nodes.tables.regressors import numbers_or_dates
+
+    columns = {"t": table.t} if table.has_time else {}
+    for name in arx.columns:
+        columns[name], more = numbers_or_dates(table, name, reading.dates)
+        notes += [note for note in more if note not in notes]
+    return columns
 
 
-def _coefficient_lines(
-    result: "SwitchingFit | RobustFit", regressors: Sequence[str], heads: Sequence[str]
+def _is_bounded(box: "Matrix | None") -> bool:
+    from hybridest.regression.prove import EVERYWHERE
+
+    return box is not None and bool(abs(box).min() < EVERYWHERE)
+
+
+def coefficient_lines(
+    coefficients: "Matrix", box: "Matrix | None", regressors: Sequence[str], heads: Sequence[str]
 ) -> str:
-    rows = [
-        [name, *column]
-        for name, column in zip(
-            [*regressors, "intercept"], result.coefficients.T.tolist(), strict=False
-        )
-    ]
-    if result.box is not None:
-        rows = [
-            [*row, f"{low:.4g} to {high:.4g}"]
-            for row, (low, high) in zip(rows, result.box, strict=True)
-        ]
-    return grid(["", *heads] + ["box"] * (result.box is not None), rows)
+    columns = coefficients.reshape(-1, coefficients.shape[-1]).T.tolist()
+    rows = [[name, *one] for name, one in zip([*regressors, "intercept"], columns, strict=False)]
+    if box is None or not _is_bounded(box):
+        return grid(["", *heads], rows)
+    ranges = [f"{low:.4g} to {high:.4g}" for low, high in box]
+    return grid(["", *heads, "box"], [[*row, one] for row, one in zip(rows, ranges, strict=True)])
 
 
-def _held_out(
-    result: "SwitchingFit", train: tuple["Matrix", "Vector"], test: tuple["Matrix", "Vector"]
-) -> dict[str, float]:
-    """Errors of predictions one step ahead, beside those of one linear model."""
-    import numpy as np
-
-    from hybridest.regression.data import Regression, design
-
-    single = Regression.of(design(train[0], result.intercept), train[1])
-    x, y = test
-    errors = {
-        "switching": y - result.forecast(x, y),
-        "single": y - design(x, result.intercept) @ np.linalg.lstsq(single.x, single.y)[0],
-        "best_mode": np.abs(y[:, None] - result.predict(x)).min(1),
-    }
-    require(np.isfinite(errors["single"]).any(), "no complete rows are held out")
-    return {
-        name: float(np.sqrt(np.mean(error[np.isfinite(error)] ** 2)))
-        for name, error in errors.items()
-    }
-
-
-def identify(
-    logs: Logs,
-    y: Y,
-    reading: Reading,
-    searching: Searching,
-    x: X = None,
-    intercept: Intercept = False,
-    modes: Annotated[
-        int | None, Option(metavar="N", help="How many. [default: as many as --epsilon needs]")
-    ] = None,
-    epsilon: Epsilon = None,
-    u: Annotated[str | None, Option(metavar="A,B", help="The inputs of an ARX model.")] = None,
-    na: Annotated[int, Option(metavar="N", help="Past values of y.")] = 0,
-    nb: Annotated[int, Option(metavar="N", help="Values of each input.")] = 0,
-    delay: Annotated[
-        int, Option(metavar="N", help="The age of an input's newest value, in samples.")
-    ] = 1,
-    method: Annotated[
-        Literal["global", "local", "klinreg", "dca"], Option(help="Only global gives a proof.")
-    ] = "global",
-    loss: Loss = 2,
-    box: Box = None,
-    ridge: Annotated[
-        float, Option(metavar="GAMMA", help="The dca method's penalty on the coefficients.")
-    ] = 0.0,
-    restarts: Annotated[
-        int | None, Option(metavar="N", help="Starts, or fruitless tries, of a local method.")
-    ] = None,
-    dwell: Annotated[
-        float | None, Option(metavar="SAMPLES", help="A mode's mean length, to steady the labels.")
-    ] = None,
-    holdout: Annotated[
-        float, Option(metavar="SHARE", help="Keep the last rows out, and predict them.")
-    ] = 0.0,
-    test: Annotated[Path | None, Option(metavar="LOG", help="Predict this log too.")] = None,
-    output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="FILE", help="Write a model file that smooth runs."),
-    ] = None,
-    seed: Seed = 0,
-    plot: Plot = None,
-    as_json: AsJson = False,
-) -> None:
-    """Fit a switching linear or ARX model, with proof."""
-    import numpy as np
-
-    import hybridest
-
-    outputs.check([*logs, test], output, plot=plot)
-    require(
-        0 <= holdout < 1 and not (holdout and test),
-        "--holdout is a share below 1, and does not go with --test",
-    )
-    arx, tables = (
-        hybridest.Arx(y, names(u), names(x), na, nb, delay),
-        [reading.read(log) for log in logs],
-    )
-    require(arx.terms or intercept, "there are no regressors. Give --x, or --na, or --u and --nb.")
-    in_time = bool(na or nb or dwell or holdout or test or output)
-    tables = tables if in_time else [table.in_file_order() for table in tables]
-    regressors, targets = arx.regressors(*(_columns(table, arx) for table in tables))
-    cut = len(targets) - round(holdout * len(targets))
-    train, unseen = (regressors[:cut], targets[:cut]), (regressors[cut:], targets[cut:])
-    unseen = arx.regressors(_columns(reading.read(test), arx)) if test else unseen
-    with searching.limits() as limits:
-        result = hybridest.identify(
-            *train,
-            modes,
-            epsilon=epsilon,
-            intercept=intercept,
-            method=method,
-            loss=loss,
-            box=box,
-            ridge=ridge,
-            restarts=restarts,
-            dwell=dwell,
-            limits=limits,
-            seed=seed,
-        )
-    errors = _held_out(result, train, unseen) if holdout or test else None
-    if output:
-        hybridest.arx_model(result, arx).save(output)
-    if plot:
-        from hybridest_nodes.plots.fits import plot_regression
-
-        plot_regression(
-            plot, *train, result.predict(train[0]), result.labels, arx.names, y, result.epsilon
-        )
-    outliers, *sizes = np.bincount(
-        result.labels + 1, minlength=len(result.coefficients) + 1
-    ).tolist()
-    lines = [
-        _coefficient_lines(
-            result, arx.names, [f"mode{k} ({size:,})" for k, size in enumerate(sizes)]
-        ),
-        f"{outliers:,} rows are outliers or incomplete." * bool(outliers),
-        verdict(result, " in the box"),
-    ]
-    if result.steps:
-        proved = sum(step.certified for step in result.steps)
-        lines.append(
-            f"{proved} of {len(result.steps)} models were proved the best single one for "
-            "the points then left. That does not prove the set of them best."
-        )
-    if errors:
-        lines.append(
-            f"Held-out error one step ahead (RMS): {errors['switching']:.4g}, and "
-            f"{errors['single']:.4g} for a single model. With the mode chosen in "
-            f"hindsight: {errors['best_mode']:.4g}."
-        )
-    notes = [note for table in tables for note in table.notes] + result.notes
-    if in_time and any(table.facts.get("order") for table in tables):
-        notes.append("the log is newest first, and the labels are oldest first")
-    finish(
-        as_json,
-        plain(result) | {"regressors": arx.names, "held_out": errors},
-        [*lines, f"Wrote {output}." * bool(output)],
-        notes,
-    )
+def proof_line(result: "SwitchingFit | RobustFit") -> str:
+    return verdict(result, " in the box" * _is_bounded(result.box))
 
 
 def fit(
@@ -222,9 +100,11 @@ def fit(
     from hybridest_nodes.tables.writing import write_csv
 
     outputs.check([log], output, plot=plot)
-    arx, table = hybridest.Arx(y, x=names(x)), reading.read(log).in_file_order()
+    table = reading.read(log).in_file_order()
+    arx = hybridest.Arx(only_column("--y", y, table.names), x=columns_named(x, table.names))
+    notes = list(table.notes)
     require(arx.terms or intercept, "there are no regressors. Give --x.")
-    regressors, targets = arx.regressors(_columns(table, arx))
+    regressors, targets = arx.regressors(regression_columns(table, arx, reading, notes))
     with searching.limits() as limits:
         result = hybridest.fit(
             regressors,
@@ -255,18 +135,18 @@ def fit(
             plot,
             regressors,
             targets,
-            predicted[:, None],
+            predicted[:, None, None],
             result.inliers - 1,
             arx.names,
-            y,
+            arx.outputs,
             result.epsilon,
         )
     lines = [
-        _coefficient_lines(result, arx.names, ["coefficient"]),
+        coefficient_lines(result.coefficients, result.box, arx.names, ["coefficient"]),
         f"{result.inliers.sum():,} of {len(targets):,} rows are within {result.epsilon:.4g}.",
-        verdict(result, " in the box" * (result.box is not None)),
+        proof_line(result),
     ]
-    finish(as_json, plain(result) | {"regressors": arx.names}, lines, table.notes + result.notes)
+    finish(as_json, plain(result) | {"regressors": arx.names}, lines, notes + result.notes)
 
 
 def subspace(
@@ -276,8 +156,12 @@ def subspace(
     reading: Reading,
     searching: Searching,
     x: Annotated[
-        str | None, Option(metavar="A,B", help="The columns. [default: every number but the time]")
+        list[str] | None,
+        Option(metavar="A,B", help="The columns. [default: every number but the time]"),
     ] = None,
+    intercept: Annotated[
+        bool, Option("--intercept", help="It need not pass through the origin.")
+    ] = False,
     method: Annotated[
         Literal["exact", "sampled"], Option(help="sampled gives no proof.")
     ] = "sampled",
@@ -295,12 +179,19 @@ def subspace(
 
     outputs.check([log], output, plot=plot)
     table = reading.read(log).in_file_order()
-    columns = names(x) or table.data_names
+    columns = columns_named(x, table.names) or table.data_names
     require(len(columns) > 1, f"{log}: a subspace needs at least two columns of numbers")
     points = np.column_stack([table[name] for name in columns])
     with searching.limits() as limits:
         result = hybridest.subspace(
-            points, dim, epsilon, method=method, samples=samples, limits=limits, seed=seed
+            points,
+            dim,
+            epsilon,
+            intercept=intercept,
+            method=method,
+            samples=samples,
+            limits=limits,
+            seed=seed,
         )
     if output:
         write_csv(output, {"distance": result.distance(points), "inlier": result.inliers * 1})
@@ -308,9 +199,10 @@ def subspace(
         from hybridest_nodes.plots.fits import plot_subspace
 
         plot_subspace(plot, points, result)
-    rows = [[name, *column] for name, column in zip(columns, result.basis.T.tolist(), strict=True)]
+    shown = result.basis if result.offset is None else np.r_[result.basis, [result.offset]]
+    rows = [[name, *column] for name, column in zip(columns, shown.T.tolist(), strict=True)]
     lines = [
-        grid(["", *(f"direction {k}" for k in range(dim))], rows),
+        grid(["", *(f"direction {k}" for k in range(dim))] + ["offset"] * intercept, rows),
         f"{result.inliers.sum():,} of {len(points):,} rows are within {epsilon:.4g}.",
         verdict(result),
     ]

@@ -7,7 +7,7 @@ from typer import Option
 from hybridest.errors import InputError, require
 from hybridest_nodes.cli import outputs
 from hybridest_nodes.cli.fitting import Y
-from hybridest_nodes.cli.options import AsJson, Log, Plot, Reading, Seed, ranges
+from hybridest_nodes.cli.options import AsJson, Log, Plot, Reading, Seed, only_column, ranges
 from hybridest_nodes.cli.searching import Searching, verdict
 from hybridest_nodes.cli.terminal import finish, grid
 
@@ -74,7 +74,7 @@ def minimax(
         "--outliers is a whole number; or auto, without --bound",
     )
     box, table = ranges("--param", parameters), reading.read(log).in_file_order()
-    parsed = Formula(formula, box)
+    parsed, target = Formula(formula, box), only_column("--y", y, table.names)
     try:
         data = {name: table[name] for name in parsed.columns}
     except InputError as error:
@@ -84,11 +84,11 @@ def minimax(
         if bound is None:
             q: int | Literal["auto"] = "auto" if outliers == "auto" else int(outliers)
             result = hybridest.minimax_fit(
-                formula, data, table[y], box, q, acceptable=acceptable, limits=limits
+                formula, data, table[target], box, q, acceptable=acceptable, limits=limits
             )
         else:
             result = hybridest.enclose(
-                formula, data, table[y], box, bound, int(outliers), limits=limits
+                formula, data, table[target], box, bound, int(outliers), limits=limits
             )
     lines = _cluster_lines(result, list(box))
     if isinstance(result, hybridest.MinimaxFit):
@@ -117,5 +117,5 @@ def minimax(
     if plot:
         from hybridest_nodes.plots.enclosures import plot_enclosure
 
-        plot_enclosure(plot, parsed, data, y, table[y], result, reach)
+        plot_enclosure(plot, parsed, data, target, table[target], result, reach)
     finish(as_json, result, lines, table.notes + result.notes)

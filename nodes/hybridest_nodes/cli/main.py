@@ -12,6 +12,7 @@ from hybridest_nodes.cli import (
     demo,
     fitting,
     guaranteed,
+    identifying,
     logs,
     portfolios,
     running,
@@ -49,7 +50,7 @@ def _about(
 
 for _command in (
     *(demo.demo, smoothing.simulate, smoothing.smooth, tuning.tune),
-    *(fitting.identify, fitting.fit, fitting.subspace, guaranteed.minimax),
+    *(identifying.identify, fitting.fit, fitting.subspace, guaranteed.minimax),
     *(portfolios.portfolio, portfolios.backtest),
     *(logs.inspect, logs.replay, batches.batch),
     *(running.launch, running.node, running.play, running.record, running.echo, running.keys),

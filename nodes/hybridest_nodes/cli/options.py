@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -81,6 +81,17 @@ def toml_value(text: str) -> object:
 
 def changes(words: Iterable[str] | None) -> dict[str, object]:
     return {key: toml_value(text) for key, text in pairs("--set", words).items()}
+
+
+def columns_named(given: list[str] | None, known: Sequence[str] = ()) -> list[str]:
+    """An option that may be repeated, or hold commas. A column's own name may hold them too."""
+    return [name for text in given or () for name in ([text] if text in known else names(text))]
+
+
+def only_column(option: str, given: list[str], known: Sequence[str]) -> str:
+    chosen = columns_named(given, known)
+    require(len(chosen) == 1, f"{option} takes one column here, and {len(chosen)} were given")
+    return chosen[0]
 
 
 def names(text: str | None) -> list[str]:

@@ -12,17 +12,18 @@ from pydantic import Field
 
 import hybridest
 from hybridest import limits
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Array3, Matrix, Vector
 from hybridest.errors import require
-from hybridest.regression.data import whitening
+from hybridest.regression.data import Regression, whitening
 from hybridest.robust.losses import SaturatedLoss
+from hybridest.search.driver import Clock
 from hybridest_nodes.node import Context, Message, OneOrMore
 from hybridest_nodes.refit.fitting import FittingNode, FittingSettings, numbers_in, proof
 from hybridest_nodes.refit.worker import Job
 
 
 class RegressionSettings(FittingSettings):
-    y: str
+    y: OneOrMore
     x: OneOrMore = Field(default_factory=list)
     u: OneOrMore = Field(default_factory=list)
     na: int = 0
@@ -34,34 +35,43 @@ class RegressionSettings(FittingSettings):
 
 class IdentifierSettings(RegressionSettings):
     modes: int = Field(ge=1, le=limits.MODES)
+    epsilon: float | None = Field(None, gt=0)
 
 
 class RobustSettings(RegressionSettings):
+    y: OneOrMore = Field(max_length=1)
     epsilon: float = Field(gt=0)
     loss: Literal[0, 1, 2] = 2
 
 
-def _refit(function: str, rows: Matrix, **options: object) -> Message:
-    result = getattr(hybridest, function)(rows[:, :-1], rows[:, -1], **options)
+def _refit(function: str, rows: Matrix, size: int, **options: object) -> Message:
+    y = rows[:, size:] if rows.shape[1] > size + 1 else rows[:, size]
+    result = getattr(hybridest, function)(rows[:, :size], y, **options)
     return {"coefficients": result.coefficients.tolist(), "box": result.box.tolist()} | proof(
         result
     )
 
 
 class _RegressionNode(FittingNode):
-    """A row is the regressors, then y."""
+    """A row is the regressors, then the outputs."""
 
     function: str
 
     def __init__(self, settings: RegressionSettings, context: Context) -> None:
         self.arx = hybridest.Arx(
-            settings.y, settings.u, settings.x, settings.na, settings.nb, settings.delay
+            settings.y[0] if len(settings.y) == 1 else settings.y,
+            settings.u,
+            settings.x,
+            settings.na,
+            settings.nb,
+            settings.delay,
         )
+        self.targets = len(settings.y)
         self._terms = [(self.arx.columns.index(name), lag) for name, lag in self.arx.terms]
         self.modes, self.size = getattr(settings, "modes", 1), len(self._terms) + settings.intercept
         require(self.size, "there are no regressors. Give x, or na, or u and nb.")
-        require(self.modes * self.size <= 64, "there are more than 64 coefficients")
-        super().__init__(settings, context, self.size + 1, self.modes * (self.size + 1))
+        require(self.modes * self.size * self.targets <= 64, "there are more than 64 coefficients")
+        super().__init__(settings, context, self.size + self.targets, self.modes * (self.size + 1))
         self._columns, depth = self.arx.columns, 1 + max((lag for _, lag in self._terms), default=0)
         self._history = deque([[math.nan] * len(self._columns)] * depth, depth)
 
@@ -76,20 +86,21 @@ class _RegressionNode(FittingNode):
         self.improved(None, self._example())
 
     def _example(self) -> Matrix:
-        return np.random.default_rng(0).standard_normal((self.least, self.size + 1))
+        return np.random.default_rng(0).standard_normal((self.least, self.size + self.targets))
 
     def warm_up(self) -> Job:
         return partial(
             _refit,
             self.function,
             self._example(),
+            self.size,
             limits=hybridest.SearchLimits(node_limit=1),
             **self.options(),
         )
 
     def job(self) -> Job:
         more = {"box": self.settings.box, "limits": self.search_limits(), "seed": self.seed}
-        return partial(_refit, self.function, self.window.rows, **self.options(), **more)
+        return partial(_refit, self.function, self.window.rows, self.size, **self.options(), **more)
 
     def row(self, message: Message) -> list[float]:
         history = self._history
@@ -97,10 +108,22 @@ class _RegressionNode(FittingNode):
         return (
             [history[lag][column] for column, lag in self._terms]
             + [1.0] * self.settings.intercept
-            + [history[0][0]]
+            + history[0][: self.targets]
         )
 
+    def _answer_several(self, model: Message, row: list[float]) -> Message:
+        errors = self.errors(model, np.array([row]))[:, :, 0]
+        mode = int(np.sum(errors**2, 1).argmin())
+        return {
+            "valid": True,
+            "mode_index": mode,
+            "prediction": (row[self.size :] - errors[mode]).tolist(),
+            "residual": errors[mode].tolist(),
+        }
+
     def answer(self, model: Message, row: list[float]) -> Message:
+        if self.targets > 1:
+            return self._answer_several(model, row)
         predictions = [sum(map(operator.mul, w, row)) for w in model["coefficients"]]
         mode = min(range(self.modes), key=lambda k: abs(row[-1] - predictions[k]))
         return {
@@ -110,8 +133,10 @@ class _RegressionNode(FittingNode):
             "residual": row[-1] - predictions[mode],
         }
 
-    def errors(self, model: Message, rows: Matrix) -> Matrix:
-        return rows[:, -1] - np.array(model["coefficients"]) @ rows[:, :-1].T
+    def errors(self, model: Message, rows: Matrix) -> Array3:
+        """By mode, output and row."""
+        planes = np.reshape(model["coefficients"], (self.modes, self.targets, self.size))
+        return rows[:, self.size :].T - planes @ rows[:, : self.size].T
 
     def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
         raise NotImplementedError
@@ -127,17 +152,18 @@ class _RegressionNode(FittingNode):
             )
             @ forward.T
         )
-        return (
-            {"coefficients": w.tolist(), "box": None}
-            if np.abs(w).max() <= (self.settings.box or np.inf)
-            else None
-        )
+        return self._unproved(w)
+
+    def _unproved(self, w: np.ndarray) -> Message | None:
+        inside = np.abs(w).max() <= (self.settings.box or np.inf)
+        return {"coefficients": w.tolist(), "box": None} if inside else None
 
     def checkpoint(self) -> Message:
         return super().checkpoint() | {"history": list(self._history), "regressors": self._names()}
 
     def _names(self) -> list[str | int]:
-        return [*self.arx.names, self.settings.intercept, self.modes]
+        several = self.arx.outputs * (self.targets > 1)
+        return [*self.arx.names, self.settings.intercept, self.modes, *several]
 
     def restore(self, state: Message) -> None:
         require(state["regressors"] == self._names(), "it is for other regressors or modes")
@@ -149,7 +175,7 @@ class Identifier(_RegressionNode):
     Settings, function = IdentifierSettings, "identify"
 
     def options(self) -> dict[str, object]:
-        return {"modes": self.modes}
+        return {"modes": self.modes, "epsilon": self.settings.epsilon}
 
     def start(self) -> None:
         from scipy.optimize import linear_sum_assignment
@@ -160,10 +186,33 @@ class Identifier(_RegressionNode):
     def answer(self, model: Message, row: list[float]) -> Message:
         found = super().answer(model, row)
         found["mode"] = f"mode{found['mode_index']}"
+        if epsilon := self.settings.epsilon:
+            found["inlier"] = bool(np.linalg.norm(found["residual"]) <= epsilon * (1 + 1e-10))
         return found
 
     def cost(self, model: Message, rows: Matrix) -> float:
-        return float((self.errors(model, rows) ** 2).min(0).sum())
+        squares = np.sum(self.errors(model, rows) ** 2, 1).min(0)
+        return float(np.minimum(squares, (self.settings.epsilon or np.inf) ** 2).sum())
+
+    def improved(self, model: Message | None, rows: Matrix) -> Message | None:
+        from hybridest.switching.refine import refined
+        from hybridest.switching.starts import local_fit
+
+        if self.targets == 1 and not self.settings.epsilon:
+            return super().improved(model, rows)
+        x, y = rows[-2000:, : self.size], rows[-2000:, self.size :]
+        if not x.any():
+            return None
+        data, epsilon = (
+            Regression.of(x, y, self.modes, several=True),
+            self.settings.epsilon or np.inf,
+        )
+        if model:
+            w = refined(data, np.reshape(model["coefficients"], (-1, self.size)), epsilon)
+        else:
+            rng, clock = np.random.default_rng(self.seed), Clock(hybridest.SearchLimits())
+            w = local_fit(data, self.modes, epsilon, "local", 0.0, 3, True, clock, rng)
+        return self._unproved(w.reshape(self.modes, -1, self.size) if self.targets > 1 else w)
 
     def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
         from hybridest.regression.alternate import alternate
@@ -177,7 +226,7 @@ class Identifier(_RegressionNode):
         """Each mode keeps the number of the old mode whose predictions are nearest."""
         assert self.model
         old, new = self.errors(self.model, rows), self.errors(model, rows)
-        order = self._match([np.abs(new - one).mean(1) for one in old])[1]
+        order = self._match([np.abs(new - one).mean((1, 2)) for one in old])[1]
         return model | {"coefficients": [model["coefficients"][k] for k in order]}
 
 
@@ -192,14 +241,14 @@ class RobustFitter(_RegressionNode):
         del found["mode_index"]
         return found | {"inlier": abs(found["residual"]) <= self.settings.epsilon * (1 + 1e-10)}
 
-    def _loss(self, y: Vector) -> SaturatedLoss:
-        return SaturatedLoss.of(y, self.settings.epsilon, self.settings.loss)
+    def _loss(self) -> SaturatedLoss:
+        return SaturatedLoss.of(self.settings.epsilon, self.settings.loss)
 
     def cost(self, model: Message, rows: Matrix) -> float:
-        return self._loss(rows[:, -1]).total(self.errors(model, rows)[0])
+        return self._loss().total(self.errors(model, rows)[0, 0])
 
     def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
         from hybridest.robust.sampled import refine
 
         w = np.asarray(np.linalg.lstsq(x, y)[0], float) if start is None else start[0]
-        return refine(x, y, w, self._loss(y))[None]
+        return refine(x, y, w, self._loss())[None]

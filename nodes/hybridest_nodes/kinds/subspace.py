@@ -8,9 +8,9 @@ import numpy as np
 from pydantic import Field
 
 import hybridest
-from hybridest.arrays import Matrix
+from hybridest.arrays import Matrix, Vector
 from hybridest.errors import require
-from hybridest.robust.subspace import distances, refine_subspace
+from hybridest.robust.subspace import Flat, distances, refine_subspace, through
 from hybridest_nodes.node import Context, Message, OneOrMore
 from hybridest_nodes.refit.fitting import FittingNode, FittingSettings, proof
 from hybridest_nodes.refit.worker import Job
@@ -21,11 +21,26 @@ class SubspaceSettings(FittingSettings):
     dim: int = Field(ge=1)
     epsilon: float = Field(gt=0)
     method: Literal["exact", "sampled"] = "sampled"
+    intercept: bool = False
 
 
 def _refit(rows: Matrix, dim: int, epsilon: float, **options: Any) -> Message:
     fit = hybridest.subspace(rows, dim, epsilon, **options)
-    return {"basis": fit.basis.tolist()} | proof(fit)
+    return _described(fit.basis, fit.offset) | proof(fit)
+
+
+def _described(basis: Matrix, offset: Vector | None) -> Message:
+    return {"basis": basis.tolist()} | ({} if offset is None else {"offset": offset.tolist()})
+
+
+def _flat(model: Message) -> Flat:
+    basis = np.array(model["basis"])
+    return Flat(np.array(model.get("offset", np.zeros(basis.shape[1]))), basis)
+
+
+def _distances(model: Message, rows: Matrix) -> Vector:
+    offset, basis = _flat(model)
+    return distances(rows - offset, basis)
 
 
 class SubspaceNode(FittingNode):
@@ -48,13 +63,14 @@ class SubspaceNode(FittingNode):
             self.window.rows,
             s.dim,
             s.epsilon,
+            intercept=s.intercept,
             method=s.method,
             seed=self.seed,
             limits=hybridest.SearchLimits(threads=1),
         )
 
     def answer(self, model: Message, row: list[float]) -> Message:
-        distance = float(distances(np.array([row]), np.array(model["basis"]))[0])
+        distance = float(_distances(model, np.array([row]))[0])
         return {
             "valid": True,
             "distance": distance,
@@ -62,19 +78,13 @@ class SubspaceNode(FittingNode):
         }
 
     def cost(self, model: Message, rows: Matrix) -> float:
-        return float(
-            np.sum(
-                np.minimum(distances(rows, np.array(model["basis"])), self.settings.epsilon) ** 2
-            )
-        )
+        return float(np.sum(np.minimum(_distances(model, rows), self.settings.epsilon) ** 2))
 
     def improved(self, model: Message | None, rows: Matrix) -> Message:
-        start = (
-            np.array(model["basis"])
-            if model
-            else np.linalg.svd(rows, full_matrices=False)[2][: self.settings.dim]
-        )
-        return {"basis": refine_subspace(rows[-2000:], start, self.settings.epsilon).tolist()}
+        s = self.settings
+        start = _flat(model) if model else through(rows, s.dim, s.intercept)
+        offset, basis = refine_subspace(rows[-2000:], start, s.epsilon, s.intercept)
+        return _described(basis, offset if s.intercept else None)
 
     def aligned(self, model: Message, rows: Matrix) -> Message:
         """The same subspace, in the basis nearest the old one."""

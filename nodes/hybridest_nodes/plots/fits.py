@@ -2,54 +2,68 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hybridest import SubspaceFit
-from hybridest.arrays import Ints, Matrix, Vector
+from hybridest.arrays import Array3, Ints, Matrix, Vector
 from hybridest_nodes.plots.canvas import canvas, colour
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plot_regression(
     path: Path,
     x: Matrix,
-    y: Vector,
-    predictions: Matrix,
+    y: Matrix,
+    predictions: Array3,
     labels: Ints,
     regressors: Sequence[str],
-    target: str,
+    targets: Sequence[str],
     epsilon: float | None,
 ) -> None:
-    rows, modes = np.arange(len(y)), predictions.shape[1]
-    chosen = np.where(
-        labels >= 0, labels, np.nan_to_num(np.abs(y[:, None] - predictions)).argmin(1)
-    )
-    predicted = predictions[rows, chosen]
-    across = x[:, 0] if len(regressors) == 1 else predicted
-    with canvas(path, 10, 4.6) as figure:
-        axes = figure.subplot_mosaic("ab;ac")
-        for label in range(-1, modes):
-            if (own := labels == label).any():
-                name = "outliers" if label < 0 else f"mode{label}" if modes > 1 else "inliers"
-                style: dict[str, Any] = {
-                    "color": "0.6" if label < 0 else colour(label),
-                    "markersize": 6 if len(y) < 300 else 2.5,
-                    "rasterized": True,
-                }
-                axes["a"].plot(across[own], y[own], ".", label=name, **style)
-                axes["b"].plot(rows[own], y[own], ".", **style)
-                axes["c"].plot(rows[own], (y - predicted)[own], ".", **style)
-        for mode in range(modes if len(regressors) == 1 else 0):
-            order = np.argsort(across)
-            axes["a"].plot(across[order], predictions[order, mode], color=colour(mode))
-        if epsilon:
-            axes["c"].axhspan(-epsilon, epsilon, color="0.92", zorder=0)
-            axes["c"].set_ylim(-5 * epsilon, 5 * epsilon)
-        axes["a"].set(xlabel=regressors[0] if len(regressors) == 1 else "predicted", ylabel=target)
-        axes["a"].legend(loc="lower right")
-        axes["b"].set(ylabel=target)
-        axes["c"].set(xlabel="row", ylabel="residual")
+    """`predictions` is by row, mode and output. Each output gets a row of panels."""
+    y = y.reshape(len(y), -1)
+    nearest = np.nan_to_num(np.sum((y[:, None] - predictions) ** 2, 2)).argmin(1)
+    predicted = predictions[np.arange(len(y)), np.where(labels >= 0, labels, nearest)]
+    layout: list[Any] = [[f"a{k}", f"{panel}{k}"] for k in range(len(targets)) for panel in "bc"]
+    with canvas(path, 10, 4.6 * len(targets)) as figure:
+        every = figure.subplot_mosaic(layout)
+        for k, target in enumerate(targets):
+            scatter, series, residuals = (every[f"{panel}{k}"] for panel in "abc")
+            across = x[:, 0] if len(regressors) == 1 else predicted[:, k]
+            rows, modes = np.arange(len(y)), predictions.shape[1]
+            _by_label(scatter, across, y[:, k], labels, modes)
+            _by_label(series, rows, y[:, k], labels, modes)
+            _by_label(residuals, rows, (y - predicted)[:, k], labels, modes)
+            for mode in range(modes if len(regressors) == 1 else 0):
+                order = np.argsort(across)
+                scatter.plot(across[order], predictions[order, mode, k], color=colour(mode))
+            if epsilon:
+                residuals.axhspan(-epsilon, epsilon, color="0.92", zorder=0)
+                residuals.set_ylim(-5 * epsilon, 5 * epsilon)
+            scatter.set(
+                xlabel=regressors[0] if len(regressors) == 1 else "predicted", ylabel=target
+            )
+            scatter.legend(loc="lower right")
+            series.set(ylabel=target)
+            residuals.set(xlabel="row", ylabel="residual")
+
+
+def _by_label(axes: "Axes", across: np.ndarray, up: Vector, labels: Ints, modes: int) -> None:
+    for label in range(-1, modes):
+        if (own := labels == label).any():
+            axes.plot(
+                across[own],
+                up[own],
+                ".",
+                label="outliers" if label < 0 else f"mode{label}" if modes > 1 else "inliers",
+                color="0.6" if label < 0 else colour(label),
+                markersize=6 if len(up) < 300 else 2.5,
+                rasterized=True,
+            )
 
 
 def plot_subspace(path: Path, points: Matrix, fit: SubspaceFit) -> None:
@@ -61,7 +75,7 @@ def plot_subspace(path: Path, points: Matrix, fit: SubspaceFit) -> None:
             (~fit.inliers, "outliers", "0.6"),
         ):
             left.plot(
-                points[own] @ fit.basis[0],
+                (points[own] - (0 if fit.offset is None else fit.offset)) @ fit.basis[0],
                 distance[own],
                 ".",
                 color=shade,

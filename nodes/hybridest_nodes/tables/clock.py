@@ -135,19 +135,8 @@ class Clock:
     def _day_first(self, options: ReadOptions) -> bool:
         if options.dates:
             return options.dates == "day-first"
-        doubtful: set[tuple[int, ...]] = set()
-        for chunk in self._raw.chunks():
-            day_first, more = dates.day_first_evidence(map(str, chunk.columns[self._positions[0]]))
-            if day_first is not None or not more:
-                return bool(day_first)
-            doubtful |= more
-        for first, second, year in doubtful if len(doubtful) > 1 else ():
-            require(
-                first == second,
-                f"the date {first}/{second}/{year} could have its day or its month first, and no "
-                "row settles it. Say which with --dates day-first or --dates month-first.",
-            )
-        return False
+        columns = (chunk.columns[self._positions[0]] for chunk in self._raw.chunks())
+        return dates.has_day_first(map(str, column) for column in columns)
 
     def _read_as_numbers(self, first: Chunk, options: ReadOptions) -> None:
         name = self._raw.names[self._positions[0]]

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 
+from hybridest.errors import require
 from hybridest_nodes.tables.names import visible
 
 SECOND = 10**9
@@ -26,7 +27,24 @@ def is_date(cell: str) -> bool:
     return any(nanoseconds(cell, day_first) is not None for day_first in (False, True))
 
 
-def day_first_evidence(cells: Iterable[str]) -> tuple[bool | None, set[tuple[int, ...]]]:
+def has_day_first(parts: Iterable[Iterable[str]]) -> bool:
+    """Reads as many parts of a column as it takes to tell."""
+    doubtful: set[tuple[int, ...]] = set()
+    for cells in parts:
+        day_first, more = _day_first_evidence(cells)
+        if day_first is not None or not more:
+            return bool(day_first)
+        doubtful |= more
+    for first, second, year in doubtful if len(doubtful) > 1 else ():
+        require(
+            first == second,
+            f"the date {first}/{second}/{year} could have its day or its month first, and no "
+            "row settles it. Say which with --dates day-first or --dates month-first.",
+        )
+    return False
+
+
+def _day_first_evidence(cells: Iterable[str]) -> tuple[bool | None, set[tuple[int, ...]]]:
     """Whether the first telling date has its day first, and the dates that could be either."""
     doubtful: set[tuple[int, ...]] = set()
     for cell in cells:
