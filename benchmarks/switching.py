@@ -20,10 +20,10 @@ PAPER_SECONDS = {
 
 
 def solve(
-    modes: int, width: int, points: int, seed: int, threads: int = 2
+    modes: int, width: int, points: int, seed: int, threads: int = 2, box: float | None = 10
 ) -> tuple[SwitchingFit, float, float]:
     x, y, truth, _ = switching_data(modes, width, points, seed=seed)
-    fit, seconds = timed(identify, x, y, modes, box=10, limits=SearchLimits(threads=threads))
+    fit, seconds = timed(identify, x, y, modes, box=box, limits=SearchLimits(threads=threads))
     return fit, seconds, nmse(truth, fit.coefficients)
 
 
@@ -41,6 +41,22 @@ def table_1() -> None:
     print(f"In geometric mean that is {geometric_mean(ratios):.0f} times the paper's speed.")
 
 
+def without_a_box() -> None:
+    rows = []
+    for modes, width in PAPER_SECONDS:
+        ratios, proved = [], 0
+        for points in SIZES:
+            boxed, free = (
+                [solve(modes, width, points, seed, box=box) for seed in range(3)]
+                for box in (10, None)
+            )
+            ratios.append(sum(one[1] for one in free) / sum(one[1] for one in boxed))
+            proved += sum(one[0].certified for one in free)
+        rows.append([modes, width, *(f"{ratio:.1f}" for ratio in ratios), f"{proved} of 9"])
+    print("\nThe time with no box, over the time with that one:")
+    table("Modes | Regressors | N = 500 | 1,000 | 10,000 | Certified", rows)
+
+
 def system_58() -> None:
     truth = np.array([[-0.9, 1], [0.7, -1]])
     fits = [
@@ -55,6 +71,7 @@ if __name__ == "__main__":
     solve(2, 2, 100, 0)
     table_1()
     system_58()
+    without_a_box()
     one, two = (sum(solve(3, 4, 500, seed, threads)[1] for seed in range(3)) for threads in (1, 2))
     print(f"With 3 modes and 4 regressors, two cores are {one / two:.2f} times as fast as one.")
     table(

@@ -131,6 +131,10 @@ def _linear_bound(cells: Cells, depth: int, sums: Matrix) -> float:
         value, size = value - slope * w[k], size + sums[0, k] * max(high, -low)
     cells.lost = size * (cells.rounding + cells.total * ROUNDING)
     cells.value = value + cells.lost
+    for k in range(d if is_outer(cells, 0) else 0):
+        # The hull's corner may be outside the cell, where the points are not settled.
+        inside = cells.centre[0, k] / cells.s_centre[0]
+        cells.value, w[k] = cells.value + sums[d, k] * (w[k] - inside), inside
     return max(value - cells.lost, 0.0)
 
 

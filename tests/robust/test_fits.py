@@ -117,9 +117,7 @@ def test_the_suggested_epsilon_is_near_three_deviations(modes, outliers):
     quantised=st.booleans(),
 )
 def test_the_exact_subspace_equals_brute_force(monkeypatch, seed, shape, quantised):
-    monkeypatch.setattr(
-        "hybridest.robust.subspace.refine_subspace", lambda points, basis, epsilon: basis
-    )
+    monkeypatch.setattr("hybridest.robust.subspace.refine_subspace", lambda points, flat, *_: flat)
     (d, dim), rng = shape, np.random.default_rng(seed)
     x = (2 * rng.standard_normal((9, d))).round(0 if quantised else 15)
     bases = (np.linalg.svd(x[rows])[2][:dim] for rows in subsets(9))

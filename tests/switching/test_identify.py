@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy.optimize import lsq_linear
 
 from hybridest import Arx, InputError, identify
-from hybridest.switching import local
 from hybridest_nodes import read_log
 from hybridest_sim import switching_data
 from support import ask, measured_data
@@ -48,13 +47,13 @@ def test_the_certificate_agrees_with_brute_force(seed, shape, box, quantised):
 @pytest.mark.parametrize("box", [10, None])
 def test_the_search_finds_the_optimum_from_a_useless_start(monkeypatch, box):
     x, y, truth, _ = switching_data(3, 2, 150, seed=3)
-    monkeypatch.setattr(local, "local_search", lambda x, y, modes, *_: np.zeros((modes, 2)))
-    monkeypatch.setattr("hybridest.switching.identify._refined", lambda data, w: w)
+    monkeypatch.setattr("hybridest.switching.identify.local_fit", lambda *_: np.zeros((3, 2)))
+    monkeypatch.setattr("hybridest.switching.refine.refined", lambda data, w, epsilon: w)
     fit = identify(x, y, 3, box=box)
     assert fit.certified and fit.cost <= cost_of(x, y, truth)
 
 
-def test_a_derived_box_holds_coefficients_of_any_size():
+def test_with_no_box_coefficients_of_any_size_are_found():
     x, y, truth, _labels = switching_data(2, 2, 300)
     fit = identify(x * [1e-4, 1e3] + [0, 1e4], y + 1e5, 2, intercept=True)
     assert fit.certified
