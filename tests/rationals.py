@@ -92,7 +92,7 @@ def _rounding(x, y, slopes):
 
 def switching(rng, kind, capped=False, outputs=1):
     x, y, epsilon = awkward(rng, kind)
-    ys = np.array([y, y[::-1]][:outputs])
+    ys = np.array([y, epsilon * rng.integers(-1, 2, ROWS) - y][:outputs])
     options = {"epsilon": epsilon if capped else None, "intercept": True, "limits": LIMITS}
     result = hybridest.identify(x[:, None], ys.T if outputs > 1 else y, 2, **options)
     costs = sum(_line_costs(x, one) for one in ys)

@@ -21,7 +21,7 @@ from hybridest.regression.cells import (
 from hybridest.regression.data import COLLINEAR
 from hybridest.search.frontier import Frontier, push
 
-POINTS_ASKED = 16
+POINTS_ASKED = 8
 
 
 @kernel
@@ -90,7 +90,8 @@ def _blame_sides(cells: Cells, mode: int, i: int, gap: float, best: float) -> No
     d, total = cells.centre.shape[1], 1e-300
     for turn in range(2):  # first to add the sides' parts up, then to share the gap out
         for plane in range(mode * cells.outputs, (mode + 1) * cells.outputs):
-            reach = min(error_range(cells, plane, i)[1], np.sqrt(best))
+            # Halving s multiplies the least error, which is no use while that is zero.
+            reach = min(error_range(cells, plane, i)[0], np.sqrt(best))
             y = abs(cells.points[d + plane % cells.outputs, i]) + reach
             for k in range(d + 1):
                 part = (

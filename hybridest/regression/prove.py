@@ -1,7 +1,7 @@
 """The global search over coefficients: choosing its coordinates, and what it proves."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ class Proof(NamedTuple):
     notes: list[str]
 
 
+@cache
 def compile_search() -> None:
     nothing = np.zeros((2, 4))
     prepare(
@@ -82,8 +83,26 @@ def _middle(data: Regression, start: Matrix) -> tuple[Matrix, Vector]:
     ordinary = modes[(apart <= ORDINARY * spread).all(1)]
     middle = ordinary.mean(0)
     furthest = np.abs((ordinary - middle) @ data.to_white.T).max((0, 2))
-    reach = np.maximum(1.5 * furthest, 1.5 * quantile(np.abs(targets - middle @ x.T).T, 0.7))
+    # The least inner face that holds the answer makes for the fewest nodes.
+    reach = np.maximum(1.1 * furthest, 0.8 * quantile(np.abs(targets - middle @ x.T).T, 0.7))
     return middle, reach
+
+
+def _into_box(data: Regression, objective: Objective, w: Matrix, limit: float) -> Matrix:
+    """Each plane that is outside, refitted to its points inside. To clip one coefficient and not
+    let the others make up for it would, with large offsets, miss by miles."""
+    if np.abs(w).max() <= limit:
+        return w
+    from scipy.optimize import lsq_linear
+
+    squared, inside, norms = data.squared_errors(w), w.clip(-limit, limit), np.abs(data.x).max(0)
+    labels = np.where(squared.min(0) <= objective.epsilon**2, squared.argmin(0), -1)
+    norms = np.where(norms > 0, norms, 1)
+    for plane in np.flatnonzero(np.abs(w).max(1) > limit):
+        if (own := labels == plane // data.outputs).any():
+            x, y = data.x[own] / norms, data.targets[plane % data.outputs, own]
+            inside[plane] = lsq_linear(x, y, (-limit * norms, limit * norms), "bvls").x / norms
+    return min(inside.clip(-limit, limit), w.clip(-limit, limit), key=objective.cost)
 
 
 def prove(
@@ -103,7 +122,8 @@ def prove(
     )
     planes, modes, limit = len(start), len(start) // data.outputs, box or np.inf
     # Counting from near the answer keeps the sums of squares, and their rounding, small.
-    origin, reach = _middle(data, start.clip(-limit, limit))
+    start = _into_box(data, objective, start, limit)
+    origin, reach = _middle(data, start)
     targets, origins = data.errors(origin), np.tile(origin, (modes, 1))
     if box is None:  # whitened, where bounds are much tighter
         columns, forward = data.exact_white(), data.to_original
@@ -116,7 +136,7 @@ def prove(
 
     def best_near(w: Matrix) -> tuple[float, Vector]:
         options = [w.clip(-limit, limit)]
-        options.append(objective.improve(options[0]).clip(-limit, limit))
+        options.append(_into_box(data, objective, objective.improve(options[0]), limit))
         return min(
             ((objective.cost(one), one.ravel()) for one in options), key=lambda pair: pair[0]
         )

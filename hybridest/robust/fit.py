@@ -73,6 +73,7 @@ def fit(
     data, rng = Regression.of(design(x, intercept), y), np.random.default_rng(seed)
     compile_fit(method == "global")
     clock, notes, region = Clock(limits or SearchLimits()), list(data.notes), None
+    suggested = epsilon is None
     if epsilon is None:
         epsilon = suggest_epsilon(data.x, data.y, seed=seed)
         notes.append(f"epsilon = {epsilon:.4g} was suggested by the data")
@@ -91,7 +92,7 @@ def fit(
     inliers, cost = np.abs(data.errors(w)[0]) <= saturated.reach, objective.cost(w)
     zero = zero_level(data, objective, w, cost)
     certificate = clock.certify(cost, certificate.lower_bound, certificate.stopped, zero)
-    notes += rounding_notes(certificate) + _upright_notes(data, inliers, epsilon)
+    notes += rounding_notes(certificate) + _upright_notes(data, inliers, epsilon, suggested)
     if inliers.sum() <= data.white.shape[1] < len(inliers):
         notes.append(
             "no more points agree than any model could be made to fit: try a larger epsilon"
@@ -108,17 +109,18 @@ def fit(
     )
 
 
-def _upright_notes(data: Regression, inliers: Flags, epsilon: float) -> list[str]:
+def _upright_notes(data: Regression, inliers: Flags, epsilon: float, suggested: bool) -> list[str]:
     """Whether most points share one value of a regressor, along a line that y = w·x cannot be."""
     for column in data.columns:
         middle = np.median(column)
-        upright = np.abs(column - middle) <= 2 * min(epsilon, 0.02 * np.ptp(column))
-        many = (
-            np.ptp(column) > 0
-            and 2 * upright.sum() > len(column)
-            and 2 * inliers.sum() < upright.sum()
-        )
-        if many and np.ptp(np.quantile(data.y[upright], [0.25, 0.75])) > 10 * epsilon:
+        width = min(epsilon, 0.02 * np.ptp(column))
+        upright = np.abs(column - middle) <= 2 * width
+        if not (width and 2 * upright.sum() > len(column)):
+            continue
+        height = np.ptp(np.quantile(data.y[upright], [0.25, 0.75]))
+        missed = 2 * inliers.sum() < upright.sum() and height > 10 * epsilon
+        # A suggested epsilon grows until it swallows the whole line.
+        if missed or (suggested and 10 * width < height < 10 * epsilon and column[upright].std()):
             return [
                 f"most points lie on a vertical line, where a regressor is {middle:.6g}, and no "
                 "y = w·x can follow that: try `subspace --intercept`"

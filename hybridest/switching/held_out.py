@@ -11,6 +11,8 @@ from hybridest.switching.arx import Arx
 from hybridest.switching.fitted import SwitchingFit
 
 Rows = tuple[Matrix, Matrix]
+# A row this many epsilons from every mode is a glitch, whose square would drown all the others.
+GLITCH = 100
 
 
 def _single(fit: SwitchingFit, train: Rows) -> SwitchingFit:
@@ -27,6 +29,10 @@ def held_out_errors(fit: SwitchingFit, arx: Arx, train: Rows, test: Rows) -> dic
     single, (x, y) = _single(fit, train), test
     targets, scales = y.reshape(len(y), len(arx.outputs)), 1 if fit.scales is None else fit.scales
     complete = np.isfinite(x).all(1) & np.isfinite(targets).all(1)
+    misses = (targets[:, None] - np.atleast_3d(fit.predict(x))) / scales
+    glitches = complete & (np.linalg.norm(misses, axis=2).min(1) > GLITCH * (fit.epsilon or np.inf))
+    glitches &= 2 * glitches.sum() < complete.sum()
+    complete &= ~glitches
     require(complete.any(), "no complete rows are held out")
 
     def error(predictions: np.ndarray) -> float:
@@ -45,4 +51,4 @@ def held_out_errors(fit: SwitchingFit, arx: Arx, train: Rows, test: Rows) -> dic
     if fit.regions is not None and spread:
         errors["free_run_fit"] = 1 - error(arx.free_run(fit, x)) / spread
         errors["single_free_run_fit"] = 1 - error(arx.free_run(single, x)) / spread
-    return errors
+    return errors | ({"glitches": int(glitches.sum())} if glitches.any() else {})

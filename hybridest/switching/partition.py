@@ -13,6 +13,7 @@ from hybridest.arrays import Array3, Ints, Matrix, Vector
 from hybridest.regression.data import Regression
 
 STARTS, TRIAL_ROUNDS, MOST_ROUNDS, MOST_ROWS = 8, 25, 300, 10_000
+SHARPENING_ROUNDS = 30
 # A Gaussian prior on the regions' whitened weights keeps them finite if modes separate cleanly.
 GATE_PRIOR = 1e-4
 
@@ -29,16 +30,16 @@ def _log_softmax(scores: Matrix) -> Matrix:
     return scores - np.log(np.exp(scores).sum(0))
 
 
-def _improve_gates(x: Matrix, share: Matrix, gates: Matrix) -> Matrix:
+def _improve_gates(x: Matrix, share: Matrix, gates: Matrix, prior: float = GATE_PRIOR) -> Matrix:
     """One Newton step of multinomial logistic regression, halved until it gains."""
 
     def value(gates: Matrix) -> float:
-        return float(np.vdot(share, _log_softmax(gates @ x.T)) - GATE_PRIOR * np.sum(gates**2) / 2)
+        return float(np.vdot(share, _log_softmax(gates @ x.T)) - prior * np.sum(gates**2) / 2)
 
     (modes, d), chance, total = gates.shape, np.exp(_log_softmax(gates @ x.T)), share.sum(0)
-    gradient = (share - total * chance) @ x - GATE_PRIOR * gates
+    gradient = (share - total * chance) @ x - prior * gates
     weighted = (chance.T[:, :, None] * x[:, None]).reshape(len(x), -1)
-    curvature = GATE_PRIOR * np.eye(modes * d) - (weighted.T * total) @ weighted
+    curvature = prior * np.eye(modes * d) - (weighted.T * total) @ weighted
     for k in range(modes):
         curvature[k * d : (k + 1) * d, k * d : (k + 1) * d] += (x.T * total * chance[k]) @ x
     step, before = np.linalg.lstsq(curvature, gradient.ravel())[0].reshape(modes, d), value(gates)
@@ -67,6 +68,35 @@ def _climb(x: Matrix, targets: Matrix, start: Mixture, epsilon: float, rounds: i
             break
         before = likelihood
     return Mixture(planes, gates, share if share.any() else start.share, likelihood)
+
+
+def _sharpened(x: Matrix, targets: Matrix, soft: Mixture, epsilon: float) -> Mixture:
+    """Where modes are told apart clearly, a few misplaced points bend or blur the mixture's gates,
+    but the regions that are used are sharp. The mixture stays unless those do far better."""
+    modes, points = np.arange(len(soft.gates))[:, None], np.arange(len(x))
+
+    def losses(planes: Array3) -> Matrix:
+        return np.minimum(((targets - planes @ x.T) ** 2).sum(1), epsilon**2)
+
+    def cost(one: Mixture) -> float:
+        return float(losses(one.planes)[(one.gates @ x.T).argmax(0), points].sum())
+
+    loss, found = losses(soft.planes), []
+    labels, ranked = loss.argmin(0), np.sort(loss, 0)
+    regret = ranked[min(1, len(loss) - 1)] - ranked[0]
+    share = (labels == modes) * regret / (regret + 10 * np.median(ranked[0]) + 1e-300)
+    for misplaced in 0.0, 0.03:
+        gates = soft.gates
+        for _ in range(SHARPENING_ROUNDS):
+            own = np.exp(_log_softmax(gates @ x.T))[labels, points] + 1e-300
+            gates = _improve_gates(x, share * own / (own + misplaced), gates, GATE_PRIOR**2)
+        planes, region = soft.planes.copy(), (gates @ x.T).argmax(0)
+        for mode, inside in enumerate((region == modes) & (loss < epsilon**2)):
+            if inside.sum() >= x.shape[1]:
+                planes[mode] = np.linalg.lstsq(x[inside], targets.T[inside])[0].T
+        found.append(soft._replace(planes=planes, gates=gates))
+    sharp = min(found, key=cost)
+    return sharp if cost(sharp) < 0.8 * cost(soft) else soft
 
 
 def _split_at_random(x: Matrix, modes: int, rng: np.random.Generator) -> Ints:
@@ -98,5 +128,6 @@ def fit_partition(
         if stop():
             break
     best = _climb(x, targets, max(found, key=lambda one: one.likelihood), epsilon, MOST_ROUNDS)
+    best = _sharpened(x, targets, best, epsilon)
     planes = base + best.planes @ data.to_original.T
     return planes.reshape(w.shape), (best.gates - best.gates.mean(0)) @ data.to_original.T

@@ -61,11 +61,18 @@ def _is_bounded(box: "Matrix | None") -> bool:
     return box is not None and bool(abs(box).min() < EVERYWHERE)
 
 
+def _cells(values: Sequence[float]) -> list[float | str]:
+    """A large value is often an offset, whose last digits matter."""
+    return [f"{value:.12g}" if abs(value) >= 1000 else value for value in values]
+
+
 def coefficient_lines(
     coefficients: "Matrix", box: "Matrix | None", regressors: Sequence[str], heads: Sequence[str]
 ) -> str:
     columns = coefficients.reshape(-1, coefficients.shape[-1]).T.tolist()
-    rows = [[name, *one] for name, one in zip([*regressors, "intercept"], columns, strict=False)]
+    rows = [
+        [name, *_cells(one)] for name, one in zip([*regressors, "intercept"], columns, strict=False)
+    ]
     if box is None or not _is_bounded(box):
         return grid(["", *heads], rows)
     ranges = [f"{low:.4g} to {high:.4g}" for low, high in box]
@@ -200,7 +207,7 @@ def subspace(
 
         plot_subspace(plot, points, result)
     shown = result.basis if result.offset is None else np.r_[result.basis, [result.offset]]
-    rows = [[name, *column] for name, column in zip(columns, shown.T.tolist(), strict=True)]
+    rows = [[name, *_cells(column)] for name, column in zip(columns, shown.T.tolist(), strict=True)]
     lines = [
         grid(["", *(f"direction {k}" for k in range(dim))] + ["offset"] * intercept, rows),
         f"{result.inliers.sum():,} of {len(points):,} rows are within {epsilon:.4g}.",

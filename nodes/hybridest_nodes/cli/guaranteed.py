@@ -67,6 +67,7 @@ def minimax(
     """Fit any formula in the minimax sense, with guaranteed bounds."""
     import hybridest
     from hybridest.minimax.problem import Formula
+    from hybridest_nodes.tables.regressors import numbers_or_dates
 
     outputs.check([log], plot=plot)
     require(
@@ -75,10 +76,15 @@ def minimax(
     )
     box, table = ranges("--param", parameters), reading.read(log).in_file_order()
     parsed, target = Formula(formula, box), only_column("--y", y, table.names)
+    data, notes = {}, list(table.notes)
     try:
-        data = {name: table[name] for name in parsed.columns}
+        for name in parsed.columns:
+            data[name], dated = numbers_or_dates(table, name, reading.dates)
+            notes += dated
     except InputError as error:
-        raise InputError(f"{error} If it is a parameter, give its range with --param.") from None
+        raise InputError(
+            f"{str(error).rstrip('.')}. If it is a parameter, give its range with --param."
+        ) from None
     result: MinimaxFit | Enclosure
     with searching.limits() as limits:
         if bound is None:
@@ -118,4 +124,4 @@ def minimax(
         from hybridest_nodes.plots.enclosures import plot_enclosure
 
         plot_enclosure(plot, parsed, data, target, table[target], result, reach)
-    finish(as_json, result, lines, table.notes + result.notes)
+    finish(as_json, result, lines, notes + result.notes)

@@ -45,6 +45,8 @@ def _held_out_lines(errors: dict[str, float]) -> list[str]:
             for key in ("free_run_fit", "single_free_run_fit")
         )
         lines.append(f"Held-out fit from the inputs alone: {fit}, and {single} for a single model.")
+    if "glitches" in errors:
+        lines.append(f"Held-out glitches, which those figures leave out: {errors['glitches']:,}.")
     return lines
 
 

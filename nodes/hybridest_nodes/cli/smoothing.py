@@ -244,7 +244,7 @@ def smooth(
         hybridest.SmootherOptions(hypotheses, gate, max_gap, history, max_ahead),
     )
     columns = (*system.measurements, *system.inputs)
-    table = reading.read(log).timed(columns)
+    table = reading.read(log).timed(columns, system.measurements if system.inputs else ())
     data = {name: table[name] for name in columns}
     with working("Smoothing") as progress:
         estimate = hybridest.smooth(

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PositiveFloat
 
 import hybridest
 from hybridest import limits
@@ -36,6 +36,7 @@ class RegressionSettings(FittingSettings):
 class IdentifierSettings(RegressionSettings):
     modes: int = Field(ge=1, le=limits.MODES)
     epsilon: float | None = Field(None, gt=0)
+    scales: list[PositiveFloat] | None = None
 
 
 class RobustSettings(RegressionSettings):
@@ -66,7 +67,10 @@ class _RegressionNode(FittingNode):
             settings.nb,
             settings.delay,
         )
-        self.targets = len(settings.y)
+        self.targets, scales = len(settings.y), getattr(settings, "scales", None)
+        self.scales = np.array(scales or [1.0] * self.targets)
+        require(len(self.scales) == self.targets, "scales needs a number for each y")
+        require(not (scales and settings.box), "scales do not go with a box")
         self._terms = [(self.arx.columns.index(name), lag) for name, lag in self.arx.terms]
         self.modes, self.size = getattr(settings, "modes", 1), len(self._terms) + settings.intercept
         require(self.size, "there are no regressors. Give x, or na, or u and nb.")
@@ -113,7 +117,7 @@ class _RegressionNode(FittingNode):
 
     def _answer_several(self, model: Message, row: list[float]) -> Message:
         errors = self.errors(model, np.array([row]))[:, :, 0]
-        mode = int(np.sum(errors**2, 1).argmin())
+        mode = int(np.sum((errors / self.scales) ** 2, 1).argmin())
         return {
             "valid": True,
             "mode_index": mode,
@@ -175,7 +179,11 @@ class Identifier(_RegressionNode):
     Settings, function = IdentifierSettings, "identify"
 
     def options(self) -> dict[str, object]:
-        return {"modes": self.modes, "epsilon": self.settings.epsilon}
+        return {
+            "modes": self.modes,
+            "epsilon": self.settings.epsilon,
+            "scales": self.settings.scales,
+        }
 
     def start(self) -> None:
         from scipy.optimize import linear_sum_assignment
@@ -187,11 +195,13 @@ class Identifier(_RegressionNode):
         found = super().answer(model, row)
         found["mode"] = f"mode{found['mode_index']}"
         if epsilon := self.settings.epsilon:
-            found["inlier"] = bool(np.linalg.norm(found["residual"]) <= epsilon * (1 + 1e-10))
+            found["inlier"] = bool(
+                np.linalg.norm(found["residual"] / self.scales) <= epsilon * (1 + 1e-10)
+            )
         return found
 
     def cost(self, model: Message, rows: Matrix) -> float:
-        squares = np.sum(self.errors(model, rows) ** 2, 1).min(0)
+        squares = np.sum((self.errors(model, rows) / self.scales[:, None]) ** 2, 1).min(0)
         return float(np.minimum(squares, (self.settings.epsilon or np.inf) ** 2).sum())
 
     def improved(self, model: Message | None, rows: Matrix) -> Message | None:
@@ -200,7 +210,8 @@ class Identifier(_RegressionNode):
 
         if self.targets == 1 and not self.settings.epsilon:
             return super().improved(model, rows)
-        x, y = rows[-2000:, : self.size], rows[-2000:, self.size :]
+        x, y = rows[-2000:, : self.size], rows[-2000:, self.size :] / self.scales
+        units = np.tile(self.scales, self.modes)[:, None]
         if not x.any():
             return None
         data, epsilon = (
@@ -208,10 +219,11 @@ class Identifier(_RegressionNode):
             self.settings.epsilon or np.inf,
         )
         if model:
-            w = refined(data, np.reshape(model["coefficients"], (-1, self.size)), epsilon)
+            w = refined(data, np.reshape(model["coefficients"], (-1, self.size)) / units, epsilon)
         else:
             rng, clock = np.random.default_rng(self.seed), Clock(hybridest.SearchLimits())
             w = local_fit(data, self.modes, epsilon, "local", 0.0, 3, True, clock, rng)
+        w = w * units
         return self._unproved(w.reshape(self.modes, -1, self.size) if self.targets > 1 else w)
 
     def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
@@ -226,7 +238,7 @@ class Identifier(_RegressionNode):
         """Each mode keeps the number of the old mode whose predictions are nearest."""
         assert self.model
         old, new = self.errors(self.model, rows), self.errors(model, rows)
-        order = self._match([np.abs(new - one).mean((1, 2)) for one in old])[1]
+        order = self._match([(np.abs(new - one).mean(2) / self.scales).sum(1) for one in old])[1]
         return model | {"coefficients": [model["coefficients"][k] for k in order]}
 
 

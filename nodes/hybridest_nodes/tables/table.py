@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hybridest.arrays import Flags, Ints, Vector
-from hybridest.errors import InputError, located, quote, require, unknown
+from hybridest.errors import InputError, located, quote, unknown
 from hybridest_nodes.tables.names import match
 
 Rows: TypeAlias = slice | Ints | Flags
@@ -111,14 +111,13 @@ class Table:
         """For results that count rows."""
         return self.take(np.argsort(self._lines, kind="stable"))
 
-    def timed(self, names: Iterable[str]) -> "Table":
+    def timed(self, names: Iterable[str], predicted: Sequence[str] = ()) -> "Table":
         """The rows that have a time; of a recording of several topics, those with any of
-        `names`."""
+        `names`. The `predicted` columns may be empty, if they all are."""
         columns = {name: self[name] for name in names}
-        for name, values in columns.items():
-            require(
-                np.isfinite(values).any(), f"{self.path}: the column {quote(name)} has no values"
-            )
+        empty = [name for name, values in columns.items() if not np.isfinite(values).any()]
+        for name in empty if set(empty) != set(predicted) else ():
+            raise InputError(f"{self.path}: the column {quote(name)} has no values")
         keep = np.isfinite(self.t)
         notes = [f"{np.sum(~keep)} rows have no time, and were left out"] * (not keep.all())
         if len(self.facts.get("topics", ())) > 1:
