@@ -1,7 +1,8 @@
 """The global search over coefficients: choosing its coordinates, and what it proves."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
+from threading import get_ident
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from hybridest.arrays import Matrix, Vector
 from hybridest.errors import require
 from hybridest.native.kernels import prepare
-from hybridest.regression.cells import CORNERS, SWITCHING, as_columns, new_cells
+from hybridest.regression.cells import CORNERS, SWITCHING, Cells, as_columns, new_cells
 from hybridest.regression.data import SAMPLE_ROWS, Regression, quantile
 from hybridest.regression.explore import explore_cells
 from hybridest.regression.residuals import ROUNDING
@@ -145,9 +146,14 @@ def prove(
     scale = np.minimum(sizes, 10 * quantile(sizes.T, 0.75)[:, None]).mean(1)
     scale = scale if scale.all() else np.where(scale > 0, scale, np.abs(columns).mean(1))
     stacked, (cost, best) = as_columns(columns, targets), best_near(start)
-    cells = partial(
-        new_cells, stacked, len(data.x), scale, modes, objective[2:], None if box else reach
-    )
+
+    @cache
+    def cells_of(thread: int) -> Cells:
+        """They keep nothing from one round to the next, so a thread's tasks can share them."""
+        return new_cells(stacked, len(data.x), scale, modes, objective[2:], None if box else reach)
+
+    def explore(frontier: Frontier) -> None:
+        explore_cells(cells_of(get_ident()), frontier)
 
     def resolution(cost: float, best: Vector) -> float:
         """The bounds lose about this much to rounding, so to search for less would never end."""
@@ -158,21 +164,21 @@ def prove(
 
     problem = Problem(
         root[None],
-        lambda: partial(explore_cells, cells()),
+        lambda: explore,
         cost,
         best,
         lambda flat: best_near(origins + flat.reshape(planes, -1) @ forward.T),
         resolution,
+        # Adding up the losses rounds too, but a count does not.
+        rounding=2 * len(data.x) * ROUNDING * (objective.loss != 0),
         found_size=planes * len(columns),
     )
     best, found, _ = search(problem, clock, most_nodes)
     w = best.reshape(planes, -1)
-    # Adding up the losses rounds too, but a count does not.
-    bound = found.lower_bound * (1 - 2 * len(data.x) * ROUNDING * (objective.loss != 0))
     zero = zero_level(data, objective, w, found.cost)
     notes = ["a coefficient is on the edge of the box, so a better model may lie outside"] * bool(
         np.abs(w).max() > 0.999 * limit
     )
     region = np.tile([-1.0, 1.0], (start.shape[1], 1)) * (box or EVERYWHERE)
-    certificate = clock.certify(found.cost, bound, found.stopped, zero)
+    certificate = clock.certify(found.cost, found.lower_bound, found.stopped, zero)
     return Proof(w, certificate, region, notes + rounding_notes(certificate))

@@ -45,6 +45,8 @@ class Problem:
     most_kept: int = 0
     found_size: int = 0
     """Of a solution as a kernel finds it, if `polish` turns that into something else."""
+    rounding: float = 0.0
+    """The share of itself by which rounding may have raised a bound."""
 
 
 class Outcome(NamedTuple):
@@ -111,9 +113,9 @@ class _State(NamedTuple):
     pool: Matrix
     kept: list[Matrix]
 
-    @property
-    def lower_bound(self) -> float:
-        return float(self.pool[:, BOUND].min(initial=min(self.floor, self.cost)))
+    def lower_bound(self, problem: Problem) -> float:
+        least = self.pool[:, BOUND].min(initial=min(self.floor, self.cost))
+        return float(least * (1 - problem.rounding))
 
 
 def _deal(pool: Matrix, frontiers: list[Frontier]) -> Matrix:
@@ -154,8 +156,8 @@ def search(problem: Problem, clock: Clock, most_nodes: float = np.inf) -> Outcom
         Frontier(
             rows=np.empty((STACK_ROWS, width)),
             best=np.zeros(problem.found_size) if problem.found_size else problem.best.copy(),
-            tolerance=clock.tolerance
-            * 0.999,  # so that rounding cannot leave the gap a hair too wide
+            # So that rounding cannot leave the gap a hair too wide.
+            tolerance=0.999 * clock.tolerance,
             kept=np.empty((STACK_ROWS if problem.most_kept else 1, width)),
         )
         for _ in range(TASKS)
@@ -203,10 +205,9 @@ def search(problem: Problem, clock: Clock, most_nodes: float = np.inf) -> Outcom
                 clock.nodes += sum(frontier.nodes for frontier in frontiers)
                 budget = min(1.3 * budget, LAST_BUDGET)
                 if limits.progress:
-                    limits.progress(
-                        SearchState(state.cost, state.lower_bound, clock.nodes, clock.seconds)
-                    )
+                    bound = state.lower_bound(problem)
+                    limits.progress(SearchState(state.cost, bound, clock.nodes, clock.seconds))
         except KeyboardInterrupt:
             clock.interrupted, stopped = True, words.INTERRUPTED
-    proof = clock.certify(state.cost, state.lower_bound, stopped or words.FINISHED)
+    proof = clock.certify(state.cost, state.lower_bound(problem), stopped or words.FINISHED)
     return Outcome(state.best, proof, np.concatenate([*state.kept, state.pool]))

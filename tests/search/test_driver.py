@@ -43,7 +43,7 @@ def test_the_gap_only_closes():
     final = solve(progress=states.append)
     assert (np.diff([state.lower_bound for state in states]) >= 0).all()
     assert (np.diff([state.cost for state in states]) <= 0).all()
-    assert final.certified and states[-1].lower_bound == pytest.approx(final.lower_bound, rel=1e-11)
+    assert final.certified and states[-1].lower_bound == final.lower_bound
 
 
 DEPTH = 16
