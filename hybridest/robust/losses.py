@@ -7,6 +7,13 @@ import numpy as np
 from hybridest.arrays import Vector
 from hybridest.errors import require
 
+# An error of exactly ε is an inlier's, so rounding must not push it out.
+SLACK = 1e-10
+
+
+def is_inlier(error: float, epsilon: float) -> bool:
+    return bool(abs(error) <= epsilon * (1 + SLACK))
+
 
 class SaturatedLoss(NamedTuple):
     """min(|e|, ε) to the `power` 1 or 2; for power 0, the count of |e| > ε."""
@@ -14,13 +21,12 @@ class SaturatedLoss(NamedTuple):
     epsilon: float
     power: int
     slack: float
-    """An error of exactly ε is an inlier's, so rounding must not push it out."""
 
     @classmethod
     def of(cls, epsilon: float, power: int) -> "SaturatedLoss":
         require(1e-100 < epsilon < 1e100, "epsilon must be positive")
         require(power in (0, 1, 2), "the loss must be 0, 1 or 2")
-        return cls(float(epsilon), power, 1e-10 * epsilon)
+        return cls(float(epsilon), power, SLACK * epsilon)
 
     @property
     def reach(self) -> float:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from hybridest.arrays import Ints, Matrix, Vector
 from hybridest.errors import InputError
 from hybridest.regression.data import as_numbers, design_for
+from hybridest.robust.losses import SLACK
 from hybridest.search.certificate import Certificate
 from hybridest.switching import sequence
 
@@ -65,7 +66,7 @@ class SwitchingFit(Certificate):
         scales = 1 if self.scales is None else self.scales
         errors = np.linalg.norm((targets[:, None] - predictions) / scales, axis=2)
         return np.where(
-            errors.min(1) <= (self.epsilon or 1e300) * (1 + 1e-10), errors.argmin(1), -1
+            errors.min(1) <= (self.epsilon or 1e300) * (1 + SLACK), errors.argmin(1), -1
         )
 
     def forecast(self, x: ArrayLike, y: ArrayLike) -> Numbers:

@@ -29,7 +29,8 @@ def held_out_errors(fit: SwitchingFit, arx: Arx, train: Rows, test: Rows) -> dic
     single, (x, y) = _single(fit, train), test
     targets, scales = y.reshape(len(y), len(arx.outputs)), 1 if fit.scales is None else fit.scales
     complete = np.isfinite(x).all(1) & np.isfinite(targets).all(1)
-    misses = (targets[:, None] - np.atleast_3d(fit.predict(x))) / scales
+    by_mode = fit.predict(x)
+    misses = (targets[:, None] - np.atleast_3d(by_mode)) / scales
     glitches = complete & (np.linalg.norm(misses, axis=2).min(1) > GLITCH * (fit.epsilon or np.inf))
     glitches &= 2 * glitches.sum() < complete.sum()
     complete &= ~glitches
@@ -45,7 +46,7 @@ def held_out_errors(fit: SwitchingFit, arx: Arx, train: Rows, test: Rows) -> dic
     errors = {
         "switching": error(fit.forecast(x, y)),
         "single": error(single.predict(x)),
-        "best_mode": error(fit.predict(x)),
+        "best_mode": error(by_mode),
     }
     spread = error(np.broadcast_to(targets[complete].mean(0), targets.shape))
     if fit.regions is not None and spread:

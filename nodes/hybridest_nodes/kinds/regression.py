@@ -12,10 +12,11 @@ from pydantic import Field, PositiveFloat
 
 import hybridest
 from hybridest import limits
-from hybridest.arrays import Array3, Matrix, Vector
+from hybridest.arrays import Array3, Matrix
 from hybridest.errors import require
 from hybridest.regression.data import Regression, whitening
-from hybridest.robust.losses import SaturatedLoss
+from hybridest.regression.prove import MOST_COEFFICIENTS
+from hybridest.robust.losses import SaturatedLoss, is_inlier
 from hybridest.search.driver import Clock
 from hybridest_nodes.node import Context, Message, OneOrMore
 from hybridest_nodes.refit.fitting import FittingNode, FittingSettings, numbers_in, proof
@@ -67,14 +68,14 @@ class _RegressionNode(FittingNode):
             settings.nb,
             settings.delay,
         )
-        self.targets, scales = len(settings.y), getattr(settings, "scales", None)
-        self.scales = np.array(scales or [1.0] * self.targets)
-        require(len(self.scales) == self.targets, "scales needs a number for each y")
-        require(not (scales and settings.box), "scales do not go with a box")
+        self.targets = len(settings.y)
         self._terms = [(self.arx.columns.index(name), lag) for name, lag in self.arx.terms]
         self.modes, self.size = getattr(settings, "modes", 1), len(self._terms) + settings.intercept
         require(self.size, "there are no regressors. Give x, or na, or u and nb.")
-        require(self.modes * self.size * self.targets <= 64, "there are more than 64 coefficients")
+        require(
+            self.modes * self.size * self.targets <= MOST_COEFFICIENTS,
+            f"there are more than {MOST_COEFFICIENTS} coefficients",
+        )
         super().__init__(settings, context, self.size + self.targets, self.modes * (self.size + 1))
         self._columns, depth = self.arx.columns, 1 + max((lag for _, lag in self._terms), default=0)
         self._history = deque([[math.nan] * len(self._columns)] * depth, depth)
@@ -115,19 +116,7 @@ class _RegressionNode(FittingNode):
             + history[0][: self.targets]
         )
 
-    def _answer_several(self, model: Message, row: list[float]) -> Message:
-        errors = self.errors(model, np.array([row]))[:, :, 0]
-        mode = int(np.sum((errors / self.scales) ** 2, 1).argmin())
-        return {
-            "valid": True,
-            "mode_index": mode,
-            "prediction": (row[self.size :] - errors[mode]).tolist(),
-            "residual": errors[mode].tolist(),
-        }
-
     def answer(self, model: Message, row: list[float]) -> Message:
-        if self.targets > 1:
-            return self._answer_several(model, row)
         predictions = [sum(map(operator.mul, w, row)) for w in model["coefficients"]]
         mode = min(range(self.modes), key=lambda k: abs(row[-1] - predictions[k]))
         return {
@@ -141,22 +130,6 @@ class _RegressionNode(FittingNode):
         """By mode, output and row."""
         planes = np.reshape(model["coefficients"], (self.modes, self.targets, self.size))
         return rows[:, self.size :].T - planes @ rows[:, : self.size].T
-
-    def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
-        raise NotImplementedError
-
-    def improved(self, model: Message | None, rows: Matrix) -> Message | None:
-        x, y = rows[-2000:, :-1], rows[-2000:, -1]
-        if not x.any():
-            return None
-        forward, back = whitening(x)
-        w = (
-            self.local_step(
-                x @ forward, y, np.array(model["coefficients"]) @ back.T if model else None
-            )
-            @ forward.T
-        )
-        return self._unproved(w)
 
     def _unproved(self, w: np.ndarray) -> Message | None:
         inside = np.abs(w).max() <= (self.settings.box or np.inf)
@@ -178,6 +151,12 @@ class _RegressionNode(FittingNode):
 class Identifier(_RegressionNode):
     Settings, function = IdentifierSettings, "identify"
 
+    def __init__(self, settings: IdentifierSettings, context: Context) -> None:
+        self.scales = np.array(settings.scales or [1.0] * len(settings.y))
+        require(len(self.scales) == len(settings.y), "scales needs a number for each y")
+        require(not (settings.scales and settings.box), "scales do not go with a box")
+        super().__init__(settings, context)
+
     def options(self) -> dict[str, object]:
         return {
             "modes": self.modes,
@@ -191,12 +170,22 @@ class Identifier(_RegressionNode):
         super().start()
         self._match = linear_sum_assignment
 
+    def _answer_several(self, model: Message, row: list[float]) -> Message:
+        errors = self.errors(model, np.array([row]))[:, :, 0]
+        mode = int(np.sum((errors / self.scales) ** 2, 1).argmin())
+        return {
+            "valid": True,
+            "mode_index": mode,
+            "prediction": (row[self.size :] - errors[mode]).tolist(),
+            "residual": errors[mode].tolist(),
+        }
+
     def answer(self, model: Message, row: list[float]) -> Message:
-        found = super().answer(model, row)
+        found = (self._answer_several if self.targets > 1 else super().answer)(model, row)
         found["mode"] = f"mode{found['mode_index']}"
         if epsilon := self.settings.epsilon:
-            found["inlier"] = bool(
-                np.linalg.norm(found["residual"] / self.scales) <= epsilon * (1 + 1e-10)
+            found["inlier"] = is_inlier(
+                float(np.linalg.norm(found["residual"] / self.scales)), epsilon
             )
         return found
 
@@ -208,8 +197,6 @@ class Identifier(_RegressionNode):
         from hybridest.switching.refine import refined
         from hybridest.switching.starts import local_fit
 
-        if self.targets == 1 and not self.settings.epsilon:
-            return super().improved(model, rows)
         x, y = rows[-2000:, : self.size], rows[-2000:, self.size :] / self.scales
         units = np.tile(self.scales, self.modes)[:, None]
         if not x.any():
@@ -225,14 +212,6 @@ class Identifier(_RegressionNode):
             w = local_fit(data, self.modes, epsilon, "local", 0.0, 3, True, clock, rng)
         w = w * units
         return self._unproved(w.reshape(self.modes, -1, self.size) if self.targets > 1 else w)
-
-    def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
-        from hybridest.regression.alternate import alternate
-        from hybridest.switching.local import klinreg
-
-        if start is None:
-            return klinreg(x, y, self.modes, np.random.default_rng(self.seed), 3, lambda: False)
-        return alternate(x, y, start)[1]
 
     def aligned(self, model: Message, rows: Matrix) -> Message:
         """Each mode keeps the number of the old mode whose predictions are nearest."""
@@ -251,7 +230,7 @@ class RobustFitter(_RegressionNode):
     def answer(self, model: Message, row: list[float]) -> Message:
         found = super().answer(model, row)
         del found["mode_index"]
-        return found | {"inlier": abs(found["residual"]) <= self.settings.epsilon * (1 + 1e-10)}
+        return found | {"inlier": is_inlier(found["residual"], self.settings.epsilon)}
 
     def _loss(self) -> SaturatedLoss:
         return SaturatedLoss.of(self.settings.epsilon, self.settings.loss)
@@ -259,8 +238,15 @@ class RobustFitter(_RegressionNode):
     def cost(self, model: Message, rows: Matrix) -> float:
         return self._loss().total(self.errors(model, rows)[0, 0])
 
-    def local_step(self, x: Matrix, y: Vector, start: Matrix | None) -> Matrix:
+    def improved(self, model: Message | None, rows: Matrix) -> Message | None:
         from hybridest.robust.sampled import refine
 
-        w = np.asarray(np.linalg.lstsq(x, y)[0], float) if start is None else start[0]
-        return refine(x, y, w, self._loss())[None]
+        x, y = rows[-2000:, :-1], rows[-2000:, -1]
+        if not x.any():
+            return None
+        forward, back = whitening(x)
+        white = x @ forward
+        start = back @ model["coefficients"][0] if model else np.linalg.lstsq(white, y)[0]
+        return self._unproved(
+            refine(white, y, np.asarray(start, float), self._loss())[None] @ forward.T
+        )

@@ -10,6 +10,7 @@ from pydantic import Field
 import hybridest
 from hybridest.arrays import Matrix, Vector
 from hybridest.errors import require
+from hybridest.robust.losses import is_inlier
 from hybridest.robust.subspace import Flat, distances, refine_subspace, through
 from hybridest_nodes.node import Context, Message, OneOrMore
 from hybridest_nodes.refit.fitting import FittingNode, FittingSettings, proof
@@ -74,7 +75,7 @@ class SubspaceNode(FittingNode):
         return {
             "valid": True,
             "distance": distance,
-            "inlier": distance <= self.settings.epsilon * (1 + 1e-10),
+            "inlier": is_inlier(distance, self.settings.epsilon),
         }
 
     def cost(self, model: Message, rows: Matrix) -> float:

@@ -47,7 +47,7 @@ def plot_regression(
             scatter.set(
                 xlabel=regressors[0] if len(regressors) == 1 else "predicted", ylabel=target
             )
-            scatter.legend(loc="lower right")
+            scatter.legend(loc="best")
             series.set(ylabel=target)
             residuals.set(xlabel="row", ylabel="residual")
 
