@@ -3,6 +3,7 @@
 import re
 import tomllib
 import typing
+from collections.abc import Callable, Mapping, Set
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,6 +21,28 @@ class Section(BaseModel):
 
 
 S = TypeVar("S", bound=BaseModel)
+# Tags for a key that takes several forms.
+FORMS = NUMBER, LIST, TEXT, TABLE = "<number>", "<list>", "<text>", "<table>"
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str) and not re.fullmatch(r"\s*[-+]?[\d._]+([eE][-+]?\d+)?\s*", value)
+
+
+def form_of(*forms: str) -> Callable[[object], str]:
+    """Tells which of the forms a value has. One that has none is checked as the first."""
+
+    def tell(value: object) -> str:
+        if isinstance(value, Mapping | BaseModel):
+            form = TABLE
+        elif isinstance(value, list | tuple | Set) or getattr(value, "ndim", 0) > 0:
+            has_text = isinstance(value, list) and any(map(_is_text, value))
+            form = TEXT if has_text and TEXT in forms else LIST
+        else:
+            form = TEXT if _is_text(value) else NUMBER
+        return form if form in forms else forms[0]
+
+    return tell
 
 
 def read_document(path: str | Path) -> str:
@@ -59,7 +82,7 @@ def validate(schema: type[S], content: object, place: str = "") -> S:
     except ValidationError as failure:
         # A misspelt key is also a missing one, and the misspelling is the better clue.
         fault = min(failure.errors(), key=lambda one: one["type"] != "extra_forbidden")
-    path = list(fault["loc"])
+    path = [step for step in fault["loc"] if step not in FORMS]
     if fault["type"] == "extra_forbidden":
         key = path.pop()
         cause = str(unknown("key", key, _keys_at(schema, path)))
@@ -79,12 +102,13 @@ def _keys_at(schema: type[BaseModel], path: list[int | str]) -> list[str]:
     fields = {field.alias or name: field for name, field in schema.model_fields.items()}
     for position, step in enumerate(path):
         if step in fields and (inner := _section_in(fields[step].annotation)):
-            collection = typing.get_origin(fields[step].annotation) in (dict, list)
-            return _keys_at(inner, path[position + 1 + collection :])
+            return _keys_at(inner[0], path[position + 1 + inner[1] :])
     return list(fields)
 
 
-def _section_in(annotation: object) -> type[BaseModel] | None:
+def _section_in(annotation: object) -> tuple[type[BaseModel], int] | None:
+    """The first table in a type, and how many lists and maps it lies in."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_section_in, typing.get_args(annotation))), None)
+        return annotation, 0
+    inner = next(filter(None, map(_section_in, typing.get_args(annotation))), None)
+    return inner and (inner[0], inner[1] + (typing.get_origin(annotation) in (dict, list)))

@@ -17,13 +17,14 @@ from hybridest.dynamics.guards import (
     new_guard,
     recedes,
 )
+from hybridest.dynamics.parts import select_mode
+from hybridest.dynamics.space import confine, difference, shift
 from hybridest.dynamics.system import System, rate
 from hybridest.formula.machine_code import call
-from hybridest.native.kernels import kernel
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
     add_outer,
-    add_scaled,
     clear,
     copy,
     dot,
@@ -55,6 +56,11 @@ class Journey(Record):
     burst: int = 0
     last_event: float = -np.inf
 
+    # The transitions to look at, if not just those of the model's own mode. A part's are taken
+    # from the mode that is selected.
+    first_exit: int = 0
+    last_exit: int = 0
+
     instant: int = 0
     fired_in: Ints  # by transition: the instant it last fired in
     events: Matrix
@@ -71,6 +77,7 @@ class Journey(Record):
     flow_after: Vector
     lateness_by_state: Vector
     before_reset: Vector
+    jump: Vector
     saltation: Matrix
     reset_slope: Matrix
     product: Matrix
@@ -89,6 +96,30 @@ def new_journey(
         events=np.zeros((events, EVENT_JUMP + system.states)),
         guard=new_guard(system),
     )
+
+
+@inline
+def _exits(system: System, journey: Journey) -> range:
+    first, last, mode = journey.first_exit, journey.last_exit, journey.motion.mode
+    if not last:
+        first, last = system.first_exit[mode], system.first_exit[mode + 1]
+    return range(first, last)
+
+
+@inline
+def _is_open(system: System, journey: Journey, transition: int) -> bool:
+    source = system.source[transition]
+    if source < system.modes:
+        return source == journey.motion.mode
+    return system.parameters[system.parts.first_selector + source - system.modes] == 1
+
+
+@inline
+def enter_mode(system: System, motion: Motion, mode: int) -> None:
+    if mode < system.modes:
+        motion.mode = mode
+    else:
+        select_mode(system.parts, system.parameters, mode - system.modes)
 
 
 @kernel
@@ -146,13 +177,13 @@ def _approach(system: System, journey: Journey, transition: int, project: bool) 
     speed = margin_speed(guard, active, count, flow)
     clear(lateness_by_state)
     if project and dot(normal, normal) > 0:
-        add_scaled(motion.x, -margin / dot(normal, normal), normal)
+        shift(system.space, motion.x, -margin / dot(normal, normal), normal)
     if project or not journey.linearise or not speed > 0:
         return 0.0
     # At grazing contact the speed vanishes and the exact saltation matrix is unbounded.
     speed = max(speed, (spread + abs(margin)) / journey.longest_shift)
     scale(lateness_by_state, 1 / speed, normal)
-    add_scaled(motion.x, -margin / speed, flow)
+    shift(system.space, motion.x, -margin / speed, flow)
     return margin / speed
 
 
@@ -160,8 +191,10 @@ def _approach(system: System, journey: Journey, transition: int, project: bool) 
 def _chained(system: System, journey: Journey) -> int:
     """The next transition of this instant, or -1. None fires twice, so a chain always ends."""
     motion = journey.motion
-    for transition in range(system.first_exit[motion.mode], system.first_exit[motion.mode + 1]):
-        if journey.fired_in[transition] == journey.instant:
+    for transition in _exits(system, journey):
+        if journey.fired_in[transition] == journey.instant or not _is_open(
+            system, journey, transition
+        ):
             continue
         if guard_margin(journey.guard, transition, motion) > 0 and not (
             journey.linearise and recedes(journey.guard, transition, motion, journey.covariance)
@@ -172,16 +205,23 @@ def _chained(system: System, journey: Journey) -> int:
 
 @kernel
 def log_event(
-    system: System, journey: Journey, t: float, target: int, resets: bool, before: Vector
+    system: System,
+    journey: Journey,
+    t: float,
+    source: int,
+    target: int,
+    resets: bool,
+    before: Vector,
 ) -> None:
-    """Call it after the reset and before the mode changes."""
+    """Call it after the reset."""
     if journey.event_count < len(journey.events):
         event = journey.events[journey.event_count]
         journey.event_count += 1
         event[EVENT_TIME], event[EVENT_RESETS] = t, resets
-        event[EVENT_FROM], event[EVENT_TO] = journey.motion.mode, target
+        event[EVENT_FROM], event[EVENT_TO] = source, target
+        difference(system.space, journey.jump, journey.motion.x, before)
         for k in range(system.states):
-            event[EVENT_JUMP + k] = journey.motion.x[k] - before[k]
+            event[EVENT_JUMP + k] = journey.jump[k]
 
 
 @kernel
@@ -219,19 +259,21 @@ def cross(system: System, journey: Journey, transition: int, on_surface: bool) -
                 system,
                 journey,
                 motion.t - lateness,
+                system.source[transition],
                 system.target[transition],
                 system.resets[transition],
                 before,
             )
-        motion.mode = system.target[transition]
+        enter_mode(system, motion, system.target[transition])
         transition = _chained(system, journey)
     if journey.linearise:
         if on_surface:
             rate(system, motion.mode, motion.t, motion.x, after)
-            add_scaled(motion.x, lateness, after)
+            shift(system.space, motion.x, lateness, after)
             add_outer(saltation, 1.0, after, lateness_by_state)
         transpose(product, saltation)
         compose(motion, product)
+    confine(system.space, motion.x)
     quiet = motion.t - journey.last_event
     journey.burst = (
         0 if quiet > 4 * journey.chatter_gap else journey.burst + (quiet < journey.chatter_gap)
@@ -252,16 +294,17 @@ def settle(system: System, journey: Journey) -> None:
 def _next_event(system: System, journey: Journey, span: float) -> tuple[int, float]:
     """The first transition within `span`, and how long until it; or -1."""
     motion, probe, guard = journey.motion, journey.probe, journey.guard
-    first, last = system.first_exit[motion.mode], system.first_exit[motion.mode + 1]
     found, soonest = -1, span
-    if first == last:
+    if not len(_exits(system, journey)):
         return found, soonest
     end, flow_at_start, flow_at_end = journey.end, journey.flow_at_start, journey.flow_at_end
     _probe(system, journey, span)
     copy(end, probe.x)
     rate(system, motion.mode, motion.t, motion.x, flow_at_start)
     rate(system, motion.mode, probe.t, end, flow_at_end)
-    for transition in range(first, last):
+    for transition in _exits(system, journey):
+        if not _is_open(system, journey, transition):
+            continue
         probe.t = motion.t + span
         copy(probe.x, end)
         holds_by = span if guard_margin(journey.guard, transition, probe) > 0 else -1.0

@@ -2,7 +2,14 @@
 
 from hybridest.arrays import Vector
 from hybridest.dynamics.series import discretise
-from hybridest.dynamics.system import REMEMBERED_STEPS, System, rate, rate_and_slope
+from hybridest.dynamics.space import confine
+from hybridest.dynamics.system import (
+    REMEMBERED_STEPS,
+    System,
+    add_input_noise,
+    rate,
+    rate_and_slope,
+)
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import add, combine, copy, mix_rows, transpose
 
@@ -17,11 +24,13 @@ def _remember_step(system: System, mode: int, dt: float) -> int:
     if system.discrete:
         transpose(steps.transition_t[step], series.slope)
         combine(steps.noise[step], dt, system.noise_rate[mode], 1.0, system.noise_step[mode])
+        add_input_noise(system, mode, 0.0, steps.origin, 1 / dt, steps.noise[step])
         add(steps.noise_with_jump[step], steps.noise[step], system.jump_covariance)
     else:
         # A jump at an unknown time in the interval adds what noise of this rate would.
         for noise, share in ((steps.noise_with_jump, 1 / dt), (steps.noise, 0.0)):
             combine(series.noise_rate, 1.0, system.noise_rate[mode], share, system.jump_covariance)
+            add_input_noise(system, mode, 0.0, steps.origin, 1.0, series.noise_rate)
             discretise(series, dt, 1e-16)
             copy(noise[step], series.noise)
         copy(steps.transition_t[step], series.transition_t)
@@ -60,3 +69,4 @@ def take_linear_step(system: System, mode: int, step: int, x: Vector, out: Vecto
         rate(system, mode, 0.0, x, steps.rate)
         mix_rows(steps.change, steps.rate, steps.integral_t[step])
         add(out, x, steps.change)
+    confine(system.space, out)

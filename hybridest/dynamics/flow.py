@@ -10,8 +10,9 @@ import numpy as np
 from hybridest.arrays import Matrix, Vector, aligned
 from hybridest.dynamics.exact import recall_step, take_linear_step
 from hybridest.dynamics.series import Series, discretise, new_series
+from hybridest.dynamics.space import as_change, confine, difference, shift
 from hybridest.dynamics.stiff import Extrapolation, new_extrapolation, stiff_step
-from hybridest.dynamics.system import System, rate, rate_and_slope
+from hybridest.dynamics.system import System, add_input_noise, rate, rate_and_slope
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -58,6 +59,7 @@ class Motion(Record):
     x: Vector
     transition_t: Matrix  # (dx / dx at the start)ᵀ
     noise: Matrix
+    fresh: int = 0  # those two are still the identity and zero
     extra_noise_rate: Matrix
     tolerance: float
 
@@ -88,7 +90,7 @@ def new_motion(system: System, tolerance: float) -> Motion:
 
 @inline
 def begin(motion: Motion, t: float, mode: int, x: Vector) -> None:
-    motion.t, motion.mode = t, mode
+    motion.t, motion.mode, motion.fresh = t, mode, 1
     copy(motion.x, x)
     identity(motion.transition_t)
     clear(motion.noise)
@@ -98,6 +100,10 @@ def begin(motion: Motion, t: float, mode: int, x: Vector) -> None:
 @kernel
 def compose(motion: Motion, transition_t: Matrix) -> None:
     """Carries the motion's sensitivity and noise through one more linear map."""
+    if motion.fresh:
+        motion.fresh = 0
+        copy(motion.transition_t, transition_t)
+        return
     sandwich(motion.noise, transition_t, motion.noise, motion.product)
     multiply(motion.product, motion.transition_t, transition_t)
     copy(motion.transition_t, motion.product)
@@ -109,6 +115,7 @@ def _linearise_step(system: System, motion: Motion, h: float, precision: float) 
     series = motion.series
     rate_and_slope(system, motion.mode, motion.t + h / 2, motion.middle, motion.rate, series.slope)
     add(series.noise_rate, system.noise_rate[motion.mode], motion.extra_noise_rate)
+    add_input_noise(system, motion.mode, motion.t + h / 2, motion.middle, 1.0, series.noise_rate)
     discretise(series, h, precision)
     compose(motion, series.transition_t)
     add(motion.noise, motion.noise, series.noise)
@@ -154,6 +161,7 @@ def _try_explicit_step(system: System, motion: Motion, h: float, span: float) ->
         for earlier in range(stage):
             add_scaled(trial, h * _STAGES[stage, earlier], stages[earlier])
         rate(system, motion.mode, motion.t + h * _NODES[stage], trial, stages[stage])
+        as_change(system.space, trial, stages[stage])
     worst = 0.0
     for k in range(system.states):
         error = fastest = 0.0
@@ -192,6 +200,7 @@ def move(system: System, motion: Motion, span: float, linearise: bool) -> None:
         add(motion.x, motion.x, motion.change)
     elif span > 0:
         _integrate(system, motion, span, linearise)
+    confine(system.space, motion.x)
     motion.t = end
 
 
@@ -206,17 +215,21 @@ def _iterate(system: System, motion: Motion, span: float, linearise: bool) -> No
     h = span / max(steps, 1)
     combine(series.noise, h, system.noise_rate[mode], h, motion.extra_noise_rate)
     add(series.noise, series.noise, system.noise_step[mode])
+    system.parameters[system.dt_slot] = h
     if steps > 8 and system.linear[mode]:
+        add_input_noise(system, mode, motion.t, motion.x, 1 / h, series.noise)
         _iterate_by_squaring(system, motion, steps)
         return
     for _ in range(min(steps, MOST_STEPS)):
         rate_and_slope(system, mode, motion.t, motion.x, motion.trial, series.slope)
-        copy(motion.x, motion.trial)
-        motion.t += h
         if linearise:
             transpose(series.transition_t, series.slope)
             compose(motion, series.transition_t)
             add(motion.noise, motion.noise, series.noise)
+            add_input_noise(system, mode, motion.t, motion.x, 1 / h if h else 0.0, motion.noise)
+        copy(motion.x, motion.trial)
+        confine(system.space, motion.x)
+        motion.t += h
     if steps > MOST_STEPS:
         motion.x[0] = np.nan
 
@@ -250,12 +263,12 @@ def _iterate_by_squaring(system: System, motion: Motion, steps: int) -> None:
 def add_first_input(system: System, motion: Motion, x: Vector) -> None:
     """An input that acts before its sample has moved a map from its prior by the first one."""
     if system.inputs_lead and system.discrete:
-        none = motion.no_inputs
+        none, system.parameters[system.dt_slot] = motion.no_inputs, system.period
         rate(system, motion.mode, motion.t, x, motion.trial)
         call(system.rate_at[motion.mode], motion.t, x, none, system.parameters, motion.rate, none)
-        subtract(motion.change, motion.trial, motion.rate)
+        difference(system.space, motion.change, motion.trial, motion.rate)
         if np.isfinite(dot(motion.change, motion.change)):
-            add(x, x, motion.change)
+            shift(system.space, x, 1.0, motion.change)
 
 
 @kernel
@@ -263,6 +276,7 @@ def _integrate(system: System, motion: Motion, whole: float, linearise: bool) ->
     rate_at_start, rate_at_end = motion.stages[_FIRST], motion.stages[_LAST]
     h, span, stiff = whole, whole, False
     rate(system, motion.mode, motion.t, motion.x, rate_at_start)
+    as_change(system.space, motion.x, rate_at_start)
     copy(motion.start, motion.x)
     clear(motion.rounding)
     for attempt in range(MOST_STEPS):
@@ -286,6 +300,9 @@ def _integrate(system: System, motion: Motion, whole: float, linearise: bool) ->
             span -= h
             if span <= 0:
                 return
+            if confine(system.space, motion.x):
+                rate(system, motion.mode, motion.t, motion.x, rate_at_start)
+                as_change(system.space, motion.x, rate_at_start)
         elif h < 1e-20 * span:
             break
         else:

@@ -1,5 +1,7 @@
 """Where a state stands against a guard."""
 
+import math
+
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector, aligned
@@ -40,6 +42,16 @@ def evaluate_guard(guard: Guard, transition: int, t: float, x: Vector) -> int:
 @inline
 def is_strict(system: System, transition: int, condition: int) -> bool:
     return system.strict[system.first_condition[transition] + condition]
+
+
+@inline
+def condition_chance(guard: Guard, transition: int, condition: int, variance: float) -> float:
+    margin = guard.margins[condition]
+    if margin * margin < 36 * variance:
+        return 0.5 * math.erfc(-margin / np.sqrt(2 * variance))
+    return 1.0 * (
+        margin > 0 or (margin == 0 and not is_strict(guard.system, transition, condition))
+    )
 
 
 @inline

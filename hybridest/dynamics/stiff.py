@@ -1,6 +1,7 @@
 """Steps of a stiff flow: linearly implicit Euler, extrapolated (Deuflhard, 1985)."""
 
 from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.dynamics.space import as_change
 from hybridest.dynamics.system import System, rate, rate_and_slope
 from hybridest.native.kernels import kernel
 from hybridest.native.matrices import (
@@ -51,6 +52,7 @@ def stiff_step(
         for done in range(row + 1):
             add(work.at, x, change)
             rate(system, mode, t + (done + 1) * piece, work.at, work.rate)
+            as_change(system.space, work.at, work.rate)
             mix_rows(work.substep, work.rate, work.inverse_t)
             add_scaled(change, piece, work.substep)
         for earlier in range(row - 1, -1, -1):

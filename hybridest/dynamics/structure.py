@@ -9,10 +9,11 @@ from hybridest.arrays import Flags
 from hybridest.formula.graph import Graph, Operation, Symbol
 from hybridest.formula.machine_code import TIME
 from hybridest.model.equations import Equations
+from hybridest.model.formulas import positions_in
 
 
 def states_in(graph: Graph, formulas: Sequence[int]) -> set[int]:
-    return {symbol.position for symbol in graph.symbols(formulas) if symbol.array == "state"}
+    return positions_in(graph, formulas, "state")
 
 
 def _slopes(graph: Graph, formulas: Sequence[int]) -> list[int]:
@@ -26,10 +27,11 @@ def is_curved(graph: Graph, formulas: Sequence[int]) -> bool:
     return bool(states_in(graph, _slopes(graph, formulas)))
 
 
-def has_exact_steps(graph: Graph, formulas: Sequence[int]) -> bool:
-    """Whether their slopes are constant, and t does not appear."""
-    varying = {symbol.array for symbol in graph.symbols(_slopes(graph, formulas))} - {"parameter"}
-    return not varying and TIME not in graph.symbols(formulas)
+def has_exact_steps(equations: Equations, laws: Sequence[int], by_inputs: Sequence[int]) -> bool:
+    """Whether their slopes are constant, and neither t nor dt appears."""
+    graph = equations.graph
+    arrays = {symbol.array for symbol in graph.symbols([*_slopes(graph, laws), *by_inputs])}
+    return arrays <= {"parameter"} and not {TIME, equations.dt} & graph.symbols(laws)
 
 
 def longest_chain(equations: Equations) -> int:
@@ -49,19 +51,28 @@ def lasting_states(equations: Equations) -> Flags:
     """Those that follow one linear law of their own in every mode, as a bias does, and that no
     reset touches. What was known of one can be carried over any stretch of lost time."""
     graph, found = equations.graph, []
+    switched = {k for part in equations.parts for k in part.local[: part.moved]}
     for k, (law, *others) in enumerate(zip(*equations.dynamics, strict=True)):
         own = Symbol("state", k)
         found.append(
-            all(other == law for other in others)
+            k not in switched
+            and all(other == law for other in others)
             and all(s == own or s.array == "parameter" for s in graph.symbols([law]))
             and not is_curved(graph, [law])
             and all(one.reset[k] == graph.add(own) for one in equations.transitions)
         )
+    for state in equations.declared.states.values():
+        for k in state.span if state.kind == "rotation" else ():
+            found[k] = all(found[j] for j in state.span)
     return np.array(found)
 
 
 def uses_time(equations: Equations) -> bool:
-    formulas = [one for group in (*equations.dynamics, *equations.sensors) for one in group]
+    formulas = [
+        one
+        for group in (*equations.dynamics, *equations.sensors, equations.published)
+        for one in group
+    ]
     for transition in equations.transitions:
         formulas += [*transition.reset, *(one.margin for one in transition.guard)]
     return TIME in equations.graph.symbols(formulas)

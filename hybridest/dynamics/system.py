@@ -1,11 +1,13 @@
 """A model as kernels see it: addresses of compiled formulas, and padded arrays."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from hybridest.arrays import Array3, Flags, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.parts import Parts, new_parts
+from hybridest.dynamics.sensing import Sensing, new_sensing, sensor_routines
 from hybridest.dynamics.series import Series, new_series
+from hybridest.dynamics.slopes import jacobian, padded_with_zeros, square_routine
+from hybridest.dynamics.space import Space, new_space
 from hybridest.dynamics.structure import (
     has_exact_steps,
     is_curved,
@@ -18,8 +20,8 @@ from hybridest.formula.graph import Symbol
 from hybridest.formula.machine_code import TIME, Routine, call, compile_routines
 from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
-from hybridest.native.kernels import entry, inline
-from hybridest.native.matrices import padded
+from hybridest.native.kernels import entry, inline, kernel
+from hybridest.native.matrices import add_outer, padded
 from hybridest.native.record import Record
 
 # Sample intervals taken from timestamps differ in their last bits, so a few are remembered.
@@ -47,11 +49,18 @@ class System(Record):
     states: int
     modes: int
     sensors: int
+    rows: int  # the sensors, and more: see model/readings.py
+    space: Space
+    parts: Parts
+    sensing: Sensing
     discrete: int
     period: float  # of a map; zero if it takes one step a sample
     inputs_lead: int
-    parameters: Vector
+    parameters: Vector  # and then the settings
+    dt_slot: int
+    knows_dt: int  # a map whose formulas allow for the length of its step
     inputs: Vector  # those in force
+    idle_inputs: Vector  # before each is first given
 
     rate_at: Ints  # by mode: the flow or map
     rate_and_slope_at: Ints  # and with its Jacobian
@@ -61,6 +70,10 @@ class System(Record):
     noise_rate: Array3
     noise_step: Array3
     jump_covariance: Matrix
+    noisy_inputs: Ints
+    input_noise: Vector  # of those
+    input_slopes_at: Ints  # by mode: a row for each
+    input_slopes: Matrix
 
     sensors_at: Ints  # by mode
     sensor_covariance: Array3
@@ -70,7 +83,9 @@ class System(Record):
     angle: Flags
     landmarks_at: int
 
-    first_exit: Ints  # transitions are sorted by the mode they leave
+    guarded: int  # the model's own modes have transitions
+    first_exit: Ints  # transitions are sorted by the mode they leave; the parts' come last
+    source: Ints
     target: Ints
     guard_at: Ints  # margins, then their rates by t; gradients as slopes
     first_condition: Ints
@@ -98,60 +113,79 @@ def _new_steps(modes: int, states: int, chain: int) -> ExactSteps:
 
 def compile_system(model: Model) -> System:
     equations, statistics = equations_of(model), statistics_of(model)
-    graph, count, modes = equations.graph, len(model.states), len(model.modes)
-    size = padded(count)
+    graph, count, modes = equations.graph, equations.declared.states.size, len(model.modes)
+    size, noisy = padded(count), np.flatnonzero(statistics.input_noise)
+    space, sensing = new_space(equations.declared, size), new_sensing(equations, statistics)
+    parts, turns = new_parts(equations, statistics, size), len(space.rotations) > 0
 
-    def jacobian(formulas: Sequence[int], rows: int = 0) -> list[int]:
-        entries = []
-        for formula in formulas:
-            used = graph.symbols([formula])
-            leaves = (Symbol("state", k) for k in range(size))
-            entries += [graph.derivative(formula, x) if x in used else graph.zero for x in leaves]
-        return entries + [graph.zero] * (size * (rows - len(formulas)))
-
-    def with_jacobian(formulas: Sequence[int]) -> Routine:
-        return Routine([*formulas, *[graph.zero] * (size - count)], jacobian(formulas, size))
+    def by_inputs(laws: list[int]) -> list[int]:
+        rows = ([graph.derivative(law, Symbol("input", k)) for law in laws] for k in noisy.tolist())
+        return [slope for row in rows for slope in padded_with_zeros(graph, row, size)]
 
     transitions = sorted(equations.transitions, key=lambda one: one.source)
-    guards = [one.guard for one in transitions]
+    guards, sources = [one.guard for one in transitions], [one.source for one in transitions]
     margins = [[comparison.margin for comparison in guard] for guard in guards]
+    input_slopes = [by_inputs(laws) for laws in equations.dynamics]
     groups = (
-        [Routine(with_jacobian(one).values) for one in equations.dynamics],
-        [with_jacobian(one) for one in equations.dynamics],
-        [Routine(one, jacobian(one)) for one in equations.sensors],
-        [Routine(one + [graph.derivative(g, TIME) for g in one], jacobian(one)) for one in margins],
-        [with_jacobian(one.reset) for one in transitions],
+        [Routine(padded_with_zeros(graph, one, size)) for one in equations.dynamics],
+        [square_routine(graph, one, size) for one in equations.dynamics],
+        sensor_routines(equations, sensing, size),
+        [
+            Routine(one + [graph.derivative(g, TIME) for g in one], jacobian(graph, one, size))
+            for one in margins
+        ],
+        [square_routine(graph, one.reset, size) for one in transitions],
         [Routine(landmarks(equations))],
+        [Routine([], slopes) for slopes in input_slopes],
     )
     flat = iter(compile_routines(graph, [routine for group in groups for routine in group]))
     addresses = [np.array([next(flat) for _ in group], np.int64) for group in groups]
     by_sensor = list(zip(*equations.sensors, strict=True))
     sensed = [states_in(graph, one) for one in by_sensor]
+    settings = np.zeros(equations.slots - len(model.parameters))
     system = System(
         states=count,
         modes=modes,
         sensors=len(model.measurements),
+        rows=len(equations.rows),
+        space=space,
+        parts=parts,
+        sensing=sensing,
         discrete=model.discrete,
         period=equations.period or 0.0,
         inputs_lead=equations.inputs_lead,
-        parameters=np.array(list(model.parameters.values())),
+        parameters=np.r_[list(model.parameters.values()), settings],
+        dt_slot=equations.dt.position,
+        knows_dt=any(equations.dt in graph.symbols(one) for one in equations.dynamics),
         inputs=np.zeros(len(model.inputs)),
+        idle_inputs=np.where(np.isin(range(len(model.inputs)), equations.stated_inputs), np.nan, 0),
         rate_at=addresses[0],
         rate_and_slope_at=addresses[1],
-        linear=np.array([has_exact_steps(graph, one) for one in equations.dynamics]),
-        curved=any(is_curved(graph, one) for one in equations.dynamics),
+        linear=np.array(
+            [
+                not turns and has_exact_steps(equations, *pair)
+                for pair in zip(equations.dynamics, input_slopes, strict=True)
+            ]
+        ),
+        curved=turns or any(is_curved(graph, one) for one in equations.dynamics),
         lasting=lasting_states(equations),
         noise_rate=aligned(modes, size, size),
         noise_step=aligned(modes, size, size),
         jump_covariance=aligned(size, size),
+        noisy_inputs=noisy,
+        input_noise=np.zeros(len(noisy)),
+        input_slopes_at=addresses[6],
+        input_slopes=aligned(len(noisy), size),
         sensors_at=addresses[2],
         sensor_covariance=statistics.sensor_covariance.copy(),
         correlated=statistics.sensors_are_correlated,
         sensor_is_curved=np.array([is_curved(graph, one) for one in by_sensor]),
         sensed=np.array([any(k in states for states in sensed) for k in range(count)]),
         landmarks_at=int(addresses[5][0]),
-        angle=np.array(equations.angles),
-        first_exit=np.searchsorted([one.source for one in transitions], np.arange(modes + 1)),
+        angle=np.array([row.angle for row in equations.rows]),
+        guarded=any(source < modes for source in sources),
+        first_exit=np.searchsorted(sources, np.arange(modes + len(parts.owner) + 1)),
+        source=np.array(sources),
         target=np.array([one.target for one in transitions]),
         guard_at=addresses[3],
         first_condition=np.cumsum([0, *map(len, guards)]),
@@ -160,6 +194,7 @@ def compile_system(model: Model) -> System:
         resets=np.array([one.resets for one in transitions]),
         steps=_new_steps(modes, count, longest_chain(equations)),
     )
+    system.parameters[parts.first_selector :][: len(parts.prior)] = parts.prior
     load_statistics(system, statistics)
     return system
 
@@ -170,8 +205,36 @@ def load_statistics(system: System, statistics: Statistics) -> None:
     system.noise_rate[:, :count, :count] = statistics.noise_rate
     system.noise_step[:, :count, :count] = statistics.noise_step
     system.jump_covariance[:count, :count] = np.diag(statistics.jump_variance)
+    system.input_noise[:] = statistics.input_noise[system.noisy_inputs]
     system.sensor_covariance[:] = statistics.sensor_covariance
+    system.parts.noise[:], system.parts.rate[:] = statistics.part_noise, statistics.part_rate
     system.steps.length[:] = np.nan
+
+
+def is_hybrid(system: System) -> bool:
+    return bool(system.modes > 1 or system.guarded or system.parts.count)
+
+
+@kernel
+def add_input_noise(
+    system: System, mode: int, t: float, x: Vector, factor: float, noise: Matrix
+) -> None:
+    """Adds what the inputs' noise makes of a flow's in a second. For a map, factor is 1 / step."""
+    slopes, address = system.input_slopes, system.input_slopes_at[mode]
+    if len(slopes):
+        call(address, t, x, system.inputs, system.parameters, slopes, slopes)
+    for k in range(len(slopes)):
+        add_outer(noise, factor * system.input_noise[k], slopes[k], slopes[k])
+
+
+@inline
+def set_lateness(system: System, sample: Vector) -> None:
+    """From the last columns of a sample that has been filed."""
+    for delay in range(len(system.sensing.delay)):
+        lateness = sample[len(sample) - len(system.sensing.delay) + delay]
+        system.parameters[system.sensing.lateness_slot[delay]] = (
+            0.0 if np.isnan(lateness) else lateness
+        )
 
 
 @inline

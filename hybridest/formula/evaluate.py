@@ -7,12 +7,22 @@ import numpy as np
 from hybridest.arrays import Vector
 from hybridest.formula.graph import Graph, Operation, Symbol
 
-_NUMPY_NAMES = {"sub": "subtract", "mul": "multiply", "div": "divide", "neg": "negative"}
-_NUMPY_NAMES |= {"pow": "power", "min": "minimum", "max": "maximum"}
-
 
 def _select(test: Vector, if_positive: Vector, otherwise: Vector) -> Vector:
     return np.where(test > 0, if_positive, otherwise)
+
+
+_FUNCTIONS: dict[str, Callable[..., Vector]] = {
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "pow": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "select": _select,
+    "linked": lambda value, *terms: value,
+}
 
 
 def evaluate_graph(
@@ -24,8 +34,7 @@ def evaluate_graph(
         for index in graph.reachable(formulas):
             node = graph.nodes[index]
             if isinstance(node, Operation):
-                name = _NUMPY_NAMES.get(node.name, node.name)
-                function: Callable[..., Vector] = _select if name == "select" else getattr(np, name)
+                function = _FUNCTIONS.get(node.name) or getattr(np, node.name)
                 results[index] = function(*(results[operand] for operand in node.operands))
             else:
                 results[index] = values[node] if isinstance(node, Symbol) else np.asarray(node)

@@ -49,6 +49,21 @@ class Graph:
             return self.add(-first)
         return self.add(Operation(name, operands))
 
+    def linked(self, value: int, terms: Iterable[tuple[int, int]]) -> int:
+        """The value, whose derivative is taken to be Σ weight · d(formula) over the terms."""
+        kept = [term for term in terms if not isinstance(self.nodes[term[1]], float)]
+        return self.apply("linked", value, *(node for term in kept for node in term))
+
+    def unlinked(self, formula: int) -> int:
+        node = self.nodes[formula]
+        return (
+            node.operands[0] if isinstance(node, Operation) and node.name == "linked" else formula
+        )
+
+    def set_derivatives(self, formulas: Iterable[int], by: Symbol, slopes: Iterable[int]) -> None:
+        for formula, slope in zip(formulas, slopes, strict=True):
+            self._derivatives[formula, by] = slope
+
     def reachable(self, formulas: Iterable[int]) -> list[int]:
         """Every node that the formulas need, operands first."""
         seen, pending = set(), list(formulas)
@@ -66,6 +81,8 @@ class Graph:
 
     def derivative(self, formula: int, by: Symbol) -> int:
         known = self._derivatives
+        if (formula, by) in known:
+            return known[formula, by]
         for index in self.reachable([formula]):
             node = self.nodes[index]
             if (index, by) in known:
@@ -85,9 +102,11 @@ class Graph:
         return known[formula, by]
 
     def _sum(self, a: int, b: int) -> int:
-        return b if a == self.zero else self.apply("add", a, b)
+        return b if a == self.zero else a if b == self.zero else self.apply("add", a, b)
 
     def _product(self, a: int, b: int) -> int:
+        if self.zero in (a, b):
+            return self.zero
         return b if a == self.one else a if b == self.one else self.apply("mul", a, b)
 
     def _partial(self, result: int, node: Operation, position: int) -> int:
@@ -104,6 +123,8 @@ class Graph:
                 return one
             case ("neg", _) | ("sub", 1):
                 return do("neg", one)
+            case "linked", _ if position and position % 2 == 0:
+                return node.operands[position - 1]
             case "mul", _:
                 return other
             case "div", 0:
@@ -139,4 +160,4 @@ class Graph:
             case (("min" | "max"), _):
                 lead = do("sub", this, other) if node.name == "max" else do("sub", other, this)
                 return do("mul", self.add(0.5), do("add", one, do("sign", lead)))
-        return self.zero  # sign
+        return self.zero  # sign, floor, and a linked node's value and weights

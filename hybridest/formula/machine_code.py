@@ -24,9 +24,10 @@ from hybridest.native.cache import read_entry, write_entry
 TIME = Symbol("time")
 _REAL, _WORD = ir.DoubleType(), ir.IntType(64)
 _SHAPE = ir.FunctionType(ir.VoidType(), [_REAL] + [_REAL.as_pointer()] * 5)
-_ARRAYS = ("state", "input", "parameter")
+# A setting is a number that the solver sets as it goes. Those follow the parameters.
+_ARRAYS = {"state": 0, "input": 1, "parameter": 2, "setting": 2}
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "neg": "fneg"}
-_LIBRARY = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64"}
+_LIBRARY = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "floor": "llvm.floor.f64"}
 _LIBRARY |= {"min": "llvm.minimum.f64", "max": "llvm.maximum.f64"}
 
 # Kernels hold bare addresses into these, so they live as long as the process.
@@ -117,7 +118,7 @@ def _emit(function: ir.Function, graph: Graph, routine: Routine) -> None:
         elif node == TIME:
             results[index] = t
         else:
-            array = arrays[_ARRAYS.index(node.array)]
+            array = arrays[_ARRAYS[node.array]]
             results[index] = builder.load(builder.gep(array, [_WORD(node.position)]))
     for position, index in enumerate(routine.values):
         builder.store(results[index], builder.gep(values, [_WORD(position)]))
@@ -146,6 +147,8 @@ def _operate(builder: ir.IRBuilder, name: str, operands: list[ir.Value]) -> ir.V
     first, last = operands[0], operands[-1]
     if name in _ARITHMETIC:
         return getattr(builder, _ARITHMETIC[name])(*operands)
+    if name == "linked":
+        return first
     if name == "select":
         return builder.select(builder.fcmp_ordered(">", first, _REAL(0.0)), *operands[1:])
     if name == "sign":

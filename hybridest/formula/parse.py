@@ -1,21 +1,28 @@
 """Text to graph. The text is parsed, checked against a short list of forms, and never run."""
 
 import ast
+import copy
 import keyword
 import math
 import re
 import unicodedata
 import warnings
 from collections.abc import Mapping
+from functools import partial, reduce
 from typing import NamedTuple
+
+import numpy as np
 
 from hybridest import limits
 from hybridest.errors import InputError, quote, require, unknown
-from hybridest.formula.graph import Graph
+from hybridest.formula.evaluate import evaluate_graph
+from hybridest.formula.functions import FUNCTIONS, call_function
+from hybridest.formula.graph import Graph, Symbol
+from hybridest.formula.rotations import compose
+from hybridest.formula.shaped import Nodes, Rotation, Value, describe, each, nodes_of
 
-FUNCTIONS = dict.fromkeys(("sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "abs"), 1)
-FUNCTIONS |= dict.fromkeys(("atan2", "min", "max"), 2)
 _OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
+_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "**"}
 _TYPED_SIGNS = str.maketrans({"^": "**", "−": "-", "–": "-", "×": "*", "·": "*"})
 # `lambda` is a fine name for a parameter, so Python's keywords are hidden from its parser.
 _KEYWORD = re.compile(rf"\b({'|'.join(set(keyword.kwlist) - {'and', 'or', 'not'})})\b")
@@ -83,19 +90,42 @@ def _shown(node: ast.AST) -> str:
 
 
 class Parser:
-    """Adds formulas to a graph. `scope` gives the node of each name that they may use."""
+    """Adds formulas to a graph. `scope` gives the value of each name that they may use, and
+    `known` the numbers to check lookup tables with."""
 
-    def __init__(self, graph: Graph, scope: Mapping[str, int]) -> None:
-        self.graph = graph
-        self._scope = {"pi": graph.add(math.pi)}
-        for name, node in scope.items():
-            self.define(name, node)
+    def __init__(
+        self, graph: Graph, scope: Mapping[str, Value], known: Mapping[Symbol, float] | None = None
+    ) -> None:
+        self.graph, self._known = graph, known or {}
+        self.called: set[str] = set()
+        self._scope: dict[str, Value] = {"pi": graph.add(math.pi)}
+        self._aliases: dict[str, str] = {}
+        for name, value in scope.items():
+            self.define(name, value)
 
-    def define(self, name: str, node: int) -> None:
-        self._scope[spelling(name)] = node
+    def define(self, name: str, value: Value) -> None:
+        self._scope[spelling(name)] = value
+
+    def with_aliases(self, aliases: Mapping[str, str]) -> "Parser":
+        """A parser of the same names, some of which have a second name that comes first."""
+        other = copy.copy(self)
+        other._aliases = self._aliases | {spelling(a): spelling(b) for a, b in aliases.items()}
+        return other
+
+    def full_name(self, name: str) -> str:
+        return self._aliases.get(name, name)
+
+    def value(self, text: str) -> Value:
+        return self._value(_syntax(text), 0)
 
     def formula(self, text: str) -> int:
-        return self._value(_syntax(text), 0)
+        return self._number(_syntax(text), 0)
+
+    def _number(self, node: ast.expr, depth: int) -> int:
+        value = self._value(node, depth)
+        if not isinstance(value, int):
+            raise InputError(f"{_shown(node)} is {describe(value)}, where a number is needed")
+        return value
 
     def condition(self, text: str) -> list[Comparison]:
         """Comparisons joined by `and`."""
@@ -111,7 +141,7 @@ class Parser:
                 continue
             if not isinstance(node, ast.Compare):
                 raise InputError(f'{_shown(node)} is not a comparison such as "z < 0"')
-            sides = [self._value(side, 0) for side in (node.left, *node.comparators)]
+            sides = [self._number(side, 0) for side in (node.left, *node.comparators)]
             for sign, left, right in zip(node.ops, sides, sides[1:], strict=False):
                 require(
                     isinstance(sign, ast.Lt | ast.LtE | ast.Gt | ast.GtE),
@@ -122,7 +152,37 @@ class Parser:
                 found.append(Comparison(margin, isinstance(sign, ast.Lt | ast.Gt)))
         return found
 
-    def _value(self, node: ast.expr, depth: int) -> int:
+    def _truth(self, node: ast.expr, depth: int) -> Value:
+        """One where the condition holds, and else zero."""
+        graph = self.graph
+        if depth > limits.FORMULA_DEPTH:
+            raise _too_deep()
+        match node:
+            case ast.BoolOp():
+                join = "min" if isinstance(node.op, ast.And) else "max"
+                return call_function(graph, join, [self._truth(k, depth + 1) for k in node.values])
+            case ast.UnaryOp(op=ast.Not()):
+                inner = self._truth(node.operand, depth + 1)
+                return each("not", partial(graph.apply, "sub", graph.one), [inner])
+            case ast.Compare():
+                sides = [self._value(side, depth + 1) for side in (node.left, *node.comparators)]
+                tests = [
+                    each("a comparison", partial(self._compare, sign), sides[k : k + 2])
+                    for k, sign in enumerate(node.ops)
+                ]
+                return reduce(lambda a, b: call_function(graph, "min", [a, b]), tests)
+        raise InputError(f'{_shown(node)} is not a comparison such as "z < 0"')
+
+    def _compare(self, sign: ast.cmpop, left: int, right: int) -> int:
+        do, answers = self.graph.apply, (self.graph.one, self.graph.zero)
+        excess = (
+            do("sub", right, left) if isinstance(sign, ast.Lt | ast.GtE) else do("sub", left, right)
+        )
+        excess = do("abs", excess) if isinstance(sign, ast.Eq | ast.NotEq) else excess
+        opposite = isinstance(sign, ast.LtE | ast.GtE | ast.Eq)
+        return do("select", excess, *(answers[::-1] if opposite else answers))
+
+    def _value(self, node: ast.expr, depth: int) -> Value:
         if depth > limits.FORMULA_DEPTH:
             raise _too_deep()
         match node:
@@ -130,37 +190,64 @@ class Parser:
                 require(abs(number) <= 1e308, "a number in the formula is too large")
                 return self.graph.add(float(number))
             case ast.Name(id=escaped):
-                name = escaped.removeprefix(_ESCAPE)
+                name = self.full_name(escaped.removeprefix(_ESCAPE))
                 if name not in self._scope:
-                    raise unknown("name", name, self._scope)
+                    raise unknown("name", name, [*self._scope, *self._aliases])
                 return self._scope[name]
             case ast.UnaryOp(op=ast.UAdd()):
                 return self._value(node.operand, depth + 1)
             case ast.UnaryOp(op=ast.USub()):
-                return self.graph.apply("neg", self._value(node.operand, depth + 1))
+                operand = self._value(node.operand, depth + 1)
+                return each('"-"', partial(self.graph.apply, "neg"), [operand])
             case ast.BinOp() if type(node.op) in _OPERATORS:
                 left, right = self._value(node.left, depth + 1), self._value(node.right, depth + 1)
-                power = self.graph.nodes[right] if isinstance(node.op, ast.Pow) else None
-                require(
-                    not isinstance(power, float) or abs(power) <= limits.EXPONENT,
-                    f"the exponent {power} is past the limit of {limits.EXPONENT}",
-                )
-                return self.graph.apply(_OPERATORS[type(node.op)], left, right)
+                return self._operate(_OPERATORS[type(node.op)], left, right)
+            case ast.List(elts=[_, *_]):
+                return [self._number(one, depth + 1) for one in node.elts]
+            case ast.Subscript(slice=ast.Constant(value=int() as index)):
+                vector = self._value(node.value, depth + 1)
+                if not isinstance(vector, list) or index >= len(vector):
+                    raise InputError(
+                        f"{_shown(node.value)} is {describe(vector)}, which has no element {index}"
+                    )
+                return vector[index]
             case ast.Call(func=ast.Name(id=name), keywords=[]):
-                return self._call(name, [self._value(one, depth + 1) for one in node.args])
+                return self._call(name.removeprefix(_ESCAPE), node.args, depth + 1)
         raise InputError(
-            f"{_shown(node)} is not allowed. A formula has numbers, names, + - * / ** and the "
-            f"functions {', '.join(FUNCTIONS)}."
+            f"{_shown(node)} is not allowed. A formula has numbers, names, + - * / **, [a, b], "
+            f"v[0] and the functions {', '.join(FUNCTIONS)}."
         )
 
-    def _call(self, name: str, operands: list[int]) -> int:
+    def _operate(self, name: str, left: Value, right: Value) -> Value:
+        if name == "mul" and isinstance(left, Rotation) and isinstance(right, Rotation):
+            return compose(self.graph, left, right)
+        for power in (self.graph.nodes[k] for k in nodes_of(right) if name == "pow"):
+            require(
+                not isinstance(power, float) or abs(power) <= limits.EXPONENT,
+                f"the exponent {power} is past the limit of {limits.EXPONENT}",
+            )
+        return each(f'"{_SIGNS[name]}"', partial(self.graph.apply, name), [left, right])
+
+    def _call(self, name: str, arguments: list[ast.expr], depth: int) -> Value:
+        self.called.add(name)
+        if name == "where":
+            require(len(arguments) == 3, f"where takes 3 arguments, not {len(arguments)}")
+            test = self._truth(arguments[0], depth)
+            branches = [self._value(one, depth) for one in arguments[1:]]
+            return each(name, partial(self.graph.apply, "select"), [test, *branches])
+        values = [self._value(one, depth) for one in arguments]
         if name not in FUNCTIONS:
-            raise unknown("function", name.removeprefix(_ESCAPE), FUNCTIONS)
-        while name in ("min", "max") and len(operands) > 2:
-            operands[:2] = [self.graph.apply(name, *operands[:2])]
-        wanted = FUNCTIONS[name]
+            raise unknown("function", name, FUNCTIONS)
+        result = call_function(self.graph, name, values)
+        if name == "interp":
+            self._check_knots(nodes_of(values[1]), arguments[1])
+        return result
+
+    def _check_knots(self, knots: Nodes, node: ast.expr) -> None:
         require(
-            len(operands) == wanted,
-            f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(operands)}",
+            self.graph.symbols(knots) <= self._known.keys(),
+            f"interp: {_shown(node)} must be numbers, or parameters of a model",
         )
-        return self.graph.apply(name, *operands)
+        known = {symbol: np.asarray(value) for symbol, value in self._known.items()}
+        rising = (np.diff(evaluate_graph(self.graph, knots, known)) > 0).all()
+        require(rising, f"interp: each number in {_shown(node)} must be above the one before")

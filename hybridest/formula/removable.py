@@ -17,6 +17,7 @@ from hybridest.formula.graph import Graph, Operation, Symbol
 # The polynomial's points, in steps that change no function's argument by more than STEP.
 POINTS, STEP = (-2.0, -1.0, 1.0, 2.0), 2e-3
 _ALGEBRAIC = {"add", "sub", "neg", "mul", "div", "abs", "min", "max", "sign", "select"}
+_ALGEBRAIC |= {"floor", "linked"}
 _VANISHING = Symbol("vanishing")
 
 

@@ -16,6 +16,7 @@ from hybridest.regression.data import as_numbers
 from hybridest.search.simplex import Simplex, new_simplex
 
 MOST_PARAMETERS = 16
+WITH_JUMPS = ("where", "sign", "floor", "rotation")
 
 
 class Formula:
@@ -43,9 +44,15 @@ class Formula:
         self.symbols = {name: Symbol("parameter", k) for k, name in enumerate(parameters)}
         self.symbols |= {name: Symbol("column", k) for k, name in enumerate(self.columns)}
         with located("formula"):
-            self.value = Parser(
+            parser = Parser(
                 self.graph, {name: self.graph.add(s) for name, s in self.symbols.items()}
-            ).formula(text)
+            )
+            self.value = parser.formula(text)
+            for name in parser.called.intersection(WITH_JUMPS):
+                raise InputError(
+                    f"minimax cannot take {name}: its bounds need a formula with no jumps or "
+                    "branches. Try min, max, abs, clip or interp."
+                )
             self.slopes = [
                 self.graph.derivative(self.value, self.symbols[name]) for name in parameters
             ]

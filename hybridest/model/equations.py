@@ -1,115 +1,176 @@
 """A model file's formulas, parsed into one graph."""
 
-import graphlib
-from collections.abc import Mapping
 from dataclasses import dataclass
 
-from hybridest.errors import InputError, located, quote, require, unknown
+from hybridest.errors import located, quote, require
+from hybridest.formula import rotations
 from hybridest.formula.graph import Graph, Symbol
-from hybridest.formula.machine_code import TIME
-from hybridest.formula.parse import Comparison, Parser, check_name, names_in, spelling
+from hybridest.formula.parse import check_name
 from hybridest.formula.removable import fill_removable
-from hybridest.model.schema import ModelFile
-
-
-@dataclass(frozen=True)
-class GuardedTransition:
-    source: int
-    target: int
-    guard: list[Comparison]
-    reset: list[int]  # by state
-    resets: bool
+from hybridest.formula.shaped import Nodes, Rotation, Value, nodes_of, total
+from hybridest.model.declarations import Declarations, Section, declare, entry_at, shown
+from hybridest.model.formulas import Formulas, GuardedTransition, downstream, filled, positions_in
+from hybridest.model.parts import PartEquations, find_local_states, parse_part
+from hybridest.model.readings import NO_PART, Delay, Readings, Row, shape_of
+from hybridest.model.schema import Input, ModelFile, Part
 
 
 @dataclass(frozen=True)
 class Equations:
     graph: Graph
+    declared: Declarations
     discrete: bool
-    dynamics: list[list[int]]  # by mode, then state
-    sensors: list[list[int]]  # by mode, then sensor
-    angles: list[bool]  # by sensor
+    dynamics: list[Nodes]  # by mode, then state
     period: float | None
     inputs_lead: bool  # an input acts over the interval that ends at its sample
-    transitions: list[GuardedTransition]
+    transitions: list[GuardedTransition]  # the parts' too
+    parts: list[PartEquations]
+
+    measurements: Section
+    rows: list[Row]
+    delays: list[Delay]
+    units: dict[str, str]
+    stated_inputs: list[int]  # those that only state a sensor's accuracy
+    driven: set[int]  # the states that noisy inputs reach
+
+    outputs: Section
+    published: Nodes  # the states' columns, then the outputs'
+    slots: int  # parameters and settings
+    dt: Symbol
+
+    @property
+    def sensors(self) -> list[Nodes]:
+        """By mode, then row."""
+        by_row = [
+            [one.value if one else self.graph.zero for one in row.by_mode] for row in self.rows
+        ]
+        return [list(mode) for mode in zip(*by_row, strict=True)]
 
 
-def parse_equations(file: ModelFile) -> Equations:
-    graph = Graph()
-    parser = _parser_with_names(graph, file)
-    states = [graph.add(Symbol("state", k)) for k in range(len(file.states))]
-
-    def by_state(place: str, formulas: Mapping[str, str], otherwise: list[int]) -> list[int]:
-        result = list(otherwise)
-        for state, text in formulas.items():
-            if state not in file.states:
-                raise InputError(f"{place}: {unknown('state', state, file.states)}")
-            with located(f"{place}.{state}"):
-                result[file.states.index(state)] = parser.formula(text)
-        return fill_removable(graph, result)
-
-    discrete = any(mode.next is not None for mode in file.modes.values())
-    require(
-        discrete or file.period is None,
-        'period: only a model with "next" has one. A "flow" takes its intervals from the stamps.',
-    )
-    dynamics, sensors = list[list[int]](), list[list[int]]()
+def _dynamics(
+    formulas: Formulas, file: ModelFile, parts: list[PartEquations], discrete: bool
+) -> list[Nodes]:
+    graph, (top, *scopes), dynamics = formulas.graph, formulas.declared.scopes, []
+    acting, stepped = [part.acting_flow(graph) for part in parts], dict[int, int]()
+    for scope in scopes:
+        assert isinstance(scope.table, Part)
+        own = formulas.by_state(scope, (*scope.place, "next"), scope.table.next or {}, False)
+        require(
+            own.keys().isdisjoint(stepped), f"{shown(scope.place)}.next: two parts set one state"
+        )
+        stepped |= own
     for name, mode in file.modes.items():
         require(
             not discrete or mode.flow is None,
             f'modes.{name}: a model uses "flow" or "next" throughout, not both',
         )
         if discrete:
-            dynamics.append(by_state(f"modes.{name}.next", mode.next or {}, states))
+            own = formulas.by_state(top, ("modes", name, "next"), mode.next or {}, False)
+            require(
+                own.keys().isdisjoint(stepped), f"modes.{name}.next: a part sets that state too"
+            )
+            dynamics.append(filled(own | stepped, formulas.states))
         else:
-            still = [graph.zero] * len(states)
-            dynamics.append(by_state(f"modes.{name}.flow", mode.flow or {}, still))
-        sensors.append([])
-        for column, sensor in (file.measurements | mode.measurements).items():
-            own = f"modes.{name}." if column in mode.measurements else ""
-            with located(f"{own}measurements.{column}"):
-                if column not in file.measurements:
-                    raise unknown("measurement", column, file.measurements)
-                sensors[-1] += fill_removable(graph, [parser.formula(sensor.value)])
-    transitions, modes = [], list(file.modes)
-    for number, one in enumerate(file.transitions):
-        place = f"transitions[{number}]"
-        with located(f"{place}.when"):
-            guard = parser.condition(one.when)
-        reset = by_state(f"{place}.reset", one.reset, states)
-        for key, end in ("from", one.source), ("to", one.target):
-            if end not in modes:
-                raise InputError(f"{place}.{key}: {unknown('mode', end, modes)}")
-        source, target = modes.index(one.source), modes.index(one.target)
-        transitions.append(GuardedTransition(source, target, guard, reset, bool(one.reset)))
-    angles = [sensor.angle for sensor in file.measurements.values()]
-    lead = file.inputs_act == "before"
-    return Equations(graph, discrete, dynamics, sensors, angles, file.period, lead, transitions)
+            own = formulas.by_state(top, ("modes", name, "flow"), mode.flow or {}, True)
+            flows = filled(own, [graph.zero] * len(formulas.states)), *acting
+            dynamics.append(formulas.in_world([total(graph, k) for k in zip(*flows, strict=True)]))
+    return dynamics
 
 
-def _parser_with_names(graph: Graph, file: ModelFile) -> Parser:
-    parser = Parser(graph, {"t": graph.add(TIME)})
-    owners: dict[str, str] = {}
-    for section in "states", "inputs", "parameters", "definitions":
-        for position, name in enumerate(getattr(file, section)):
-            with located(section):
+def _columns(graph: Graph, value: Value) -> Nodes:
+    angles = rotations.euler_angles(graph, value) if isinstance(value, Rotation) else []
+    return nodes_of(value) + angles
+
+
+def _published(formulas: Formulas) -> tuple[Section, Nodes]:
+    graph, outputs, found = formulas.graph, Section("output"), []
+    for state in formulas.declared.states.values():
+        found += _columns(graph, formulas.value_of("state", state))
+    for scope in formulas.declared.scopes:
+        for name, text in scope.table.outputs.items():
+            place = (*scope.place, "outputs", name)
+            with located(shown(place)):
                 check_name(name)
-                owner = owners.get(spelling(name))
-                require(owner is None, f"{quote(name)} is already in {owner}")
-            owners[spelling(name)] = section
-            # A definition is filled in below; until then it is only there to be suggested.
-            leaf = 0.0 if section == "definitions" else Symbol(section[:-1], position)
-            parser.define(name, graph.add(leaf))
-    texts = {spelling(name): text for name, text in file.definitions.items()}
-    needs = {}
-    for name, text in texts.items():
-        with located(f"definitions.{name}"):
-            needs[name] = [used for used in names_in(text) if used in texts]
-    try:
-        order = list(graphlib.TopologicalSorter(needs).static_order())
-    except graphlib.CycleError as error:
-        circle = " uses ".join(map(quote, reversed(error.args[1])))
-        raise InputError(f"definitions: they go in a circle: {circle}") from None
-    for name in order:
-        with located(f"definitions.{name}"):
-            parser.define(name, parser.formula(texts[name]))
-    return parser
+                value = formulas.parser(scope).value(text)
+                outputs.append(scope.full(name), *shape_of(value), place)
+            found += fill_removable(graph, _columns(graph, value))
+    return outputs, found
+
+
+def parse_equations(file: ModelFile) -> Equations:
+    steps = [mode.next for mode in file.modes.values()] + [k.next for k in file.parts.values()]
+    declared, discrete = declare(file), any(one is not None for one in steps)
+    require(
+        discrete or file.period is None,
+        'period: only a model with "next" has one. A "flow" takes its intervals from the stamps.',
+    )
+    formulas, parts, first_mode = Formulas(declared, discrete), [], len(file.modes)
+    graph, (top, *scopes) = formulas.graph, declared.scopes
+    for scope in scopes:
+        parts.append(parse_part(formulas, scope, first_mode, discrete))
+        first_mode += len(scope.table.modes)
+    dynamics, readings = (
+        _dynamics(formulas, file, parts, discrete),
+        Readings(formulas, len(file.modes)),
+    )
+    require(
+        readings.sensors or (readings.rows and declared.inputs),
+        '"measurements" is missing. A model needs one, or else inputs and a constraint.',
+    )
+    transitions = formulas.transitions(top, 0) + [one for part in parts for one in part.transitions]
+    outputs, published = _published(formulas)
+    for part in parts:
+        part.flows = [formulas.in_world(flow) for flow in part.flows]
+    find_local_states(formulas, parts, dynamics, readings.rows)
+    if any(mode.sensor_correlation for mode in file.modes.values()):
+        for row in readings.rows[: readings.sensors.size]:
+            row.part = NO_PART
+        require(
+            not any(part.measurements for part in file.parts.values()),
+            "sensor_correlation does not go with a part's measurements",
+        )
+    laws = [node for one in dynamics for node in one]
+    laws += [k for one in transitions for k in (*one.reset, *(test.margin for test in one.guard))]
+    require(
+        formulas.dt
+        not in graph.symbols(readings.formulas("value") + readings.formulas("std") + published),
+        '"dt" is the length of a step, so measurements and outputs cannot use it',
+    )
+    stated = positions_in(graph, readings.formulas("std"), "input")
+    stated -= positions_in(graph, laws + readings.formulas("value") + published, "input")
+    delays = readings.add_delays(None if discrete else dynamics, laws)
+    units, driven = readings.units(), set[int]()
+    for one in declared.inputs.values():
+        if isinstance(entry := entry_at(file, one.place), Input):
+            units |= dict.fromkeys(one.columns, entry.unit) if entry.unit else {}
+            fed = {
+                k
+                for k, law in enumerate(zip(*dynamics, strict=True))
+                if entry.noise and positions_in(graph, law, "input").intersection(one.span)
+            }
+            require(
+                fed or not entry.noise,
+                f"{shown(one.place)}: its noise reaches the states through the flow, but no flow "
+                f"uses {quote(one.name)}. Put it in the std of whatever does.",
+            )
+            driven |= fed
+    return Equations(
+        graph=graph,
+        declared=declared,
+        discrete=discrete,
+        dynamics=dynamics,
+        period=file.period,
+        inputs_lead=file.inputs_act == "before",
+        transitions=transitions,
+        parts=parts,
+        measurements=readings.sensors,
+        rows=readings.rows,
+        delays=delays,
+        units=units,
+        stated_inputs=sorted(stated),
+        driven=downstream(graph, dynamics, driven) if driven else driven,
+        outputs=outputs,
+        published=published,
+        slots=formulas.slots,
+        dt=formulas.dt,
+    )

@@ -3,6 +3,7 @@
 The functions below the class are what the project's other packages may know of a model.
 """
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,15 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from hybridest.documents import parse_document, read_document, validate
-from hybridest.errors import InputError, as_input_error, located, quote, require, unknown
+from hybridest.errors import InputError, as_input_error, located, quote, require
 from hybridest.files import replacing
 from hybridest.model import linear
+from hybridest.model.declarations import Key, Quantity, require_distinct
 from hybridest.model.equations import Equations, parse_equations
 from hybridest.model.from_filterpy import filterpy_keys
+from hybridest.model.readings import sensor_columns
 from hybridest.model.schema import ModelFile
 from hybridest.model.statistics import Statistics, collect_statistics
-
-Key = tuple[str | int, ...]
 
 
 class Model:
@@ -31,14 +32,20 @@ class Model:
         self._file = validate(ModelFile, keys)
         self._text: str | None = None
         self._equations = parse_equations(self._file)
-        self._statistics = collect_statistics(self._file, self.discrete)
-        columns = ["t", "mode", *(f"p_{mode}" for mode in self.modes), *self.states]
-        columns += [f"{state}_std" for state in self.states]
-        for name in columns:
-            require(
-                columns.count(name) == 1,
-                f"states: {quote(name)} is also the name of a column of the estimate. Rename it.",
+        self._statistics = collect_statistics(self._file, self._equations)
+        sensors = self._equations.measurements.values()
+        self._measurements = tuple(name for one in sensors for name in sensor_columns(one))
+        chances, published = (*self.modes, *part_modes_of(self)), (*self.states, *self.outputs)
+        require_distinct("parts", [f"p_{mode}" for mode in chances])
+        columns = Counter(["t", "mode", *(f"p_{mode}" for mode in chances), *published])
+        columns.update(f"{name}_std" for name in published)
+        for name in (name for name, count in columns.items() if count > 1):
+            raise InputError(
+                f"{'outputs' if name in self.outputs else 'states'}: {quote(name)} is also the "
+                "name of a column of the estimate. Rename it."
             )
+        require_distinct("measurements", self.measurements)
+        require_distinct("inputs", self.inputs)
         for name in {"t", "timestamp"} & {*self.measurements, *self.inputs}:
             raise InputError(f"{quote(name)} names a sample's time, not a measurement or an input")
 
@@ -105,7 +112,22 @@ class Model:
 
     @property
     def states(self) -> tuple[str, ...]:
-        return tuple(self._file.states)
+        """Each number that is published: a vector's elements, and a rotation's seven columns."""
+        return self._equations.declared.states.columns
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self._equations.outputs.columns
+
+    @property
+    def parts(self) -> dict[str, tuple[str, ...]]:
+        """The modes of each."""
+        return {part.name: part.modes for part in self._equations.parts}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the measurements and inputs that state one."""
+        return dict(self._equations.units)
 
     @property
     def modes(self) -> tuple[str, ...]:
@@ -113,15 +135,15 @@ class Model:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return tuple(self._file.inputs)
+        return self._equations.declared.inputs.columns
 
     @property
     def measurements(self) -> tuple[str, ...]:
-        return tuple(self._file.measurements)
+        return self._measurements
 
     @property
     def parameters(self) -> dict[str, float]:
-        return dict(self._file.parameters)
+        return dict(self._equations.declared.values)
 
     @property
     def discrete(self) -> bool:
@@ -129,7 +151,7 @@ class Model:
 
     @property
     def has_guards(self) -> bool:
-        return bool(self._file.transitions)
+        return bool(self._equations.transitions)
 
     def to_dict(self) -> dict[str, Any]:
         return {"format": 1} | self._file.model_dump(
@@ -146,23 +168,25 @@ class Model:
         with replacing(path) as scratch:
             scratch.write_text(self.to_toml(), encoding="utf-8")
 
-    def with_parameters(self, **values: float) -> "Model":
-        for name in values:
-            if name not in self._file.parameters:
-                raise unknown("parameter", name, self._file.parameters)
-        numbers: dict[Key, float] = {}
-        for name, value in values.items():
+    def with_parameters(self, **values: float | Sequence[float]) -> "Model":
+        places, numbers = parameter_places(self), dict[Key, float]()
+        for name, given in values.items():
+            columns = self._equations.declared.parameters.find(name).by_column(given)
             with as_input_error(f"parameter {name}"):
-                numbers["parameters", name] = float(value)
+                numbers |= {places[k]: float(value) for k, value in columns.items()}  # type: ignore[arg-type]
         return with_numbers(self, numbers)
 
     def without_guards(self) -> "Model":
         """The model as a smoother sees it that is told nothing of when or how it switches."""
         require(
-            self._file.switching or self._file.jumps or not self.has_guards,
+            self._file.switching or self._file.jumps or not self._file.transitions,
             "without its guards this model could never switch. Add [switching] or [jumps].",
         )
-        return Model(**self.to_dict() | {"transitions": []})
+        keys = self.to_dict() | {"transitions": []}
+        for part in keys.get("parts", {}).values():
+            part["transitions"] = []
+        with located("without its guards"):
+            return Model(**keys)
 
     def __reduce__(self) -> tuple[Callable[[str], "Model"], tuple[str]]:
         return Model.parse, (self.to_toml(),)
@@ -179,6 +203,22 @@ def statistics_of(model: Model) -> Statistics:
     return model._statistics
 
 
+def part_modes_of(model: Model) -> tuple[str, ...]:
+    return tuple(f"{name}_{mode}" for name, modes in model.parts.items() for mode in modes)
+
+
+def parameter_places(model: Model) -> dict[str, Key]:
+    """Where in the file each of `parameters` is."""
+    known = model._equations.declared.parameters.with_elements()
+    return {name: known[name].place for name in model.parameters}
+
+
+def vector_columns(model: Model) -> dict[str, Quantity]:
+    """The measurements and inputs that may come whole, under their own names."""
+    both = model._equations.measurements | model._equations.declared.inputs
+    return {name: one for name, one in both.items() if one.kind != "number"}
+
+
 def with_numbers(model: Model, numbers: Mapping[Key, float]) -> Model:
     """The model with other numbers at these places in its file, whose comments are kept."""
     import tomlkit
@@ -192,7 +232,7 @@ def statistics_with(model: Model, numbers: Mapping[Key, float]) -> Statistics:
     """As `statistics_of(with_numbers(...))`, without parsing the formulas again."""
     keys = model.to_dict()
     _put(keys, numbers)
-    return collect_statistics(ModelFile.model_validate(keys), model.discrete)
+    return collect_statistics(ModelFile.model_validate(keys), model._equations)
 
 
 def _put(document: dict[str, Any], numbers: Mapping[Key, float]) -> None:

@@ -7,20 +7,48 @@ import numpy as np
 
 from hybridest.arrays import Array3, Flags, Matrix, Vector
 from hybridest.documents import validate
-from hybridest.errors import InputError, located, require, unknown
-from hybridest.model.schema import Initial, ModelFile, Prior, Rows
+from hybridest.errors import InputError, located, quote, require, unknown
+from hybridest.model.declarations import Declarations, Key, Quantity, Scope, entry_at, shown
+from hybridest.model.equations import Equations
+from hybridest.model.formulas import positions_in
+from hybridest.model.readings import Reading
+from hybridest.model.schema import (
+    Constraint,
+    Initial,
+    Input,
+    Measurement,
+    ModelFile,
+    Numbers,
+    Part,
+    Prior,
+    Rows,
+)
+
+# Unless it says otherwise, a constraint on what inputs measure is this many times its std in the
+# modes that do not have it.
+DRIVEN_SPREAD = 30.0
 
 
 @dataclass(frozen=True)
 class Statistics:
     noise_rate: Array3  # by mode: covariance gained in a second
     noise_step: Array3  # by mode: covariance gained in one step of a map
-    sensor_covariance: Array3  # by mode
+    input_noise: Vector  # by input: its density, squared
+    sensor_covariance: Array3  # by mode, over the rows; a formula's variance stands as 1
     sensors_are_correlated: bool
+    # By mode and row: a constraint's variance where it does not hold is the first, plus the second
+    # times its own.
+    spread_variance: Matrix
+    spread_ratio: Matrix
     switch_rate: float  # per second; zero when `switch_routes` is per sample
     switch_routes: Matrix  # from, to; zero on the diagonal
     jump_rate: float
     jump_variance: Vector
+    # By mode of a part.
+    part_noise: Matrix  # each state's variance gained in a second, beside the model's
+    part_rate: Vector  # of leaving it
+    part_prior: Vector
+
     mode_prior: Vector
     mode_is_given: bool
     state_is_given: Flags
@@ -28,43 +56,128 @@ class Statistics:
     state_covariance: Matrix
 
 
-def collect_statistics(file: ModelFile, discrete: bool) -> Statistics:
-    count, modes = len(file.states), len(file.modes)
-    shared = _by_name("noise", "state", file.noise, file.states)
+def collect_statistics(file: ModelFile, equations: Equations) -> Statistics:
+    declared, count, modes = equations.declared, equations.declared.states.size, len(file.modes)
+    top, nothing = declared.scopes[0], np.zeros(count)
+    shared = _by_state(declared, top, ("noise",), file.noise, nothing)
+    always, part_noise, part_rate = _parts(equations)
     rate, step = np.zeros((2, modes, count, count))
-    sensors = []
+    spread_variance, spread_ratio = np.zeros((2, modes, len(equations.rows)))
+    sensors, columns = [], equations.measurements.size
     for number, (name, mode) in enumerate(file.modes.items()):
-        own = _by_name(f"modes.{name}.noise", "state", mode.noise, file.states)
-        rate[number] = np.diag(np.where([s in mode.noise for s in file.states], own, shared) ** 2)
+        own = _by_state(declared, top, ("modes", name, "noise"), mode.noise, shared)
+        rate[number] = np.diag(own**2 + always)
         if mode.covariance is not None:
             with located(f"modes.{name}.covariance"):
-                (step if discrete else rate)[number] += _covariance(mode.covariance, count)
-        std = np.array([one.std for one in (file.measurements | mode.measurements).values()])
-        with located(f"modes.{name}.sensor_correlation"):
-            correlation = _correlation(mode.sensor_correlation, len(std))
-            require(np.linalg.eigvalsh(correlation)[0] > 1e-12, "must be positive definite")
+                (step if equations.discrete else rate)[number] += _covariance(
+                    mode.covariance, count
+                )
+        readings = [row.by_mode[number] for row in equations.rows]
+        std, correlation = np.array([_std(file, one) for one in readings]), np.eye(len(readings))
+        if mode.sensor_correlation is not None:
+            with located(f"modes.{name}.sensor_correlation"):
+                correlation[:columns, :columns] = _correlation(mode.sensor_correlation, columns)
+                require(np.linalg.eigvalsh(correlation)[0] > 1e-12, "must be positive definite")
+                require(
+                    std.all() and all(one is None or one.std is None for one in readings),
+                    "it needs every std to be a number above zero",
+                )
         sensors.append(correlation * np.outer(std, std))
-    jumps = _by_name("jumps.std", "state", file.jumps.std if file.jumps else {}, file.states)
+        for k, (row, one) in enumerate(zip(equations.rows, readings, strict=True)):
+            if one and row.partial:
+                spread_variance[number, k], spread_ratio[number, k] = _spread(file, equations, one)
+    jumps = _by_state(
+        declared, top, ("jumps", "std"), file.jumps.std if file.jumps else {}, nothing
+    )
     with located("switching"):
         switch_rate, routes = _switching(file)
     return Statistics(
         rate,
         step,
+        _input_noise(file, declared),
         np.array(sensors),
         any(mode.sensor_correlation for mode in file.modes.values()),
+        spread_variance,
+        spread_ratio,
         switch_rate,
         routes,
         1 / file.jumps.interval if file.jumps else 0.0,
         jumps**2,
-        *_prior(file),
+        part_noise,
+        part_rate,
+        *_prior(declared),
     )
 
 
-def _by_name(place: str, kind: str, values: Mapping[str, float], names: Sequence[str]) -> Vector:
-    for name in values:
-        if name not in names:
-            raise InputError(f"{place}: {unknown(kind, name, names)}")
-    return np.array([values.get(name, 0.0) for name in names])
+def _element(numbers: Numbers, k: int) -> float:
+    return numbers[k] if isinstance(numbers, list) else numbers
+
+
+def _std(file: ModelFile, reading: Reading | None) -> float:
+    table = reading and entry_at(file, reading.place)
+    if not (reading and isinstance(table, Measurement | Constraint)) or isinstance(table.std, str):
+        return 1.0
+    return _element(table.std, reading.element) * reading.factor
+
+
+def _spread(file: ModelFile, equations: Equations, reading: Reading) -> tuple[float, float]:
+    table, graph = entry_at(file, reading.place), equations.graph
+    assert isinstance(table, Constraint)
+    if table.spread is not None:
+        return _element(table.spread, reading.element) ** 2, 0.0
+    states, inputs = (positions_in(graph, [reading.value], array) for array in ("state", "input"))
+    driven = bool(inputs or states & equations.driven)
+    require(
+        _std(file, reading) or not driven,
+        f"{shown(reading.place)}: with a std of zero, give its spread in the other modes",
+    )
+    return 0.0, DRIVEN_SPREAD**2 if driven else 1.0
+
+
+def _input_noise(file: ModelFile, declared: Declarations) -> Vector:
+    noise = np.zeros(declared.inputs.size)
+    for one in declared.inputs.values():
+        if isinstance(entry := entry_at(file, one.place), Input):
+            with located(shown((*one.place, "noise"))):
+                noise[one.span] = one.spread(entry.noise) ** 2
+    return noise
+
+
+def _parts(equations: Equations) -> tuple[Vector, Matrix, Vector]:
+    """The noise that no mode of a part changes; then by mode, the rest of it and the rate."""
+    declared, count = equations.declared, equations.declared.states.size
+    always, noise, rates = np.zeros(count), [], []
+    for scope, part in zip(declared.scopes[1:], equations.parts, strict=True):
+        table = scope.table
+        assert isinstance(table, Part)
+        shared = _by_state(declared, scope, (*scope.place, "noise"), table.noise, np.zeros(count))
+        switched = np.isin(np.arange(count), list(part.noisy))
+        always += shared**2 * ~switched
+        for name, mode in table.modes.items():
+            place = (*scope.place, "modes", name, "noise")
+            noise.append(_by_state(declared, scope, place, mode.noise, shared) ** 2 * switched)
+            rates.append(1 / (mode.dwell or table.dwell or np.inf))
+        require(
+            any(rates[-len(part.modes) :]) or part.transitions or len(part.modes) == 1,
+            f"{shown(scope.place)}: it could never switch. Give it a dwell, or transitions.",
+        )
+    return always, np.reshape(noise, (-1, count)), np.array(rates)
+
+
+def _by_state(
+    declared: Declarations,
+    scope: Scope,
+    place: Key,
+    levels: Mapping[str, Numbers],
+    otherwise: Vector,
+) -> Vector:
+    found = otherwise.copy()
+    with located(shown(place)):
+        states = {name: declared.states.find(name, scope.aliases) for name in levels}
+    for name in sorted(levels, key=lambda name: -states[name].size):  # an element's own wins
+        with located(shown((*place, name))):
+            found[states[name].span] = states[name].spread(levels[name])
+    return found
 
 
 def _square(rows: Rows, size: int) -> Matrix:
@@ -105,23 +218,64 @@ def _switching(file: ModelFile) -> tuple[float, Matrix]:
     return 0.0, matrix * (1 - np.eye(modes))
 
 
-def _prior(file: ModelFile) -> tuple[Vector, bool, Flags, Vector, Matrix]:
-    priors, settings = {}, {}
-    for key, value in file.initial.items():
-        if key in file.states and (isinstance(value, dict) or key not in Initial.model_fields):
-            priors[key] = validate(Prior, value, f"initial.{key}")
-        elif key in Initial.model_fields:
-            settings[key] = value
-        else:
-            choices = [*file.states, *Initial.model_fields]
-            raise InputError(f"initial: {unknown('state', key, choices)}")
-    initial = validate(Initial, settings, "initial")
+def _mode_prior(place: str, initial: Initial, names: Sequence[str]) -> Vector:
     chances = {initial.mode: 1.0} if initial.mode is not None else initial.probabilities
-    modes = _by_name("initial", "mode", chances or dict.fromkeys(file.modes, 1.0), list(file.modes))
-    require(modes.sum() > 0, "initial.probabilities: they are all zero")
-    mean = np.array([priors[name].mean if name in priors else 0.0 for name in file.states])
-    std = np.array([priors[name].std if name in priors else 0.0 for name in file.states])
+    for name in chances or ():
+        if name not in names:
+            raise InputError(f"{place}: {unknown('mode', name, names)}")
+    weights = np.array([chances.get(name, 0.0) if chances else 1.0 for name in names])
+    require(weights.sum() > 0, f"{place}.probabilities: they are all zero")
+    return weights / weights.sum()
+
+
+def as_rodrigues(quaternion: Sequence[float]) -> Vector:
+    """The three numbers that a rotation is kept as."""
+    length = np.linalg.norm(quaternion)
+    require(0.99 < length < 1.01, f"a rotation's w, x, y, z must have length 1, not {length:.3g}")
+    w, *axis = np.array(quaternion) * np.copysign(1 / length, quaternion[0])
+    return np.array(axis) / (1 + w)
+
+
+def _mean(declared: Declarations, state: Quantity, mean: Numbers) -> Vector:
+    if state.kind == "rotation":
+        require(np.shape(mean) == (4,), f"{quote(state.name)} is a rotation: give w, x, y, z")
+        return as_rodrigues(np.array(mean).tolist())
+    values = state.spread(mean)
+    inside = (declared.low[state.span] <= values) & (values <= declared.high[state.span])
+    require(inside.all(), f"it is outside the bounds of {quote(state.name)}")
+    return values
+
+
+def _prior(declared: Declarations) -> tuple[Vector, Vector, bool, Flags, Vector, Matrix]:
+    bounded = np.isfinite(declared.low) & np.isfinite(declared.high)
+    mean = (np.where(bounded, declared.low, 0) + np.where(bounded, declared.high, 0)) / 2
+    mean, std, given = mean.clip(declared.low, declared.high), 0 * mean, np.zeros(len(mean), bool)
+    states, initials, chances = declared.states.with_elements(), [], []
+    for scope in declared.scopes:
+        place, settings, priors = shown((*scope.place, "initial")), {}, []
+        for key, value in scope.table.initial.items():
+            state = states.get(scope.aliases.get(key, key))
+            if state and (isinstance(value, dict) or key not in Initial.model_fields):
+                priors.append((state, validate(Prior, value, f"{place}.{key}"), f"{place}.{key}"))
+            elif key in Initial.model_fields:
+                settings[key] = value
+            else:
+                choices = [*(k for k in scope.aliases if scope.aliases[k] in states), *states]
+                raise InputError(
+                    f"{place}: {unknown('state', key, [*choices, *Initial.model_fields])}"
+                )
+        for state, prior, own in sorted(priors, key=lambda one: -one[0].size):
+            with located(f"{own}.mean"):
+                mean[state.span], given[state.span] = _mean(declared, state, prior.mean), True
+            with located(f"{own}.std"):
+                std[state.span] = state.spread(prior.std)
+        initials.append(validate(Initial, settings, place))
+        require(
+            not (scope.name and initials[-1].correlation),
+            f"{place}.correlation: give it under [initial], for all the states",
+        )
+        chances.append(_mode_prior(place, initials[-1], list(scope.table.modes)))
     with located("initial.correlation"):
-        covariance = _correlation(initial.correlation, len(std)) * np.outer(std, std)
-    given = np.array([name in priors for name in file.states])
-    return modes / modes.sum(), bool(chances), given, mean, covariance
+        covariance = _correlation(initials[0].correlation, len(std)) * np.outer(std, std)
+    mode_is_given = initials[0].mode is not None or bool(initials[0].probabilities)
+    return np.concatenate([[], *chances[1:]]), chances[0], mode_is_given, given, mean, covariance

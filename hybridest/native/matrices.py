@@ -8,7 +8,18 @@ from typing import Any
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
-from hybridest.native.quads import fused, lane, lane_sum, load, pointer, splat, store, transposed
+from hybridest.native.quads import (
+    fused,
+    gather,
+    lane,
+    lane_sum,
+    load,
+    magnitude,
+    pointer,
+    splat,
+    store,
+    transposed,
+)
 
 
 def padded(count: int) -> int:
@@ -152,6 +163,20 @@ def add_scaled(out: Any, factor: float, a: Any) -> None:
 def blend(out: Any, share: float, a: Any) -> None:
     """Moves `out` this share of the way to a."""
     combine(out, 1 - share, out, share, a)
+
+
+@inline
+def add_squares(out: Vector, factor: float, a: Vector) -> None:
+    """out += factor a², element by element"""
+    for at in range(0, len(out), 4):
+        quad = load(pointer(a), at)
+        store(pointer(out), at, fused(splat(factor) * quad, quad, load(pointer(out), at)))
+
+
+@inline
+def diagonal_sizes(out: Vector, m: Matrix) -> None:
+    for at in range(0, len(out), 4):
+        store(pointer(out), at, magnitude(gather(pointer(m), at * (len(m) + 1), len(m) + 1)))
 
 
 @kernel

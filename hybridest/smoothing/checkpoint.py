@@ -11,7 +11,7 @@ import numpy as np
 
 from hybridest import clock
 from hybridest.errors import InputError, require
-from hybridest.model.model import Model
+from hybridest.model.model import Model, part_modes_of
 from hybridest.native.record import Record
 from hybridest.smoothing import opening
 from hybridest.smoothing import window as kernels
@@ -30,7 +30,8 @@ _ORDER = ("resets", "reset_mode", "reset_mean", "reset_std")
 
 
 def _names(model: Model) -> list[list[str]]:
-    return [list(names) for names in (model.modes, model.states, model.measurements, model.inputs)]
+    modes = (*model.modes, *part_modes_of(model))
+    return [list(names) for names in (modes, model.states, model.measurements, model.inputs)]
 
 
 def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.ndarray]:
@@ -42,6 +43,14 @@ def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.
     for name in (*_MIXTURE, "vague", "directions"):
         array = getattr(frames, name)[frame, :count]
         views[name] = array[(slice(None), *[slice(states)] * (array.ndim - 1))]
+    if modes := frames.part_chance.shape[2]:
+        views |= {
+            name: getattr(frames, name)[frame, :count] for name in ("part_chance", "part_survival")
+        }
+        views |= {
+            name: getattr(frames, name)[frame, : count * modes]
+            for name in ("part_offset", "part_widening")
+        }
     return views
 
 
@@ -78,7 +87,7 @@ def save_window(window: Window, model: Model) -> dict[str, Any]:
         start = {name: view.tolist() for name, view in views.items()}
     rows = np.arange(base, newest + 1) % len(history.order)
     orders, order_of = np.unique([*history.order[rows], history.latest_order], return_inverse=True)
-    guided, settler = np.flatnonzero(history.guided[rows]), window.releasing.settler
+    guided, settler = np.flatnonzero(history.guided[rows]), window.releasing.settling.settler
     waiting = window.waiting.tolist() if window.clock.waiting_source else None
     return {
         "format": FORMAT,
@@ -86,6 +95,7 @@ def save_window(window: Window, model: Model) -> dict[str, Any]:
         "start": start,
         "samples": history.samples[rows[start is not None :]].tolist(),
         "events": _fields(settler, settler.fields()),
+        "part_events": _fields(window.releasing.settling, ["kept"]),
         "counts": dict(zip(COUNTS, window.monitor.counts.tolist(), strict=True)),
         "health": window.monitor.errors.tolist(),
         # From here on, samples are numbered from the start, or else from the first of them.
@@ -109,7 +119,8 @@ def load_window(window: Window, model: Model, saved: Saved) -> None:
     try:
         _refilter(window, model, saved)
         _load_stream(window, saved)
-        settler = window.releasing.settler
+        settler = window.releasing.settling.settler
+        _set_fields(window.releasing.settling, ["kept"], saved.get("part_events", {}))
         _set_fields(settler, settler.fields().keys() - {"modes"}, saved["events"])
         require(max(settler.mode, settler.challenger) < len(model.modes), "no such mode")
         window.monitor.counts[:] = [saved["counts"].get(name, 0) for name in COUNTS]
@@ -128,7 +139,8 @@ def _load_start(window: Window, start: Saved) -> None:
         frames.count[0], frames.any_vague[0] = count, frames.vague[0].any()
         frames.age[0] = start.get("age", start["run"] * start["typical_interval"])
     history.frames.origin[0], history.frames.first_edge[0] = STARTED, -1
-    history.samples[0] = [start["time"], *start["readings"], *start["inputs"]]
+    lateness = [np.nan] * len(window.system.sensing.delay)
+    history.samples[0] = [start["time"], *start["readings"], *start["inputs"], *lateness]
     history.starts[0], history.newest, history.computed, history.restored = True, 0, 0, 1
 
 

@@ -43,6 +43,26 @@ def mapped(out: Matrix, rows: Matrix, a: Matrix, transposed: bool, cancelled: fl
             out[row, column] = 0.0 if abs(total) <= cancelled * terms else total
 
 
+@kernel
+def see(directions: Matrix, mask: int, normal: Vector, sizes: Vector) -> float:
+    """Fills `sizes` with how far each direction moves a reading; returns their sum of squares."""
+    total = 0.0
+    for row in range(len(directions)):
+        size = terms = 0.0
+        largest = 0
+        for k in range(len(normal) if in_use(mask, row) else 0):
+            term = normal[k] * directions[row, k]
+            size, terms = size + term, terms + abs(term)
+            largest = k if abs(term) > abs(normal[largest] * directions[row, largest]) else largest
+        if size and abs(size) <= CANCELLED * terms:
+            # What no sensor sees must not drift into sight through rounding.
+            directions[row, largest] -= size / normal[largest]
+            size = 0.0
+        sizes[row] = size
+        total += size * size
+    return total
+
+
 @inline
 def pivot_of(sizes: Vector) -> int:
     pivot = 0

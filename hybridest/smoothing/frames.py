@@ -7,8 +7,11 @@ end in much the same place are merged into one hypothesis, which bounds the cost
 
 import math
 
+import numpy as np
+
 from hybridest import limits
 from hybridest.arrays import Array3, Array4, IntMatrix, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.space import Space
 from hybridest.dynamics.system import System
 from hybridest.errors import require
 from hybridest.native.kernels import inline, kernel
@@ -29,12 +32,15 @@ UNKNOWN, UNKNOWN_INSIDE = 1e30, 1e60
 # Frames past the ring's end, for work that must leave the ring as it is.
 RESET_SPARE, FIRST_SPARE, SECOND_SPARE = range(3)
 SPARES = 3
+# Columns of Frames.part_events, followed by the jump. Times are counted from the frame's.
+PART_RESET, PART_RESET_TIME, PART_SWITCH, PART_SWITCH_TIME, PART_JUMP = range(5)
 
 
 class Frames(Record):
     """Every array's first axis is the ring, followed by the spares."""
 
     depth: int
+    space: Space
     time: Vector
     readings: Matrix  # NaN where missing
     span: Vector  # how long the model ran to get here
@@ -95,6 +101,21 @@ class Frames(Record):
     edge_pull: Array3
     edge_information: Array4
 
+    # By hypothesis and mode of a part: see forward/part_memory.py.
+    part_chance: Array3
+    part_survival: Array3
+    part_offset: Array3
+    part_widening: Array4
+    # By mode of a part: given that one, the chance of each before it, and of the events between.
+    part_ancestry: Array3
+    part_events: Array3
+    # By edge: what the parts' turns did, as rows like the readings'. See forward/part_turns.py.
+    first_turn_row: Ints  # by part
+    turn_gain: Array4
+    turn_normal: Array4
+    turn_information: Array4
+    turn_pull: Array3
+
     doubt: Array3  # the covariance that a recovery adds
     birth_weight: Matrix
     birth_mean: Array3
@@ -111,13 +132,23 @@ _SELDOM_USED = (
 )
 
 
+def _first_turn_rows(system: System) -> Ints:
+    return system.parts.first_row + np.cumsum([0, *system.parts.locals])
+
+
 def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str, tuple[int, ...]]:
-    size, sensors, inputs = len(system.jump_covariance), system.sensors, len(system.inputs)
+    size, sensors, inputs = len(system.jump_covariance), system.rows, len(system.inputs)
     hypotheses, births = per_mode * system.modes, BIRTHS * system.modes
-    edges = hypotheses * (1 + GUARDS_FOLLOWED * bool(len(system.target))) + births
+    edges = hypotheses * (1 + GUARDS_FOLLOWED * system.guarded) + births
+    parts, switches, local = system.parts, len(system.parts.owner), system.parts.local_size
+    turn_rows = int(_first_turn_rows(system)[-1])
     carried: dict[str, tuple[int, ...]] = {
         "time run typical_interval phase age doubted count any_vague": (),
-        "readings seen wild_run last_wild": (sensors,),
+        "readings": (system.sensors,),
+        "seen wild_run last_wild": (sensors,),
+        "part_chance part_survival": (hypotheses, switches),
+        "part_offset": (hypotheses * switches, local),
+        "part_widening": (hypotheses * switches, local, local),
         "inputs": (inputs,),
         "mode weight survival vague": (hypotheses,),
         "mean": (hypotheses, size),
@@ -137,6 +168,10 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         ),
         "gain normal sizes own_gain": (edges, sensors, size),
         "scaled_innovation precision left_open": (edges, sensors),
+        "part_ancestry": (switches, parts.most_modes),
+        "part_events": (switches, PART_JUMP + parts.jump_size),
+        "turn_gain turn_normal turn_information": (edges, turn_rows, size),
+        "turn_pull": (edges, turn_rows),
         "doubt": (size, size),
         "birth_weight": (births,),
         "birth_mean": (births, size),
@@ -147,7 +182,9 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
     return {name: shape for names, shape in (carried | rest).items() for name in names.split()}
 
 
-def _allocate(shapes: dict[str, tuple[int, ...]], depth: int, spares: int) -> Frames:
+def _allocate(
+    system: System, shapes: dict[str, tuple[int, ...]], depth: int, spares: int
+) -> Frames:
     whole = {
         name for name, kind in Frames.__annotations__.items() if kind is Ints or kind is IntMatrix
     }
@@ -155,7 +192,8 @@ def _allocate(shapes: dict[str, tuple[int, ...]], depth: int, spares: int) -> Fr
         name: (ints if name in whole else aligned)(depth + spares, *shape)
         for name, shape in shapes.items()
     }
-    return Frames(depth=depth, **arrays)  # type: ignore[arg-type]
+    shared = {"space": system.space, "first_turn_row": _first_turn_rows(system)}
+    return Frames(depth=depth, **shared, **arrays)  # type: ignore[arg-type]
 
 
 def new_frames(system: System, per_mode: int, depth: int, shrink: bool = False) -> Frames:
@@ -170,12 +208,12 @@ def new_frames(system: System, per_mode: int, depth: int, shrink: bool = False) 
         f"the window would take {depth * frame_bytes / 2**30:.1f} GiB, past the limit of "
         f"{limits.WINDOW_BYTES // 2**30}. Use a shorter lag or fewer hypotheses.",
     )
-    return _allocate(shapes, depth, SPARES)
+    return _allocate(system, shapes, depth, SPARES)
 
 
 def new_snapshots(system: System, per_mode: int, count: int) -> Frames:
     """Frames with room for only what `carry_over` copies."""
-    return _allocate(_frame_shapes(system, per_mode, True), count, 0)
+    return _allocate(system, _frame_shapes(system, per_mode, True), count, 0)
 
 
 @kernel
@@ -187,7 +225,9 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
     to.doubted[slot], to.count[slot] = frames.doubted[frame], frames.count[frame]
     to.any_vague[slot] = frames.any_vague[frame]
     for k in range(frames.readings.shape[1]):
-        to.readings[slot, k], to.seen[slot, k] = frames.readings[frame, k], frames.seen[frame, k]
+        to.readings[slot, k] = frames.readings[frame, k]
+    for k in range(frames.seen.shape[1]):
+        to.seen[slot, k] = frames.seen[frame, k]
         to.wild_run[slot, k] = frames.wild_run[frame, k]
         to.last_wild[slot, k] = frames.last_wild[frame, k]
     for k in range(frames.inputs.shape[1]):
@@ -199,6 +239,12 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
         copy(to.covariance[slot, h], frames.covariance[frame, h])
         if frames.vague[frame, h]:
             copy(to.directions[slot, h], frames.directions[frame, h])
+        for mode in range(frames.part_chance.shape[2]):
+            to.part_chance[slot, h, mode] = frames.part_chance[frame, h, mode]
+            to.part_survival[slot, h, mode] = frames.part_survival[frame, h, mode]
+    for at in range(frames.count[frame] * frames.part_chance.shape[2]):
+        copy(to.part_offset[slot, at], frames.part_offset[frame, at])
+        copy(to.part_widening[slot, at], frames.part_widening[frame, at])
 
 
 @kernel
@@ -207,6 +253,13 @@ def heaviest_of(frames: Frames, frame: int) -> int:
     for h in range(frames.count[frame]):
         heaviest = h if frames.weight[frame, h] > frames.weight[frame, heaviest] else heaviest
     return heaviest
+
+
+@inline
+def parent_of(frames: Frames, frame: int, previous: int, edge: int) -> int:
+    """The hypothesis whose parts an edge carries on. For a birth, that is the heaviest."""
+    birth = frames.kind[frame, edge] < BIRTHS
+    return heaviest_of(frames, previous) if birth else frames.source[frame, edge]
 
 
 @inline

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector
-from hybridest.model.model import Model, statistics_of
+from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.smoothing.monitor import (
     CLOCK_RESETS,
     FAILURES,
@@ -58,8 +58,12 @@ def judge_health(
         ratio, rejected = math.sqrt(squares / max(readings - wild, 1e-9)), wild / (readings or 1)
         sensors[name] = SensorHealth(ratio, rejected, round(readings), _is_quiet(monitor, k))
         problems += [f"{name} {sensors[name].problem}"] * (not sensors[name].healthy)
-    for name, reports in zip(model.inputs, monitor.reports[len(errors.T) :], strict=True):
-        problems += [f"the input {name} has never been given, and is taken as zero"] * (not reports)
+    for k, name in enumerate(model.inputs):
+        stated = k in equations_of(model).stated_inputs
+        result = "so its sensor is not used" if stated else "and is taken as zero"
+        problems += [f"the input {name} has never been given, {result}"] * (
+            not monitor.reports[len(errors.T) + k]
+        )
     statistics = statistics_of(model)
     rate = statistics.jump_rate + statistics.switch_rate * (len(model.modes) > 1)
     if rate * interval > MOST_EVENTS_A_SAMPLE:

@@ -37,12 +37,14 @@ class History(Record):
     frames: Frames
     forward: Forward
     reach: int  # how many samples a late one may go in front of
+    memory: int  # and how many a delayed reading may
     newest: int = -1
     computed: int = -1  # the ring of frames ends here
     restored: int = 0  # sample 0 is a checkpoint's mixture, and cannot be computed
     changed_from: int = 0  # lowered to each sample that is computed
 
-    samples: Matrix  # the time, the readings and the inputs
+    samples: Matrix  # the time, the readings and the inputs; and see delays.py
+    filed_back: Ints  # by sensor: how many samples its latest reading went back, or −1 if none came
     starts: Flags  # the first of a clock
     order: Ints
     guided: Flags
@@ -64,7 +66,7 @@ class History(Record):
     applied_order: int = -1
     resets: Flags
     reset_mode: Ints
-    reset_mean: Matrix
+    reset_mean: Matrix  # and then each part's mode
     reset_std: Matrix
     changed_parameters: Matrix  # NaN where they are the model's
     model_parameters: Vector
@@ -72,15 +74,20 @@ class History(Record):
     blank: Vector
 
 
-def new_history(forward: Forward, reach: int, rows: int, spacing: int, orders: int) -> History:
+def new_history(
+    forward: Forward, reach: int, memory: int, rows: int, spacing: int, orders: int
+) -> History:
     system, size = forward.system, len(forward.system.jump_covariance)
     rows = 1 << (rows - 1).bit_length()  # so that finding a row takes no division
-    width, per_mode = 1 + system.sensors + len(system.inputs), forward.merging.per_mode
+    width = 1 + system.sensors + len(system.inputs) + len(system.sensing.delay)
+    per_mode, parameters = forward.merging.per_mode, system.parameters[: system.dt_slot]
     return History(
         system=system,
         frames=forward.frames,
         forward=forward,
         reach=reach,
+        memory=memory,
+        filed_back=ints(system.sensors),
         samples=np.zeros((rows, width)),
         starts=np.zeros(rows, bool),
         order=ints(rows),
@@ -96,10 +103,10 @@ def new_history(forward: Forward, reach: int, rows: int, spacing: int, orders: i
         snapshots=new_snapshots(system, per_mode, rows // spacing + 2),
         resets=np.zeros(orders, bool),
         reset_mode=ints(orders) - 1,
-        reset_mean=np.full((orders, system.states), np.nan),
+        reset_mean=np.full((orders, system.states + system.parts.count), np.nan),
         reset_std=np.full((orders, system.states), np.nan),
-        changed_parameters=np.full((orders, len(system.parameters)), np.nan),
-        model_parameters=system.parameters.copy(),
+        changed_parameters=np.full((orders, len(parameters)), np.nan),
+        model_parameters=parameters.copy(),
         blank=np.zeros(width),
     )
 
@@ -159,12 +166,14 @@ def insert(history: History, number: int, sample: Vector, starts: bool) -> None:
         history.starts[row], history.order[row] = False, history.order[before]
         history.guided[row] = history.guided[before]
         copy(history.guide[row], history.guide[before])
-        for k in range(len(sample)):
+        for k in range(samples.shape[1]):
             samples[row, k] = samples[before, k]
     history.starts[own], history.order[own] = starts or number == 0, order
     history.guided[own], samples[own, 0] = False, sample[0]
     for k in range(1, len(sample)):
         samples[own, k] = sample[k] if abs(sample[k]) < LARGEST_READING else np.nan
+    for k in range(len(sample), samples.shape[1]):
+        samples[own, k] = np.nan
 
 
 @kernel
@@ -173,7 +182,7 @@ def apply_order(history: History, order: int) -> bool:
     row, resetting = order % len(history.resets), history.forward.resetting
     if order != history.applied_order:
         history.applied_order, system = order, history.system
-        for k in range(len(system.parameters)):
+        for k in range(len(history.model_parameters)):
             changed = history.changed_parameters[row, k]
             system.parameters[k] = history.model_parameters[k] if np.isnan(changed) else changed
         for mode in range(system.modes):
@@ -185,6 +194,8 @@ def apply_order(history: History, order: int) -> bool:
                 history.reset_mean[row, k],
                 history.reset_std[row, k],
             )
+        for part in range(system.parts.count):
+            resetting.part_mode[part] = history.reset_mean[row, system.states + part]
     return history.resets[row]
 
 
@@ -245,5 +256,7 @@ def compute_blank(history: History, number: int) -> int:
         frame_before(frames, frame_of(frames, number)),
     )
     reset = _carry_out_order(history, number)
+    history.forward.constrained = 0
     advance(history.forward, spare, previous, history.blank, history.origin[row], reset)
+    history.forward.constrained = 1
     return spare

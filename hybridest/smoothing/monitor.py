@@ -81,8 +81,9 @@ def note_result(monitor: Monitor, history: History, number: int) -> None:
         count(monitor, FAILURES, history.origin[row] == AFTER_FAILURE)
     count(monitor, UNEVEN, history.uneven[row])
     for sensor in range(errors.shape[1]):
-        squared = history.surprise[row, sensor] ** 2
-        if not np.isnan(squared):
+        back = history.filed_back[sensor]
+        squared = history.surprise[row_of(history, number - back), sensor] ** 2
+        if back >= 0 and not np.isnan(squared):
             wild = squared > monitor.gate_squared
             for which, value in (
                 (READINGS, 1.0),

@@ -3,7 +3,8 @@
 import numpy as np
 
 from hybridest.dynamics.system import compile_system, evaluate
-from hybridest.model.model import Model
+from hybridest.model.model import Model, equations_of
+from hybridest.model.points import points_of
 from hybridest.smoothing.results import Trajectory
 
 _POINTS_A_MODE = 8
@@ -16,15 +17,24 @@ def unobserved_states(model: Model, estimate: Trajectory) -> list[str]:
     dynamics; a state is observed if it lies among them. A reset that sets a state to a known value
     counts as seeing it.
     """
-    system, count, index = compile_system(model), len(model.states), estimate.mode_index
-    size, sensors = len(system.jump_covariance), len(model.measurements)
+    system, count, index = (
+        compile_system(model),
+        equations_of(model).declared.states.size,
+        estimate.mode_index,
+    )
+    size, sensors, points = (
+        len(system.jump_covariance),
+        system.rows,
+        points_of(model, estimate.mean),
+    )
+    system.parameters[system.dt_slot] = system.period or np.diff(estimate.t).max(initial=0)
     system.inputs[:] = 1.0
-    reporting = [name in estimate.health for name in model.measurements]
+    reporting = [k < 0 or model.measurements[k] in estimate.health for k in system.sensing.sensor]
     rows, dynamics = [], []
 
     def slopes(address: int, sample: int, height: int) -> np.ndarray:
-        x, out = np.pad(estimate.mean[sample], (0, size - count)), np.zeros((height, size))
-        evaluate(system, address, estimate.t[sample], x, np.zeros(height), out)
+        x, out = np.pad(points[sample], (0, size - count)), np.zeros((height, size))
+        evaluate(system, address, estimate.t[sample], x, np.zeros(2 * height), out)
         return out[:, :count]
 
     for mode in np.unique(index):
@@ -50,6 +60,5 @@ def unobserved_states(model: Model, estimate: Trajectory) -> list[str]:
                 rows.append(
                     np.where(np.abs(moved) > 1e-11 * (np.abs(basis[-1]) @ np.abs(a)), moved, 0)
                 )
-    return [
-        name for name, seen in zip(model.states, (basis**2).sum(0), strict=True) if seen < 1 - 1e-6
-    ]
+    names = equations_of(model).declared.states.coordinates
+    return [name for name, seen in zip(names, (basis**2).sum(0), strict=True) if seen < 1 - 1e-6]

@@ -8,11 +8,12 @@ samples come, until the filter's own estimate is a safe place to linearise.
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector, aligned
-from hybridest.dynamics.system import System
+from hybridest.dynamics.space import difference, wrapped
+from hybridest.dynamics.space import shift as shift_point
+from hybridest.dynamics.system import System, is_hybrid
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
-    add,
     clear,
     copy,
     dot,
@@ -53,6 +54,7 @@ class Opening(Record):
     history: History
     shooting: Shooting
     needed: int
+    most_counted: int
     any_sensor_curved: int
 
     anchor: int = -1  # its first sample, while it lasts
@@ -84,12 +86,14 @@ def new_opening(history: History) -> Opening:
         history=history,
         shooting=new_shooting(history),
         needed=needs_opening(system),
+        # The solution keeps to one mode, which a system that switches does not do for long.
+        most_counted=3 * system.states + 4 if is_hybrid(system) else MOST_COUNTED,
         any_sensor_curved=system.sensor_is_curved.any(),
         found=aligned(GUESSES, size),
         costs=np.zeros(GUESSES),
-        predicted=np.zeros(max(system.sensors, size)),
-        bend=np.zeros(max(system.sensors, size)),
-        normals=aligned(max(system.sensors, size), size),
+        predicted=np.zeros(max(2 * system.rows, size)),
+        bend=np.zeros(max(2 * system.rows, size)),
+        normals=aligned(max(2 * system.rows, size), size),
         landmarks=np.zeros(2 * system.states),
     )
 
@@ -120,6 +124,9 @@ def _size_up(opening: Opening) -> None:
         else:  # the guess is singular, as zero is for ranges, angles and logarithms
             reach = 1 / length if length else 0.0
         opening.sensed[row], opening.reach[row] = sensed, min(reach, 1.0)
+    for at in system.space.rotations:
+        for row in range(at, at + 3):
+            opening.reach[row] = 0.6
 
 
 @kernel
@@ -134,6 +141,17 @@ def _descend_and_unwind(opening: Opening, shift: Vector) -> float:
             copy(trial, shift)
             trial[k] -= 2 * np.pi * turns / length
             if abs(shoot(shooting, trial, False) - cost) < 1e-6 * (1 + cost):
+                copy(shift, trial)
+    for at in opening.system.space.rotations:
+        length = frames.directions[shooting.prior, shooting.h, at, at]
+        angle = length * np.sqrt(shift[at] ** 2 + shift[at + 1] ** 2 + shift[at + 2] ** 2)
+        if np.pi < angle < np.inf:
+            copy(trial, shift)
+            for k in range(at, at + 3):
+                trial[k] *= wrapped(angle) / angle
+            found = descend(shooting, trial)
+            if found < cost:
+                cost = found
                 copy(shift, trial)
     return cost
 
@@ -216,9 +234,9 @@ def _look_for_rivals(opening: Opening, cost: float) -> None:
         if quadratic(opening.best_curvature, apart, opening.along) > RIVAL_DISTANCE:
             opening.ambiguous = 1
             shoot(shooting, opening.found[guess], False)
+            difference(opening.system.space, apart, shooting.x, opening.best_x)
             for k in range(opening.system.states):
-                distance = abs(shooting.x[k] - opening.best_x[k])
-                opening.ambiguity[k] = max(opening.ambiguity[k], distance)
+                opening.ambiguity[k] = max(opening.ambiguity[k], abs(apart[k]))
 
 
 @kernel
@@ -253,7 +271,8 @@ def _bends(opening: Opening, address: int, frame: int, x: Vector, offset: Vector
     """Fills opening.bend with how far a routine's values leave their tangent, that far from x."""
     system, frames, bend = opening.system, opening.history.frames, opening.bend
     t, inputs, parameters = frames.time[frame], frames.inputs[frame], system.parameters
-    add(opening.apart, x, offset)
+    copy(opening.apart, x)
+    shift_point(system.space, opening.apart, 1.0, offset)
     call(address, t, opening.apart, inputs, parameters, bend, opening.normals)
     call(address, t, x, inputs, parameters, opening.predicted, opening.normals)
     for k in range(len(bend)):
@@ -281,11 +300,13 @@ def _is_nearly_linear(opening: Opening, frame: int) -> bool:
         for side in (-1.0, 1.0):
             scale(offset, side / np.sqrt(whole[k, k] + 1e-300), whole[k])
             _bends(opening, system.sensors_at[mode], frame, mean, offset)
-            for sensor in range(system.sensors):
+            for sensor in range(system.rows):
                 bend = residual_of(system, sensor, opening.bend[sensor], 0.0)
                 if bend**2 > SLIGHT * system.sensor_covariance[mode, sensor, sensor]:
                     return False
             _bends(opening, system.rate_and_slope_at[mode], frame, mean, offset)
+            for at in system.space.rotations:  # their slopes are not those of their values
+                opening.bend[at] = opening.bend[at + 1] = opening.bend[at + 2] = 0.0
             for state in range(system.states if system.curved else 0):
                 if (steps * opening.bend[state]) ** 2 > SLIGHT * whole[state, state] > 0:
                     return False
@@ -294,9 +315,10 @@ def _is_nearly_linear(opening: Opening, frame: int) -> bool:
 
 @inline
 def _counts(opening: Opening, row: int) -> bool:
-    for sensor in range(opening.system.sensors):
-        matters = opening.system.sensor_is_curved[sensor] or not opening.any_sensor_curved
-        if matters and not np.isnan(opening.history.samples[row, 1 + sensor]):
+    for k in range(opening.system.rows):
+        matters = opening.system.sensor_is_curved[k] or not opening.any_sensor_curved
+        sensor = opening.system.sensing.sensor[k]
+        if matters and (sensor < 0 or not np.isnan(opening.history.samples[row, 1 + sensor])):
             return True
     return False
 
@@ -306,10 +328,12 @@ def _carry_on(opening: Opening, number: int) -> bool:
     """Solves again if that is due, and ends the opening when it is done. Returns whether it
     reaches as far as sample `number`."""
     history, system = opening.history, opening.system
-    # The solution keeps to one mode, which a system that switches does not do for long.
-    most = MOST_COUNTED if system.modes == 1 and not len(system.target) else 3 * system.states + 4
     last, counted, since_opened = opening.anchor, 0, 0
-    while last <= history.newest and last - opening.anchor < OPENING_ROWS and counted < most:
+    while (
+        last <= history.newest
+        and last - opening.anchor < OPENING_ROWS
+        and counted < opening.most_counted
+    ):
         row = row_of(history, last)
         if last > opening.anchor and history.origin[row] != CONTINUED:
             break
@@ -331,15 +355,20 @@ def _carry_on(opening: Opening, number: int) -> bool:
 
 
 @kernel
-def revise_opening(opening: Opening, number: int) -> None:
-    """Call it when sample `number` has been put in and computed."""
+def revise_opening(opening: Opening, number: int, first: int) -> None:
+    """Call it when sample `number` has been put in, and computed along with those from `first` on,
+    which its delayed readings went to."""
     history = opening.history
-    opens = history.opens[row_of(history, number)]
     if 0 <= number <= opening.anchor:
-        opening.anchor, opening.due = -1 if opens else opening.anchor + 1, 0
+        opening.anchor, opening.due = opening.anchor + 1, 0
+    while first < number and not history.opens[row_of(history, first)]:
+        first += 1
+    opens = history.opens[row_of(history, first)]
+    if 0 <= first < opening.anchor:
         if not opens:
             return
-    if (opening.anchor < 0 or not _carry_on(opening, number)) and opens and opening.anchor < 0:
-        opening.anchor, opening.due, opening.ambiguous = number, 0, 0
+        opening.anchor = -1
+    if (opening.anchor < 0 or not _carry_on(opening, first)) and opens and opening.anchor < 0:
+        opening.anchor, opening.due, opening.ambiguous = first, 0, 0
         clear(opening.shift)
-        _carry_on(opening, number)
+        _carry_on(opening, first)

@@ -4,24 +4,38 @@ import numpy as np
 
 from hybridest.arrays import Array3, Matrix, Vector
 from hybridest.dynamics.system import System
-from hybridest.native.kernels import kernel
+from hybridest.model.equations import Equations
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     copy,
 )
 from hybridest.native.record import Record
-from hybridest.smoothing.backward.events import FAINT, Settler, new_settler, settle_row
+from hybridest.smoothing.backward.events import (
+    FAINT,
+    Settling,
+    new_settling,
+    room_for_events,
+    settle_all,
+)
 from hybridest.smoothing.backward.modes import (
     begin_beliefs,
     report_event_chances,
     report_modes,
     step_beliefs,
 )
+from hybridest.smoothing.backward.parts import (
+    PartBeliefs,
+    begin_part_beliefs,
+    new_part_beliefs,
+    report_parts,
+    step_part_beliefs,
+)
+from hybridest.smoothing.backward.publish import new_publishing
 from hybridest.smoothing.backward.report import Reporting, new_reporting, report_states
-from hybridest.smoothing.backward.rows import HEAD, RESET_CHANCE, row_width
+from hybridest.smoothing.backward.rows import RESET_CHANCE, part_sections
 from hybridest.smoothing.backward.states import Trails, begin_trails, new_trails, step_trails
 from hybridest.smoothing.forward.reset import reset_frame
 from hybridest.smoothing.frames import (
-    UNKNOWN,
     Frames,
     frame_before,
     frame_of,
@@ -34,7 +48,7 @@ from hybridest.smoothing.history import (
 from hybridest.smoothing.opening import Opening
 
 # Rows of Releasing.rows.
-NOW, SMOOTHED, EVENT, SETTLING = range(4)
+NOW, SMOOTHED, SETTLING = range(3)
 
 
 class Releasing(Record):
@@ -44,16 +58,20 @@ class Releasing(Record):
     opening: Opening
     trails: Trails
     reporting: Reporting
-    settler: Settler
+    settling: Settling
+    part_beliefs: PartBeliefs
     rows: Matrix
+    events: Matrix  # those that the latest sample settled
+    event_count: int = 0
     belief: Vector
     earlier_belief: Vector
     no_row: Vector
 
 
-def new_releasing(opening: Opening, quantum: float) -> Releasing:
+def new_releasing(opening: Opening, equations: Equations, quantum: float) -> Releasing:
     system, history, frames = opening.system, opening.history, opening.history.frames
     trails = new_trails(system, frames, history.forward.predicting.routes, quantum)
+    sections = part_sections(system, len(equations.published))
     return Releasing.with_scratch(
         frames.ancestry.shape[1],
         system=system,
@@ -61,9 +79,11 @@ def new_releasing(opening: Opening, quantum: float) -> Releasing:
         history=history,
         opening=opening,
         trails=trails,
-        reporting=new_reporting(trails),
-        settler=new_settler(system.modes, system.states),
-        rows=np.zeros((4, row_width(system.modes, system.states))),
+        reporting=new_reporting(trails, new_publishing(system, equations), opening.ambiguity),
+        settling=new_settling(system, sections),
+        part_beliefs=new_part_beliefs(system.parts, frames, sections),
+        rows=np.zeros((3, sections[-1] + system.states)),
+        events=room_for_events(system, 1),
         no_row=np.zeros(0),
     )
 
@@ -74,15 +94,12 @@ def copy_row(out: Vector, row: Vector) -> None:
         out[k] = row[k]
 
 
-@kernel
+@inline
 def _report(releasing: Releasing, number: int, frame: int, row: Vector, smoothed: bool) -> None:
     """While the opening samples have two solutions, the deviations reach from one to the other."""
-    system, opening, reporting = releasing.system, releasing.opening, releasing.reporting
+    opening, reporting = releasing.opening, releasing.reporting
+    reporting.ambiguous = opening.ambiguous != 0 and number >= opening.anchor
     report_states(reporting, frame, row, smoothed)
-    for k in range(system.states if opening.ambiguous and number >= opening.anchor else 0):
-        at = HEAD + system.modes + system.states + k
-        row[at] = min(np.hypot(row[at], opening.ambiguity[k]), UNKNOWN)
-        reporting.covariance[k, k] += opening.ambiguity[k] ** 2
 
 
 @kernel
@@ -99,13 +116,30 @@ def latest_frame(releasing: Releasing) -> int:
 def report_filtered(releasing: Releasing, frame: int, row: Vector) -> None:
     begin_beliefs(releasing.frames, frame, releasing.belief)
     report_modes(releasing.frames, releasing.system.modes, frame, releasing.belief, row)
+    if releasing.system.parts.count:
+        begin_part_beliefs(releasing.part_beliefs, frame)
+        report_parts(releasing.part_beliefs, frame, row)
     _report(releasing, releasing.history.newest, frame, row, False)
+
+
+@kernel
+def _look_back_at_parts(releasing: Releasing, lag: int, event_lag: int) -> None:
+    frames, beliefs = releasing.frames, releasing.part_beliefs
+    frame, oldest = frame_of(frames, releasing.history.newest), max(lag, event_lag)
+    begin_part_beliefs(beliefs, frame)
+    for age in range(oldest + 1):
+        if age == lag:
+            report_parts(beliefs, frame, releasing.rows[SMOOTHED])
+        if age == event_lag:
+            report_parts(beliefs, frame, releasing.rows[SETTLING])
+        step_part_beliefs(beliefs, frame, frame_before(frames, frame))
+        frame = frame_before(frames, frame)
 
 
 @kernel
 def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     """Fills the SMOOTHED row, `lag` samples back. Unless `event_lag` is negative, takes the row
-    that far back to the settler, and returns whether that filled the EVENT row."""
+    that far back to the settler, and returns whether that settled any events."""
     frames, trails, rows = releasing.frames, releasing.trails, releasing.rows
     belief, earlier, modes = releasing.belief, releasing.earlier_belief, releasing.system.modes
     number, oldest = releasing.history.newest, max(lag, event_lag)
@@ -122,6 +156,8 @@ def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     if settling:
         report_modes(frames, modes, frame, belief, rows[SETTLING])
         report_event_chances(frames, frame, belief, rows[SETTLING])
+    if releasing.system.parts.count:
+        _look_back_at_parts(releasing, lag, event_lag)
 
     # The trails go past the lag only to size a jump.
     steps = oldest + 1 if settling and rows[SETTLING, RESET_CHANCE] > FAINT else lag
@@ -139,7 +175,11 @@ def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
             frame = previous
     if lag == 0:
         copy_row(rows[SMOOTHED], rows[NOW])
-    return settling and settle_row(releasing.settler, rows[SETTLING], False, rows[EVENT])
+    if settling:
+        releasing.event_count = settle_all(
+            releasing.settling, rows[SETTLING], False, releasing.events
+        )
+    return settling and releasing.event_count > 0
 
 
 @kernel
@@ -151,13 +191,16 @@ def smooth_back(
     if last > releasing.history.newest:
         begin_beliefs(frames, frame_of(frames, last - 1), belief)
         begin_trails(trails, frame_of(frames, last - 1))
+        begin_part_beliefs(releasing.part_beliefs, frame_of(frames, last - 1))
     for number in range(last - 1, first - 1, -1):
         frame, row = frame_of(frames, number), results[number - first]
         report_modes(frames, releasing.system.modes, frame, belief, row)
         report_event_chances(frames, frame, belief, row)
+        report_parts(releasing.part_beliefs, frame, row)
+        step_part_beliefs(releasing.part_beliefs, frame, frame_before(frames, frame))
         _report(releasing, number, frame, row, True)
         if len(covariances):
-            copy(covariances[number - first], releasing.reporting.covariance)
+            copy(covariances[number - first], releasing.reporting.publishing.covariance)
         step_trails(trails, frame, frame_before(frames, frame), row)
         step_beliefs(frames, frame, frame_before(frames, frame), belief, releasing.earlier_belief)
         copy_row(belief, releasing.earlier_belief)

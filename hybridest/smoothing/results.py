@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 
 from hybridest.arrays import Array3, Matrix, Vector
 from hybridest.dynamics.events import EVENT_JUMP
+from hybridest.errors import unknown
+from hybridest.model.model import Model, equations_of, part_modes_of
 from hybridest.smoothing.backward.rows import HEAD
 
 if TYPE_CHECKING:
@@ -17,8 +20,22 @@ if TYPE_CHECKING:
 
 class Names(NamedTuple):
     modes: tuple[str, ...]
-    states: tuple[str, ...]
-    origin: float = 0.0  # the seconds to add to a row's time
+    states: tuple[str, ...]  # and the outputs
+    origin: float  # the seconds to add to a row's time
+    part_modes: dict[str, int]  # where each one's probability is in a row
+    coordinates: tuple[str, ...]
+
+
+def names_of(model: Model, origin: float = 0.0, sections: Sequence[int] = ()) -> Names:
+    sizes = map(len, model.parts.values())
+    places = [at + HEAD + k for at, size in zip(sections, sizes, strict=False) for k in range(size)]
+    return Names(
+        model.modes,
+        (*model.states, *model.outputs),
+        origin,
+        dict(zip_longest(part_modes_of(model), places, fillvalue=0)),  # type: ignore[arg-type]
+        equations_of(model).declared.states.coordinates,
+    )
 
 
 class UnevenTimesWarning(UserWarning):
@@ -26,7 +43,8 @@ class UnevenTimesWarning(UserWarning):
 
 
 class Estimate(NamedTuple):
-    """The mode and state at time t."""
+    """The mode and state at time t. `probability` also has PART_MODE for each mode of a part, and
+    `state` and `std` also have the outputs."""
 
     t: float
     mode: str
@@ -47,15 +65,18 @@ class Event(NamedTuple):
 
 
 def estimate_from_row(names: Names, row: Sequence[float]) -> Estimate:
-    modes, states, origin = names
+    modes, states, origin, part_modes, _ = names
     mean = HEAD + len(modes)
     chances = row[HEAD:mean]
     index = chances.index(max(chances))
+    probability = dict(zip(modes, chances, strict=False))
+    if part_modes:
+        probability |= {name: row[at] for name, at in part_modes.items()}
     return Estimate(
         row[0] + origin,
         modes[index],
         index,
-        dict(zip(modes, chances, strict=False)),
+        probability,
         dict(zip(states, row[mean:], strict=False)),
         dict(zip(states, row[mean + len(states) :], strict=False)),
     )
@@ -63,10 +84,9 @@ def estimate_from_row(names: Names, row: Sequence[float]) -> Estimate:
 
 def event_from_row(names: Names, row: Sequence[float]) -> Event:
     t, source, target, reset = row[:EVENT_JUMP]
-    jump = dict(zip(names.states, row[EVENT_JUMP:], strict=False))
-    return Event(
-        t + names.origin, names.modes[int(source)], names.modes[int(target)], bool(reset), jump
-    )
+    jump = dict(zip(names.coordinates, row[EVENT_JUMP:], strict=False))
+    modes = (*names.modes, *names.part_modes)
+    return Event(t + names.origin, modes[int(source)], modes[int(target)], bool(reset), jump)
 
 
 @dataclass(frozen=True)
@@ -130,6 +150,8 @@ class Trajectory:
     """A matrix a sample, if it was asked for."""
     dated: bool = False
     """Whether the times were dates. `t` then counts seconds from 1970, UTC."""
+    parts: dict[str, dict[str, Vector]] = field(default_factory=dict)
+    """By part and mode, its probability at each sample."""
 
     @property
     def healthy(self) -> bool:
@@ -152,9 +174,17 @@ class Trajectory:
     def mode(self) -> NDArray[np.str_]:
         return np.array(self.modes)[self.mode_index]
 
+    def part_mode(self, part: str) -> NDArray[np.str_]:
+        """The likeliest mode of a part at each sample."""
+        if part not in self.parts:
+            raise unknown("part", part, self.parts)
+        return np.array([*self.parts[part]])[np.argmax([*self.parts[part].values()], 0)]
+
     def columns(self) -> dict[str, Vector | NDArray[np.str_]]:
-        """As a table: t, mode, p_MODE, each state, STATE_std."""
+        """As a table: t, mode, p_MODE, p_PART_MODE, each state and output, and their NAME_std."""
         table: dict[str, Vector | NDArray[np.str_]] = {"t": self.t, "mode": self.mode}
         table |= {f"p_{mode}": self.probability[:, k] for k, mode in enumerate(self.modes)}
+        for part, modes in self.parts.items():
+            table |= {f"p_{part}_{mode}": chances for mode, chances in modes.items()}
         table |= {state: self.mean[:, k] for k, state in enumerate(self.states)}
         return table | {f"{state}_std": self.std[:, k] for k, state in enumerate(self.states)}

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from hybridest.arrays import Matrix
 from hybridest.dynamics.structure import uses_time
 from hybridest.errors import InputError, as_input_error, require, unknown
-from hybridest.model.model import Model, equations_of
+from hybridest.model.declarations import Quantity
+from hybridest.model.model import Model, equations_of, vector_columns
+from hybridest.model.readings import sensor_columns
 from hybridest.times import one_number, to_numbers, to_seconds
 
 
@@ -37,6 +39,42 @@ def _labels(values: object) -> list[object] | None:
     return None if names is None else list(names)
 
 
+def _split_column(vector: Quantity, values: ArrayLike) -> dict[str, np.ndarray]:
+    """From a matrix, or from a column of lists in which some may be missing."""
+    columns = sensor_columns(vector)
+    with as_input_error(f"column {vector.name}"):
+        if getattr(values, "ndim", 1) != 2:
+            rows = (_elements(vector, row) for row in values)  # type: ignore[union-attr]
+            values = [[row.get(name) for name in columns] for row in rows]  # type: ignore[assignment]
+    matrix = to_numbers(f"column {vector.name}", values)
+    require(
+        matrix.shape[1:] == (len(columns),),
+        f"column {vector.name} has shape {matrix.shape}, but it is {vector.shape}, which takes "
+        f"{len(columns)} numbers a row",
+    )
+    return {f"column {name}": matrix[:, k] for k, name in enumerate(columns)}
+
+
+def _elements(vector: Quantity, value: object) -> dict[str, object]:
+    return (
+        {}
+        if value is None or (isinstance(value, float) and value != value)
+        else vector.by_column(value)
+    )
+
+
+def with_vectors_split(vectors: Mapping[str, Quantity], values: object) -> object:
+    """A sample with names, in which each vector that came whole has its columns instead."""
+    values = values._asdict() if hasattr(values, "_asdict") else values
+    labels = _labels(values) or ()
+    if vectors.keys().isdisjoint(labels):
+        return values
+    found = {str(name): values[name] for name in labels}  # type: ignore[index]
+    for name in vectors.keys() & labels:
+        found |= _elements(vectors[name], found.pop(name))
+    return found
+
+
 def as_samples(model: Model, t: ArrayLike, data: Columns) -> Samples:
     require(isinstance(model, Model), f"the model must be a Model, not {type(model).__name__}")
     labels = _labels(data)
@@ -48,7 +86,12 @@ def as_samples(model: Model, t: ArrayLike, data: Columns) -> Samples:
     if uses_time(equations_of(model)):
         origin, since = 0.0, since + origin
     arrays = {"t": since}
+    for name, vector in vector_columns(model).items():
+        if name in (labels or ()):
+            arrays |= _split_column(vector, data[name])
     for name in (*model.measurements, *model.inputs):
+        if f"column {name}" in arrays:
+            continue
         if (
             labels is not None
             and name not in labels

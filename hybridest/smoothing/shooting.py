@@ -9,9 +9,13 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector, aligned
 from hybridest.dynamics.flow import Motion, begin, move
-from hybridest.dynamics.system import System
+from hybridest.dynamics.parts import select_mixture
+from hybridest.dynamics.sensing import fill_further_rows, offer_readings
+from hybridest.dynamics.space import carry_to_end, confine
+from hybridest.dynamics.space import shift as shift_point
+from hybridest.dynamics.system import System, set_lateness
 from hybridest.formula.machine_code import call
-from hybridest.native.kernels import kernel
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
     add_outer,
@@ -30,6 +34,7 @@ from hybridest.native.matrices import (
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.measure import residual_of
+from hybridest.smoothing.forward.misfit import is_stated, least_noise
 from hybridest.smoothing.history import (
     History,
     row_of,
@@ -64,6 +69,8 @@ class Shooting(Record):
     covariance: Matrix
     slopes: Matrix  # of the state, by each unknown
     inputs: Vector
+    given: Vector
+    offered: Vector
     predicted: Vector
     normals: Matrix
     moved: Vector
@@ -89,8 +96,42 @@ def new_shooting(history: History) -> Shooting:
         history=history,
         motion=history.forward.predicting.motion,
         inputs=np.zeros(len(system.inputs)),
-        predicted=np.zeros(system.sensors),
-        normals=aligned(system.sensors, size),
+        given=np.zeros(system.rows),
+        offered=np.zeros(system.rows),
+        predicted=np.zeros(2 * system.rows),
+        normals=aligned(system.rows, size),
+    )
+
+
+@inline
+def _add_part_noise(system: System, noise_rate: Matrix) -> None:
+    """The parts' modes are not told apart here, so each state gets the most that any gives it."""
+    for k in range(system.states if system.parts.count else 0):
+        most = 0.0
+        for mode in range(len(system.parts.noise)):
+            most = max(most, system.parts.noise[mode, k])
+        noise_rate[k, k] += most
+
+
+@kernel
+def _offer(shooting: Shooting, sample: Vector) -> None:
+    """Of a part's rows, only those that hold unless one of its modes says otherwise."""
+    system, sensing, given, mode = (
+        shooting.system,
+        shooting.system.sensing,
+        shooting.given,
+        shooting.mode,
+    )
+    set_lateness(system, sample)
+    address, predicted, normals = system.sensors_at[mode], shooting.predicted, shooting.normals
+    call(address, sample[0], shooting.x, shooting.inputs, system.parameters, predicted, normals)
+    for sensor in range(system.sensors):
+        given[sensor] = sample[1 + sensor]
+    fill_further_rows(sensing, system.sensors, given, True)
+    for row in range(system.sensors, system.rows):
+        given[row] = given[row] if sensing.part_modes[row] < 0 else np.nan
+    offer_readings(
+        sensing, system.sensor_covariance, mode, given, predicted, normals, shooting.offered
     )
 
 
@@ -105,6 +146,7 @@ def _predict(shooting: Shooting, row: int) -> None:
     if span > 0:
         begin(motion, sample[0] - span, shooting.mode, shooting.x)
         scale(motion.extra_noise_rate, history.forward.jump_rate, system.jump_covariance)
+        _add_part_noise(system, motion.extra_noise_rate)
         move(system, motion, span, True)
         copy(shooting.x, motion.x)
         sandwich(shooting.covariance, motion.transition_t, shooting.covariance, shooting.product)
@@ -117,14 +159,16 @@ def _predict(shooting: Shooting, row: int) -> None:
 def _measure(shooting: Shooting, sample: Vector) -> float:
     system, mode, cost = shooting.system, shooting.mode, 0.0
     moved, along, gain, seen = shooting.moved, shooting.along, shooting.gain, shooting.seen
-    address, predicted, normals = system.sensors_at[mode], shooting.predicted, shooting.normals
-    call(address, sample[0], shooting.x, shooting.inputs, system.parameters, predicted, normals)
+    predicted = shooting.predicted
+    _offer(shooting, sample)
     clear(moved)
-    for sensor in range(system.sensors):
-        reading, normal = sample[1 + sensor], normals[sensor]
+    for sensor in range(system.rows):
+        reading, normal = shooting.offered[sensor], shooting.normals[sensor]
         if np.isnan(reading):
             continue
         noise = system.sensor_covariance[mode, sensor, sensor]
+        if is_stated(system.sensing, mode, sensor):
+            noise = max(noise, least_noise(shooting.covariance, normal, shooting.x, reading))
         explained = max(quadratic(shooting.covariance, normal, along), 0.0)
         innovation = residual_of(system, sensor, reading, predicted[sensor]) - dot(normal, moved)
         squared = innovation**2 / (explained + noise)
@@ -143,7 +187,8 @@ def _measure(shooting: Shooting, sample: Vector) -> float:
         if system.sensor_is_curved[sensor]:
             shooting.size_squared += reading**2 / variance
             shooting.largest_reading = max(shooting.largest_reading, abs(reading))
-    add(shooting.x, shooting.x, moved)
+    shift_point(system.space, shooting.x, 1.0, moved)
+    confine(system.space, shooting.x)
     return cost
 
 
@@ -153,8 +198,13 @@ def shoot(shooting: Shooting, shift: Vector, guide: bool) -> float:
     history, frames = shooting.history, shooting.history.frames
     copy(shooting.slopes, frames.directions[shooting.prior, shooting.h])
     copy(shooting.covariance, frames.covariance[shooting.prior, shooting.h])
-    mix_rows(shooting.x, shift, shooting.slopes)
-    add(shooting.x, shooting.x, frames.mean[shooting.prior, shooting.h])
+    mix_rows(shooting.moved, shift, shooting.slopes)
+    copy(shooting.x, frames.mean[shooting.prior, shooting.h])
+    shift_point(frames.space, shooting.x, 1.0, shooting.moved)
+    confine(frames.space, shooting.x)
+    carry_to_end(frames.space, shooting.moved, shooting.slopes)
+    system = shooting.system
+    select_mixture(system.parts, system.parameters, frames.part_chance[shooting.prior, shooting.h])
     for k in range(len(shooting.inputs)):
         shooting.inputs[k] = frames.inputs[shooting.prior, k]
     identity(shooting.curvature)

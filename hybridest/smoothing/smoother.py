@@ -3,7 +3,7 @@
 import math
 import struct
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -13,32 +13,42 @@ from numpy.typing import ArrayLike
 from hybridest.arrays import Matrix
 from hybridest.dynamics.flow import MOST_STEPS
 from hybridest.dynamics.structure import uses_time
-from hybridest.errors import InputError, quote, require, unknown
-from hybridest.model.model import Model, equations_of
+from hybridest.errors import located, quote, require, unknown
+from hybridest.model.model import Model, equations_of, part_modes_of, vector_columns
+from hybridest.model.points import (
+    Given,
+    check_each,
+    numbers_by_column,
+    prior_columns,
+    state_numbers,
+    std_numbers,
+)
 from hybridest.native.kernels import prepare
 from hybridest.smoothing import window as kernels
 from hybridest.smoothing.checkpoint import load_window, save_window
+from hybridest.smoothing.forward.start import widest_std
 from hybridest.smoothing.health import UNEVEN_TIMES, Health, judge_health, warnings_of
 from hybridest.smoothing.history import open_order
 from hybridest.smoothing.monitor import COUNTS
 from hybridest.smoothing.options import SmootherOptions
-from hybridest.smoothing.release import EVENT, SMOOTHED
+from hybridest.smoothing.release import SMOOTHED
 from hybridest.smoothing.results import (
     Estimate,
     Event,
-    Names,
     SensorHealth,
     UnevenTimesWarning,
     estimate_from_row,
     event_from_row,
+    names_of,
 )
-from hybridest.smoothing.samples import one_sample
+from hybridest.smoothing.samples import one_sample, with_vectors_split
 from hybridest.smoothing.step import Step
 from hybridest.smoothing.table import symmetric
 from hybridest.smoothing.window import (
     AGAIN,
     FIRST_UNEVEN,
     FORECAST,
+    HAS_EVENT,
     PUSH_SAMPLE,
     PUSH_WAITING,
     Window,
@@ -50,7 +60,7 @@ from hybridest.times import Time, one_number
 
 # A forecast follows switches and guards at the stream's own pace, in at most this many steps.
 MOST_FORECAST_STEPS = 256
-_UNUSUAL = AGAIN | FIRST_UNEVEN
+_UNUSUAL = AGAIN | FIRST_UNEVEN | HAS_EVENT
 
 
 class Remainder(NamedTuple):
@@ -70,7 +80,7 @@ class Smoother:
         require(lag is not None, "a Smoother needs a lag. For a whole log, call smooth().")
         self.model, self.lag, self._options = model, lag, options
         window = new_window(model, lag, options)
-        self._columns = (*model.measurements, *model.inputs)
+        self._columns, self._vectors = (*model.measurements, *model.inputs), vector_columns(model)
         # With its first name twice, itemgetter returns a tuple even for a single column.
         self._pick = itemgetter(*self._columns, self._columns[0])
         self._sample = np.zeros(len(window.sample) + 1)
@@ -80,16 +90,17 @@ class Smoother:
 
     def _adopt(self, window: Window, origin: float) -> None:
         rows, window.sample = window.releasing.rows, self._sample[:-1]
-        self._window, self._snapshot, self._origin = window, rows[: EVENT + 1].tobytes, origin
-        names = Names(self.model.modes, self.model.states, origin)
+        self._window, self._snapshot, self._origin = window, rows[: SMOOTHED + 1].tobytes, origin
+        names = names_of(self.model, origin, window.releasing.settling.sections.tolist())
         self._layout = names, struct.Struct(f"{rows.shape[1]}d")
 
     def update(self, t: Time, values: Mapping[str, object] | ArrayLike) -> Step:
         """Takes the readings and inputs at time t, in seconds or as a date or a duration.
 
         `values` is a mapping, a pandas row, or an array of the measurements and then the inputs.
-        A reading that is absent, None, masked or not finite is missing; such an input keeps its
-        value. Other keys are ignored. A sample that raises InputError changes nothing.
+        A vector may be a list under its own name. A reading that is absent, None, masked or not
+        finite is missing; such an input keeps its value. Other keys are ignored. A sample that
+        raises InputError changes nothing.
         """
         try:
             seconds: float = t - self._origin  # type: ignore[operator]
@@ -102,7 +113,7 @@ class Smoother:
         outcome = self._run(self._window, PUSH_SAMPLE, 0, 0)
         if outcome & _UNUSUAL:
             return self._finish_step(outcome)
-        return Step(self._layout, outcome, self._snapshot(), None)
+        return Step(self._layout, outcome, self._snapshot())
 
     def _pack_array(self, seconds: float, values: object) -> None:
         plain = type(values) is np.ndarray and values.dtype.kind == "f" and values.ndim == 1
@@ -110,11 +121,16 @@ class Smoother:
             raise TypeError
         self._pack(self._buffer, 0, seconds, *np.asarray(values).tolist(), 0)
 
+    def _step(self, outcome: int, confirmed: Step | None) -> Step:
+        releasing = self._window.releasing
+        events = releasing.events[: releasing.event_count].tolist() if outcome & HAS_EVENT else []
+        return Step(self._layout, outcome, self._snapshot(), confirmed, events)
+
     def _finish_step(self, outcome: int) -> Step:
-        step = Step(self._layout, outcome, self._snapshot())
+        step = self._step(outcome, None)
         if outcome & AGAIN:
             outcome |= (own := self._run(self._window, PUSH_SAMPLE, 0, 0))
-            step = Step(self._layout, own, self._snapshot(), step)
+            step = self._step(own, step)
         if outcome & FIRST_UNEVEN:
             warnings.warn(UNEVEN_TIMES, UnevenTimesWarning, stacklevel=3)
         return step
@@ -131,6 +147,7 @@ class Smoother:
         self._pack(self._buffer, 0, origin - self._origin + rest, *numbers, 0)
 
     def _numbers(self, values: object) -> list[float]:
+        values = with_vectors_split(self._vectors, values) if self._vectors else values
         if type(values) is dict and not values.keys().isdisjoint(self._columns):
             found = [values.get(name, math.nan) for name in self._columns]
             if all(isinstance(value, float) for value in found):
@@ -149,7 +166,7 @@ class Smoother:
             f"predict looks ahead, but {quote(t)} is before the latest sample",
         )
         steps = int(ahead > 0)
-        if steps and system.discrete and not system.period:
+        if steps and system.discrete and not (system.period or system.knows_dt):
             require(typical, 'a discrete model needs its "period", or two samples, to predict')
             steps = round(min(ahead / typical, MOST_STEPS + 1))
             require(steps <= MOST_STEPS, f'to predict over {MOST_STEPS:,} steps, give a "period"')
@@ -169,43 +186,57 @@ class Smoother:
 
     @property
     def covariance(self) -> Matrix:
-        """Of the latest `now`, in the order of the model's states."""
+        """Of the latest `now`, in the order of the model's states, and then its outputs."""
         self._newest_frame("take a covariance from")
-        reporting, states = self._window.releasing.reporting, len(self.model.states)
+        reporting, states = self._window.releasing.reporting, len(self._layout[0].states)
         reporting.full = 1
         self._forecast(0.0, 0)
         reporting.full = 0
-        return symmetric(reporting.covariance[:states, :states])
+        return symmetric(reporting.publishing.covariance[:states, :states])
 
     def reset(
         self,
-        state: Mapping[str, float] | None = None,
-        std: Mapping[str, float] | None = None,
+        state: Given = None,
+        std: Given = None,
         mode: str | None = None,
     ) -> None:
         """Sets what is named, as of the latest sample, and keeps the rest.
 
         A state that is given a `std` becomes independent of the others; `inf` forgets it. Earlier
-        estimates get no hindsight from later samples.
+        estimates get no hindsight from later samples. `mode` may be a part's, as PART_MODE.
         """
-        means = _by_name("state", "state", state, self.model.states, math.isfinite, "finite")
-        stds = _by_name("std", "state", std, self.model.states, lambda v: v >= 0, "zero or more")
-        if mode is not None and not (isinstance(mode, str) and mode in self.model.modes):
-            raise unknown("mode", mode, self.model.modes)
+        with located("state"):
+            means = state_numbers(self.model, state, self._present)
+        with located("std"):
+            stds = std_numbers(self.model, std)
+        system, modes = self._window.system, (*self.model.modes, *part_modes_of(self.model))
+        if mode is not None and not (isinstance(mode, str) and mode in modes):
+            raise unknown("mode", mode, modes)
         if means or stds or mode is not None:
-            history = self._window.history
+            history, widest = self._window.history, widest_std(system.space)
             row = open_order(history)
             history.resets[row] = True
             history.reset_mean[row, list(means)] = list(means.values())
-            history.reset_std[row, list(stds)] = list(stds.values())
-            if mode is not None:
-                history.reset_mode[row] = self.model.modes.index(mode)
+            history.reset_std[row, list(stds)] = [min(std, widest[k]) for k, std in stds.items()]
+            if mode in self.model.modes:
+                history.reset_mode[row] = modes.index(mode)
+            elif mode is not None:
+                own = modes.index(mode) - system.modes
+                history.reset_mean[row, system.states + system.parts.owner[own]] = own
 
-    def set_parameters(self, /, **values: float) -> None:
+    def _present(self) -> Mapping[str, float]:
+        if self._window.history.newest >= 0:
+            return self._forecast(0.0, 0).state
+        return prior_columns(self.model, self._window.history.forward.starting.state_mean)
+
+    def set_parameters(self, /, **values: float | Sequence[float]) -> None:
         """Changes parameters from the latest sample on. `model` stays as it was given."""
-        names, history = tuple(self.model.parameters), self._window.history
-        changes = _by_name("parameters", "parameter", values, names, math.isfinite, "finite")
-        history.changed_parameters[open_order(history), list(changes)] = list(changes.values())
+        declared, history = equations_of(self.model).declared.parameters, self._window.history
+        with located("parameters"):
+            changes = numbers_by_column(declared, values)
+            check_each(changes, math.isfinite, "finite")
+        places = [declared.columns.index(name) for name in changes]
+        history.changed_parameters[open_order(history), places] = list(changes.values())
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -219,7 +250,7 @@ class Smoother:
         """Ends the stream and returns the estimates not yet released. A new stream may follow."""
         window, names, rest = self._window, self._layout[0], Remainder([], [])
         if window.clock.waiting_source:
-            step = Step(self._layout, self._run(window, PUSH_WAITING, 0, 0), self._snapshot())
+            step = self._step(self._run(window, PUSH_WAITING, 0, 0), None)
             rest = Remainder([step.smoothed] if step.smoothed else [], step.events)
         rows, _, events = flush(window)
         begin_stream(window)
@@ -274,22 +305,3 @@ class Smoother:
 
     def __setstate__(self, checkpoint: Mapping[str, Any]) -> None:
         self.restore(checkpoint)
-
-
-def _by_name(
-    argument: str,
-    kind: str,
-    values: Mapping[str, float] | None,
-    names: tuple[str, ...],
-    allowed: Callable[[float], bool],
-    rule: str,
-) -> dict[int, float]:
-    require(values is None or hasattr(values, "items"), f"{argument} must map names to numbers")
-    found = {}
-    for name, value in () if values is None else values.items():
-        if name not in names:
-            raise unknown(kind, name, names)
-        number = found[names.index(name)] = math.fsum(one_number(name, value))
-        if not allowed(number):
-            raise InputError(f"{argument}: {name} must be {rule}, not {quote(value)}")
-    return found

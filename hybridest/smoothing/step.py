@@ -1,10 +1,11 @@
 """What one sample produced."""
 
 import struct
+from collections.abc import Sequence
 
-from hybridest.smoothing.release import EVENT, NOW, SMOOTHED
+from hybridest.smoothing.release import NOW, SMOOTHED
 from hybridest.smoothing.results import Estimate, Event, Names, estimate_from_row, event_from_row
-from hybridest.smoothing.window import ACCEPTED, HAS_EVENT, HAS_SMOOTHED, WAITING
+from hybridest.smoothing.window import ACCEPTED, HAS_SMOOTHED, WAITING
 
 Layout = tuple[Names, struct.Struct]
 
@@ -12,12 +13,18 @@ Layout = tuple[Names, struct.Struct]
 class Step:
     """What one sample produced. Each part is decoded when it is asked for."""
 
-    __slots__ = ("_confirmed", "_layout", "_outcome", "_rows")
+    __slots__ = ("_confirmed", "_events", "_layout", "_outcome", "_rows")
 
     def __init__(
-        self, layout: Layout, outcome: int, rows: bytes, confirmed: "Step | None" = None
+        self,
+        layout: Layout,
+        outcome: int,
+        rows: bytes,
+        confirmed: "Step | None" = None,
+        events: Sequence[Sequence[float]] = (),
     ) -> None:
-        self._layout, self._outcome, self._rows, self._confirmed = layout, outcome, rows, confirmed
+        self._layout, self._outcome, self._rows = layout, outcome, rows
+        self._confirmed, self._events = confirmed, events
 
     def _row(self, number: int) -> tuple[float, ...]:
         row = self._layout[1]
@@ -54,9 +61,7 @@ class Step:
     @property
     def events(self) -> list[Event]:
         """The events that this sample settled."""
-        found = (
-            [event_from_row(self._layout[0], self._row(EVENT))] if self._outcome & HAS_EVENT else []
-        )
+        found = [event_from_row(self._layout[0], row) for row in self._events]
         return self._confirmed.events + found if self._confirmed else found
 
     def __repr__(self) -> str:

@@ -7,15 +7,20 @@ from typing import TypedDict
 import numpy as np
 
 from hybridest.arrays import Array3, Matrix, Progress, Vector
-from hybridest.dynamics.events import EVENT_JUMP
 from hybridest.model.model import Model
 from hybridest.smoothing import window as kernels
-from hybridest.smoothing.backward.events import settle_rows
+from hybridest.smoothing.backward.events import room_for_events, settle_rows
 from hybridest.smoothing.backward.rows import HEAD
 from hybridest.smoothing.health import judge_health, warnings_of, whole_log_errors
 from hybridest.smoothing.monitor import COUNTS, REORDERED, SAMPLES, STRAY
 from hybridest.smoothing.options import SmootherOptions
-from hybridest.smoothing.results import Event, Names, Trajectory, UnevenTimesWarning, event_from_row
+from hybridest.smoothing.results import (
+    Event,
+    Trajectory,
+    UnevenTimesWarning,
+    event_from_row,
+    names_of,
+)
 from hybridest.smoothing.samples import Samples
 from hybridest.smoothing.stamps import in_time_order
 from hybridest.smoothing.window import Window, begin_stream, flush, new_window
@@ -61,7 +66,7 @@ def smooth_table(
     started, counts, size = (
         time.perf_counter(),
         window.monitor.counts,
-        len(window.system.jump_covariance),
+        len(window.releasing.reporting.publishing.covariance),
     )
     if lag is None:
         table, counts[REORDERED], counts[STRAY] = in_time_order(table, window.system.sensors)
@@ -70,10 +75,10 @@ def smooth_table(
     window.releasing.reporting.full = bool(covariance)
     rows = window.results = np.zeros((len(table), window.releasing.rows.shape[1]))
     covariances = window.covariances = np.zeros((len(table) * bool(covariance), size, size))
-    events = window.events = np.zeros((len(table), EVENT_JUMP + len(model.states)))
+    events = window.events = room_for_events(window.system, len(table))
     if lag is None:
         _smooth_whole(window, rows, covariances, report)
-        events = events[: settle_rows(window.releasing.settler, rows, events)]
+        events = settle_rows(window.releasing.settling, rows)
     else:
         for first in range(0, len(table), CHUNK):
             kernels.run(window, kernels.PUSH_TABLE, first, min(first + CHUNK, len(table)))
@@ -92,9 +97,9 @@ def smooth_table(
     health = judge_health(model, window.monitor, errors, counts.astype(float), interval)
     for warning in warnings_of(window.monitor):
         warnings.warn(warning, UnevenTimesWarning, stacklevel=3)
-    states = len(model.states)
+    states = len(model.states) + len(model.outputs)
     return Trajectory(
-        **unpack_rows(model, rows, events, samples.origin),
+        **unpack_rows(model, window, rows, events, samples.origin),
         health=health.sensors,
         counts=dict(zip(COUNTS, counts.tolist(), strict=True)),
         log_likelihood=float(np.nansum(window.log_likelihoods)),
@@ -120,18 +125,25 @@ class Unpacked(TypedDict):
     mean: Matrix
     std: Matrix
     events: list[Event]
+    parts: dict[str, dict[str, Vector]]
 
 
-def unpack_rows(model: Model, rows: Matrix, events: Matrix, origin: float) -> Unpacked:
-    names = Names(model.modes, model.states, origin)
-    cuts = len(model.modes) + len(model.states) * np.arange(3)
+def unpack_rows(
+    model: Model, window: Window, rows: Matrix, events: Matrix, origin: float
+) -> Unpacked:
+    names = names_of(model, origin, window.releasing.settling.sections.tolist())
+    cuts = len(model.modes) + len(names.states) * np.arange(3)
     probability, mean, std, _ = np.split(rows[:, HEAD:], cuts, axis=1)
     return {
         "modes": model.modes,
-        "states": model.states,
+        "states": names.states,
         "t": rows[:, 0] + origin,
         "probability": probability,
         "mean": mean,
         "std": std,
         "events": [event_from_row(names, row) for row in events.tolist()],
+        "parts": {
+            part: {mode: rows[:, names.part_modes[f"{part}_{mode}"]] for mode in modes}
+            for part, modes in model.parts.items()
+        },
     }

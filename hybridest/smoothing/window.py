@@ -6,16 +6,16 @@ from hybridest import limits
 from hybridest.arrays import Array3, Matrix, Vector
 from hybridest.clock import CONFIRMS, LEAST_SLACK, NEW_CLOCK, WAITS, Clock
 from hybridest.clock import LATE as LATE_STAMP
-from hybridest.dynamics.events import EVENT_JUMP
 from hybridest.dynamics.system import System, compile_system
 from hybridest.errors import quote, require
-from hybridest.model.model import Model, statistics_of
+from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.native.kernels import entry, kernel, prepare
 from hybridest.native.matrices import (
     copy,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.backward.events import settle_rows
+from hybridest.smoothing.delays import backdate
 from hybridest.smoothing.forward.advance import advance, new_forward
 from hybridest.smoothing.frames import (
     CONTINUED,
@@ -55,7 +55,6 @@ from hybridest.smoothing.opening import (
 )
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.release import (
-    EVENT,
     NOW,
     SMOOTHED,
     Releasing,
@@ -113,10 +112,14 @@ def _admit(window: Window, number: int, sample: Vector, starts: bool) -> None:
     if starts:  # what it took to see the new clock was not late
         window.monitor.recent[LATE] = 0.0
     insert(history, number, sample, starts)
-    history.changed_from = number
-    compute(history, number, history.newest + 1)
+    first = number
+    if len(window.system.sensing.delay):
+        first, lost = backdate(history, number)
+        count(window.monitor, LATE, lost)
+    history.changed_from = first
+    compute(history, first, history.newest + 1)
     if window.opening.needed:
-        revise_opening(window.opening, number)
+        revise_opening(window.opening, number, first)
     note_result(window.monitor, history, number)
     if len(window.log_likelihoods):
         oldest = max(history.newest + 1 - len(history.order), history.changed_from)
@@ -190,13 +193,13 @@ def _forecast(window: Window, t: float, steps: int) -> None:
     apply_order(history, history.latest_order)
     for k in range(len(history.blank)):
         history.blank[k] = np.nan
-    history.forward.forecasting = 1
+    history.forward.forecasting, history.forward.constrained = 1, 0
     for step in range(1, steps + 1):
         history.blank[0] = t if step == steps else start + (t - start) * step / steps
         spare = spare_frame(frames, FIRST_SPARE if step & 1 else SECOND_SPARE)
         advance(history.forward, spare, frame, history.blank, CONTINUED, False)
         frame = spare
-    history.forward.forecasting = 0
+    history.forward.forecasting, history.forward.constrained = 0, 1
     report_filtered(releasing, frame, releasing.rows[SMOOTHED])
 
 
@@ -205,10 +208,13 @@ def _keep_rows(window: Window, outcome: int) -> None:
     if outcome & HAS_SMOOTHED:
         copy_row(window.results[window.result_count], window.releasing.rows[SMOOTHED])
         if len(window.covariances):
-            copy(window.covariances[window.result_count], window.releasing.reporting.covariance)
+            copy(
+                window.covariances[window.result_count],
+                window.releasing.reporting.publishing.covariance,
+            )
         window.result_count += 1
-    if outcome & HAS_EVENT:
-        copy_row(window.events[window.event_count], window.releasing.rows[EVENT])
+    for k in range(window.releasing.event_count if outcome & HAS_EVENT else 0):
+        copy_row(window.events[window.event_count], window.releasing.events[k])
         window.event_count += 1
 
 
@@ -264,19 +270,19 @@ def new_window(
     frames = new_frames(system, int(options.hypotheses), depth, shrink=lag is None)
     forward = new_forward(system, frames, statistics_of(model), options)
     if lag is None:
-        history = new_history(forward, 0, rows + 1, frames.depth - 1, 2)
+        history = new_history(forward, 0, rows, rows + 1, frames.depth - 1, 2)
     else:
         spacing = max(reach // 16, 16)
         rows = max(reach, event_lag) + OPENING_ROWS * needs_opening(system) + spacing + 4
-        history = new_history(forward, reach, rows, spacing, 2 * rows)
+        history = new_history(forward, reach, reach, rows, spacing, 2 * rows)
     opening, nothing = new_opening(history), np.zeros((0, 0))
     clock = Clock(slack=max(lag or 0, LEAST_SLACK), max_ahead=options.max_ahead or 0.0)
     window = Window.with_scratch(
-        len(history.blank),
+        1 + system.sensors + len(system.inputs),
         system=system,
         history=history,
         opening=opening,
-        releasing=new_releasing(opening, 0.02 if lag is None else 0.1),
+        releasing=new_releasing(opening, equations_of(model), 0.02 if lag is None else 0.1),
         monitor=new_monitor(system, options.gate),
         clock=new_clock(clock),
         lag=lag or 0,
@@ -289,7 +295,7 @@ def new_window(
         log_likelihoods=np.zeros(0),
     )
     prepare(run, window, 0, 0, 0)
-    prepare(settle_rows, window.releasing.settler, nothing, nothing)
+    settle_rows(window.releasing.settling, nothing)
     return window
 
 
@@ -302,12 +308,10 @@ def begin_stream(window: Window) -> None:
 def flush(window: Window) -> tuple[Matrix, Array3, Matrix]:
     """The rows, their covariances if any are wanted, and the events that the window still holds."""
     releasing, last = window.releasing, window.history.newest + 1
-    first, size = max(last - window.event_lag, 0), len(window.system.jump_covariance)
+    first, size = max(last - window.event_lag, 0), len(releasing.reporting.publishing.covariance)
     rows = window.results = np.zeros((last - first, releasing.rows.shape[1]))
     covariances = window.covariances = np.zeros((len(rows) * releasing.reporting.full, size, size))
-    events = np.zeros((len(rows), EVENT_JUMP + window.system.states))
     if last:
         run(window, SMOOTH, first, last)
     unreleased = slice(max(len(rows) - window.lag + window.early, 0), None)
-    events = events[: settle_rows(releasing.settler, rows, events)]
-    return rows[unreleased], covariances[unreleased], events
+    return rows[unreleased], covariances[unreleased], settle_rows(releasing.settling, rows)

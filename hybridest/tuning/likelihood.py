@@ -7,7 +7,7 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.dynamics.system import load_statistics
-from hybridest.model.model import Model, statistics_with
+from hybridest.model.model import Model, parameter_places, statistics_with
 from hybridest.smoothing import window as kernels
 from hybridest.smoothing.forward.advance import load_rates
 from hybridest.smoothing.options import SmootherOptions
@@ -39,8 +39,8 @@ class Likelihood:
             self._local.window = new_window(self._model, 0, self._options)
         window, statistics = self._local.window, statistics_with(self._model, numbers)
         window.history.model_parameters[:] = [
-            numbers.get(("parameters", name), value)
-            for name, value in self._model.parameters.items()
+            numbers.get(place, self._model.parameters[name])
+            for name, place in parameter_places(self._model).items()
         ]
         load_statistics(window.system, statistics)
         load_rates(window.history.forward, statistics)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector
-from hybridest.model.model import Model
+from hybridest.model.model import Model, equations_of
 from hybridest.tuning.ascent import Evaluate
 from hybridest.tuning.unknowns import Unknown
 
@@ -47,8 +47,13 @@ def _from_the_data(model: Model, unknowns: Sequence[Unknown], tables: list[Matri
     z = np.zeros(len(unknowns))
     for k, one in enumerate(unknowns):
         if one.role == "sensor":
-            column = 1 + model.measurements.index(str(one.key[-2]))
-            readings = [table[np.isfinite(table[:, column]), column] for table in tables]
+            columns = {
+                1 + row.sensor
+                for row in equations_of(model).rows
+                for own in row.by_mode
+                if own and one.key in ((*own.place, "std"), (*own.place, "std", own.element))
+            }
+            readings = [table[np.isfinite(table[:, j]), j] for table in tables for j in columns]
             bends = np.abs(np.concatenate([np.diff(values, 2) for values in readings]))
             if bends.any():
                 z[k] = np.log(np.median(bends[bends > 0]) / (0.6745 * np.sqrt(6)) / one.guess)

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from hybridest.arrays import Matrix, Progress, Vector
 from hybridest.errors import as_input_error, require
-from hybridest.model.model import Key, Model, with_numbers
+from hybridest.model.declarations import Key
+from hybridest.model.model import Model, with_numbers
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.samples import Columns, as_samples
 from hybridest.smoothing.smoother import Smoother
@@ -193,7 +194,9 @@ def tune(
 
 def _rounded(numbers: dict[Key, float]) -> dict[Key, float]:
     """A matrix keeps every digit, or it might not stay a covariance."""
-    return {k: v if isinstance(k[-1], int) else float(f"{v:.7g}") for k, v in numbers.items()}
+    return {
+        k: v if {"covariance", "matrix"} & {*k} else float(f"{v:.7g}") for k, v in numbers.items()
+    }
 
 
 def _values(

@@ -7,7 +7,8 @@ import numpy as np
 
 from hybridest.arrays import Vector
 from hybridest.errors import unknown
-from hybridest.model.model import Key, Model
+from hybridest.model.declarations import Key
+from hybridest.model.model import Model, equations_of, parameter_places
 
 # A weak prior keeps what the log does not determine near where the climb began: a factor of about
 # 20 for a noise level, and ten times its size for a parameter.
@@ -20,11 +21,12 @@ class Unknown(NamedTuple):
 
     key: Key
     guess: float
-    role: str  # parameter, sensor, process, rate, chance or jump
+    role: str  # parameter, sensor, process, rate, chance, jump or fixed
+    parameter: str = ""
 
     @property
     def name(self) -> str:
-        return ".".join(map(str, self.key[self.role == "parameter" :]))
+        return self.parameter or ".".join(map(str, self.key))
 
     @property
     def prior(self) -> float:
@@ -48,47 +50,79 @@ def _remainder(row: list[float], own: int) -> int:
     return own if row[own] else int(np.argmax(row))
 
 
-def _levels(keys: dict[str, Any]) -> Iterator[Unknown]:
-    tables = [((), keys), *((("modes", name), mode) for name, mode in keys["modes"].items())]
-    for place, table in tables:
+def _each(key: Key, levels: object, role: str) -> Iterator[Unknown]:
+    """A level may be one number or a list of them. One that is a formula is not a level."""
+    if isinstance(levels, list):
+        yield from (Unknown((*key, k), level, role) for k, level in enumerate(levels))
+    elif isinstance(levels, float | int):
+        yield Unknown(key, levels, role)
+
+
+def _scope_levels(own: Key, keys: dict[str, Any], states: Sequence[str]) -> Iterator[Unknown]:
+    """Those of the file's top level, or of a part."""
+    modes = keys.get("modes", {"main": {}})
+    for place, table in [
+        (own, keys),
+        *(((*own, "modes", name), mode) for name, mode in modes.items()),
+    ]:
         for name, sensor in table.get("measurements", {}).items():
-            if place or not all(name in mode.get("measurements", ()) for _, mode in tables[1:]):
-                yield Unknown((*place, "measurements", name, "std"), sensor["std"], "sensor")
+            if place != own or not all(
+                name in mode.get("measurements", ()) for mode in modes.values()
+            ):
+                yield from _each((*place, "measurements", name, "std"), sensor["std"], "sensor")
         for name, level in table.get("noise", {}).items():
-            if place or not all(name in mode.get("noise", ()) for _, mode in tables[1:]):
-                yield Unknown((*place, "noise", name), level, "process")
+            if place != own or not all(name in mode.get("noise", ()) for mode in modes.values()):
+                yield from _each((*place, "noise", name), level, "process")
+        for name, constraint in table.get("constraints", {}).items():
+            # With no spread to be judged against, a looser constraint would always seem likelier.
+            proper = place == own or len(modes) == 1 or "spread" in constraint
+            yield from _each(
+                (*place, "constraints", name, "std"),
+                constraint["std"],
+                "process" if proper else "fixed",
+            )
         for k, row in enumerate(table.get("covariance", ())):
-            std = max(row[k], 0) ** 0.5
-            yield Unknown((*place, "covariance", keys["states"][k]), std, "process")
-    for source, row in zip(
-        keys["modes"], keys.get("switching", {}).get("matrix", ()), strict=False
-    ):
-        for k, (target, chance) in enumerate(zip(keys["modes"], row, strict=True)):
-            if k != _remainder(row, list(keys["modes"]).index(source)):
+            yield Unknown((*place, "covariance", states[k]), max(row[k], 0) ** 0.5, "process")
+        if (
+            "dwell" in table
+            and len(modes) > 1
+            and (place != own or not all("dwell" in k for k in modes.values()))
+        ):
+            yield Unknown((*place, "dwell"), table["dwell"], "rate")
+    for name, entry in keys["inputs"].items() if isinstance(keys.get("inputs"), dict) else ():
+        if isinstance(entry, dict) and "noise" in entry:
+            yield from _each((*own, "inputs", name, "noise"), entry["noise"], "process")
+
+
+def _levels(model: Model) -> Iterator[Unknown]:
+    keys, states = model.to_dict(), equations_of(model).declared.states.coordinates
+    yield from _scope_levels((), keys, states)
+    for name, part in keys.get("parts", {}).items():
+        yield from _scope_levels(("parts", name), part, states)
+    for source, row in zip(model.modes, keys.get("switching", {}).get("matrix", ()), strict=False):
+        for k, (target, chance) in enumerate(zip(model.modes, row, strict=True)):
+            if k != _remainder(row, model.modes.index(source)):
                 yield Unknown(("switching", "matrix", source, target), chance, "chance")
-    if len(keys["modes"]) > 1 and "dwell" in keys.get("switching", ()):
+    if len(model.modes) > 1 and "dwell" in keys.get("switching", ()):
         yield Unknown(("switching", "dwell"), keys["switching"]["dwell"], "rate")
     if "jumps" in keys:
         yield Unknown(("jumps", "interval"), keys["jumps"]["interval"], "rate")
-        yield from (
-            Unknown(("jumps", "std", name), size, "jump")
-            for name, size in keys["jumps"]["std"].items()
-        )
+        for name, size in keys["jumps"]["std"].items():
+            yield from _each(("jumps", "std", name), size, "jump")
 
 
 def unknowns_of(model: Model, fit: Sequence[str], keep: Sequence[str]) -> list[Unknown]:
     """The named parameters, and every level that is not zero or kept."""
-    for name in fit:
-        if name not in model.parameters:
-            raise unknown("parameter", name, model.parameters)
-    levels = [one for one in _levels(model.to_dict()) if one.guess > 0]
+    declared, places = equations_of(model).declared.parameters, parameter_places(model)
+    fit = [column for name in fit for column in declared.find(name).columns]
+    levels = [one for one in _levels(model) if one.guess > 0 and one.role != "fixed"]
     groups = {
         ".".join(map(str, one.key[: end + 1])) for one in levels for end in range(len(one.key))
     }
     for name in set(keep) - groups:
         raise unknown("level", name, sorted(groups))
     named = [
-        Unknown(("parameters", name), model.parameters[name], "parameter")
+        Unknown(places[name], model.parameters[name], "parameter", name)
         for name in dict.fromkeys(fit)
     ]
     return named + [
@@ -99,11 +133,11 @@ def unknowns_of(model: Model, fit: Sequence[str], keep: Sequence[str]) -> list[U
 def held_fixed(model: Model, unknowns: Sequence[Unknown]) -> list[str]:
     """Every number of the model that is not among the unknowns, by name."""
     keys, fitted = model.to_dict(), {one.key for one in unknowns}
-    fixed = [name for name in model.parameters if ("parameters", name) not in fitted]
+    fixed = [name for name, place in parameter_places(model).items() if place not in fitted]
     fixed += [
-        one.name + " (zero)" * (one.guess == 0) for one in _levels(keys) if one.key not in fitted
+        one.name + " (zero)" * (one.guess == 0) for one in _levels(model) if one.key not in fitted
     ]
-    for name, mode in keys["modes"].items():
+    for name, mode in keys.get("modes", {}).items():
         if np.triu(mode.get("covariance", [[0]]), 1).any():
             fixed.append(f"the correlations in modes.{name}.covariance")
         fixed += [f"modes.{name}.sensor_correlation"] * ("sensor_correlation" in mode)
@@ -114,9 +148,12 @@ def numbers_at(model: Model, unknowns: Sequence[Unknown], z: Vector) -> dict[Key
     """The numbers of the model's file that the unknowns stand for, by their place in it."""
     values = {one.key: one.value(at) for one, at in zip(unknowns, z.tolist(), strict=True)}
     keys, numbers = model.to_dict(), dict(values)
-    for name, mode in keys["modes"].items():
+    for name, mode in keys.get("modes", {}).items():
         place = "modes", name, "covariance"
-        stds = [numbers.pop((*place, state), None) for state in model.states]
+        stds = [
+            numbers.pop((*place, state), None)
+            for state in equations_of(model).declared.states.coordinates
+        ]
         if any(stds):
             old = np.array(mode["covariance"], float)
             factor = [std / old[k, k] ** 0.5 if std else 1.0 for k, std in enumerate(stds)]

@@ -1,11 +1,13 @@
 """How well an estimate matches the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hybridest import Trajectory
+from hybridest.arrays import Matrix
 from hybridest.errors import require
+from hybridest.model.model import equations_of
 from hybridest_sim.simulator import Simulation
 
 
@@ -15,6 +17,22 @@ class Score:
     rms_error: dict[str, float]
     coverage: dict[str, float]
     """The share of true states inside the 95% band."""
+    part_accuracy: dict[str, float] = field(default_factory=dict)
+
+
+def _errors(truth: Simulation, estimate: Trajectory) -> Matrix:
+    """Angles differ the short way round, and q and −q are one rotation."""
+    errors, equations, at = estimate.mean - truth.state, equations_of(truth.model), 0
+    for one in (*equations.declared.states.values(), *equations.outputs.values()):
+        own, at = slice(at, at + len(one.columns)), at + len(one.columns)
+        if one.kind == "rotation":
+            ours, true = estimate.mean[:, own][:, :4], truth.state[:, own][:, :4]
+            errors[:, own][:, :4] = ours - true * np.copysign(
+                1, np.sum(ours * true, 1, keepdims=True)
+            )
+        if one.kind in ("rotation", "angle"):
+            errors[:, own] = (errors[:, own] + np.pi) % (2 * np.pi) - np.pi
+    return errors
 
 
 def score(truth: Simulation, estimate: Trajectory, skip: float = 0.5) -> Score:
@@ -26,10 +44,14 @@ def score(truth: Simulation, estimate: Trajectory, skip: float = 0.5) -> Score:
     for after in np.searchsorted(truth.t, [event.t for event in truth.events if event.reset]):
         clear[max(after - 1, 0) : after + 1] = False
     require(clear.any(), "no samples are left to score")
-    error = (estimate.mean - truth.state)[clear]
+    error = _errors(truth, estimate)[clear]
     inside = np.abs(error) <= 1.96 * estimate.std[clear]
     return Score(
         float(np.mean((estimate.mode == truth.mode)[settled])),
         dict(zip(estimate.states, np.sqrt(np.mean(error**2, 0)).tolist(), strict=True)),
         dict(zip(estimate.states, inside.mean(0).tolist(), strict=True)),
+        {
+            part: float(np.mean((estimate.part_mode(part) == modes)[settled]))
+            for part, modes in truth.parts.items()
+        },
     )

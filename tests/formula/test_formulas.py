@@ -61,7 +61,7 @@ def test_keywords_and_greek_letters_are_names():
     [
         ("open('made', 'w')", "not allowed"),
         ("x.real", "not allowed"),
-        ("[x][0]", "not allowed"),
+        ("[x][0:1]", "not allowed"),
         ("x % 2", "not allowed"),
         ("x # - 1", "not allowed"),
         ("sinn(x)", 'Did you mean "sin"'),

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Ints, Matrix, Vector
 from hybridest.dynamics.events import EVENT_FROM, EVENT_JUMP, EVENT_RESETS, EVENT_TIME, EVENT_TO
-from hybridest.native.kernels import entry, kernel
+from hybridest.dynamics.system import System
+from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.record import Record
 from hybridest.smoothing.backward.rows import (
     HEAD,
@@ -89,14 +90,94 @@ def settle_row(settler: Settler, row: Vector, last: bool, event: Vector) -> bool
     return True
 
 
-@entry
-def settle_rows(settler: Settler, rows: Matrix, events: Matrix) -> int:
-    """Settles rows that end a stream; returns the number of events."""
-    count = 0
-    for k in range(len(rows)):
-        count += settle_row(settler, rows[k], k == len(rows) - 1, events[count])
+class Settling(Record):
+    """The model's own settler, and one that serves each part in turn."""
+
+    system: System
+    sections: Ints
+    settler: Settler
+    part_settler: Settler
+    kept: Matrix  # by part: its settler's fields
+    part_event: Vector
+
+
+_KEPT = 9
+
+
+def new_settling(system: System, sections: Ints) -> Settling:
+    parts = system.parts
+    settling = Settling(
+        system=system,
+        sections=sections,
+        settler=Settler(modes=system.modes, jump_sum=np.zeros(system.states)),
+        part_settler=Settler(modes=0, jump_sum=np.zeros(parts.jump_size)),
+        kept=np.zeros((parts.count, _KEPT + parts.jump_size)),
+        part_event=np.zeros(EVENT_JUMP + parts.jump_size),
+    )
+    settling.kept[:, :4] = -1, -1, 0, CHATTER_ROWS
+    return settling
+
+
+@inline
+def _take_up(settler: Settler, kept: Vector) -> None:
+    settler.mode, settler.challenger = int(kept[0]), int(kept[1])
+    settler.rows, settler.rows_since_reset = int(kept[2]), int(kept[3])
+    settler.challenged_at, settler.opened_at, settler.chance = kept[4], kept[5], kept[6]
+    settler.time_sum, settler.jump_weight = kept[7], kept[8]
+    for k in range(len(settler.jump_sum)):
+        settler.jump_sum[k] = kept[_KEPT + k]
+
+
+@inline
+def _put_down(settler: Settler, kept: Vector) -> None:
+    kept[0], kept[1], kept[2], kept[3] = (
+        settler.mode,
+        settler.challenger,
+        settler.rows,
+        settler.rows_since_reset,
+    )
+    kept[4], kept[5], kept[6] = settler.challenged_at, settler.opened_at, settler.chance
+    kept[7], kept[8] = settler.time_sum, settler.jump_weight
+    for k in range(len(settler.jump_sum)):
+        kept[_KEPT + k] = settler.jump_sum[k]
+
+
+@kernel
+def settle_all(settling: Settling, row: Vector, last: bool, events: Matrix) -> int:
+    """Takes the next row; returns how many events that settled. The parts' modes are numbered on
+    from the model's own."""
+    system, settler, own = settling.system, settling.part_settler, settling.part_event
+    parts, count = system.parts, 1 * settle_row(settling.settler, row, last, events[0])
+    for part in range(parts.count):
+        settler.modes = parts.first_mode[part + 1] - parts.first_mode[part]
+        _take_up(settler, settling.kept[part])
+        if settle_row(
+            settler, row[settling.sections[part] : settling.sections[part + 1]], last, own
+        ):
+            event, count = events[count], count + 1
+            for k in range(len(event)):
+                event[k] = own[k] if k < EVENT_JUMP else 0.0
+            event[EVENT_FROM] += system.modes + parts.first_mode[part]
+            event[EVENT_TO] += system.modes + parts.first_mode[part]
+            for k in range(min(parts.moved[part], parts.jump_size)):
+                event[EVENT_JUMP + parts.local[part, k]] = own[EVENT_JUMP + k]
+        _put_down(settler, settling.kept[part])
     return count
 
 
-def new_settler(modes: int, states: int) -> Settler:
-    return Settler(modes=modes, jump_sum=np.zeros(states))
+@entry
+def _settle_rows(settling: Settling, rows: Matrix, events: Matrix) -> int:
+    count = 0
+    for k in range(len(rows)):
+        count += settle_all(settling, rows[k], k == len(rows) - 1, events[count:])
+    return count
+
+
+def room_for_events(system: System, rows: int) -> Matrix:
+    return np.zeros((rows * (1 + system.parts.count), EVENT_JUMP + system.states))
+
+
+def settle_rows(settling: Settling, rows: Matrix) -> Matrix:
+    """The events in rows that end a stream."""
+    events = room_for_events(settling.system, len(rows))
+    return events[: _settle_rows(settling, rows, events)]

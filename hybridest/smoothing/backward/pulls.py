@@ -7,24 +7,22 @@ chain of edges this is exactly the Rauch-Tung-Striebel smoother.
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.dynamics.space import difference
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
     add_outer,
     add_scaled,
     clear,
-    copy,
     dot,
     mix_rows,
-    multiply,
-    quadratic,
     sandwich,
-    solve_near_identity,
     subtract,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.frames import Frames
+from hybridest.smoothing.reshaping import Reshaping, move_pull, new_reshaping
 
 # What the backward pass has found out about an edge.
 UNFOLDED, ALONE, NUDGED, RESHAPED = range(4)
@@ -35,22 +33,41 @@ SAME_SHAPE = 1e-3
 class Pulling(Record):
     frames: Frames
     states: int
-    unit: Matrix
+    reshaping: Reshaping
     along: Vector
     product: Matrix
-
-    # For moving a pull to another Gaussian.
-    offset: Vector  # Δx
-    widening: Matrix  # ΔP
-    bend: Vector
-    equations: Matrix
-    solved_pull: Vector
-    solved_information: Matrix
+    turn_normals: Matrix
 
 
 def new_pulling(frames: Frames, states: int) -> Pulling:
-    size = frames.mean.shape[2]
-    return Pulling.with_scratch(size, frames=frames, states=states, unit=np.eye(size))
+    size, most = frames.mean.shape[2], np.diff(frames.first_turn_row).max(initial=0)
+    return Pulling.with_scratch(
+        size,
+        frames=frames,
+        states=states,
+        reshaping=new_reshaping(states, size),
+        turn_normals=aligned(int(most), size),
+    )
+
+
+@kernel
+def _fold_turns(pulling: Pulling, frame: int, edge: int) -> None:
+    """The rows of one turn act at once, and not one after another."""
+    frames, along, normals = pulling.frames, pulling.along, pulling.turn_normals
+    transition, information = frames.transition[frame, edge], frames.edge_information[frame, edge]
+    for part in range(len(frames.first_turn_row) - 1):
+        first, last = frames.first_turn_row[part], frames.first_turn_row[part + 1]
+        for row in range(first, last):
+            mix_rows(normals[row - first], frames.turn_normal[frame, edge, row], transition)
+            mix_rows(along, frames.turn_information[frame, edge, row], transition)
+            add_outer(information, 1.0, normals[row - first], along)
+            add_scaled(
+                frames.edge_pull[frame, edge],
+                frames.turn_pull[frame, edge, row],
+                normals[row - first],
+            )
+        for row in range(first, last):
+            add_outer(transition, -1.0, frames.turn_gain[frame, edge, row], normals[row - first])
 
 
 @kernel
@@ -61,8 +78,10 @@ def fold(pulling: Pulling, frame: int, h: int, edge: int) -> None:
     pull = frames.edge_pull[frame, edge]
     clear(information)
     clear(pull)
+    if len(pulling.turn_normals):
+        _fold_turns(pulling, frame, edge)
     # An edge on which vague directions changed is crossed a reading at a time instead.
-    for sensor in range(0 if frames.sequential[frame, edge] else frames.readings.shape[1]):
+    for sensor in range(0 if frames.sequential[frame, edge] else frames.precision.shape[2]):
         precision = frames.precision[frame, edge, sensor]
         if precision > 0:
             mix_rows(along, frames.normal[frame, edge, sensor], transition)
@@ -100,8 +119,8 @@ def nudge(
     pulling: Pulling, pull: Vector, information: Matrix, x: Vector, new_x: Vector, out: Vector
 ) -> None:
     """Re-expresses a pull for a Gaussian that has another mean and much the same covariance."""
-    offset, bend = pulling.offset, pulling.bend
-    subtract(offset, new_x, x)
+    offset, bend = pulling.reshaping.offset, pulling.reshaping.bend
+    difference(pulling.frames.space, offset, new_x, x)
     mix_rows(bend, offset, information)
     subtract(out, pull, bend)
 
@@ -120,38 +139,15 @@ def reshape(
 
     Returns how much better the new Gaussian explains the later samples.
     """
-    subtract(pulling.offset, new_x, x)
-    subtract(pulling.widening, new_p, p)
-    return _reshape(pulling, pull, information)
-
-
-@inline
-def _reshape(pulling: Pulling, pull: Vector, information: Matrix) -> float:
-    """Λ ← (I + Λ ΔP)⁻¹ Λ and λ ← (I + Λ ΔP)⁻¹ (λ − Λ Δx)."""
-    offset, bend, solved_pull = pulling.offset, pulling.bend, pulling.solved_pull
-    widening, equations, solved = pulling.widening, pulling.equations, pulling.solved_information
-    log_ratio = dot(pull, offset) - quadratic(information, offset, bend) / 2
-    subtract(pull, pull, bend)
-    multiply(equations, information, widening)
-    add(equations, equations, pulling.unit)
-    copy(solved, information)
-    copy(solved_pull, pull)
-    determinant = solve_near_identity(equations, solved, solved_pull, pulling.states)
-    if (
-        not 1e-12 < determinant < np.inf
-    ):  # rounding has made the information claim more than certainty
-        return 1.0
-    mix_rows(bend, pull, widening)
-    ratio = np.exp(log_ratio + dot(bend, solved_pull) / 2) / np.sqrt(determinant)
-    copy(information, solved)
-    copy(pull, solved_pull)
-    return min(ratio, 100.0) if ratio > 1e-6 else 1e-6
+    difference(pulling.frames.space, pulling.reshaping.offset, new_x, x)
+    subtract(pulling.reshaping.widening, new_p, p)
+    return move_pull(pulling.reshaping, pull, information)
 
 
 @kernel
 def undo_readings(frames: Frames, frame: int, edge: int, pull: Vector) -> None:
     """From the pull after an edge's readings to that before them."""
-    for sensor in range(frames.readings.shape[1] - 1, -1, -1):
+    for sensor in range(frames.precision.shape[2] - 1, -1, -1):
         if frames.precision[frame, edge, sensor] > 0:
             size = frames.scaled_innovation[frame, edge, sensor] - dot(
                 frames.gain[frame, edge, sensor], pull

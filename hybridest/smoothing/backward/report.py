@@ -3,19 +3,20 @@
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector
+from hybridest.dynamics.space import confine, difference, shift
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
-    add,
     add_outer,
-    add_scaled,
+    add_squares,
     blend,
-    clear,
     copy,
+    diagonal_sizes,
     mix_rows,
     sandwich,
     subtract,
 )
 from hybridest.native.record import Record
+from hybridest.smoothing.backward.publish import Publishing, publish, publish_covariance
 from hybridest.smoothing.backward.rows import HEAD
 from hybridest.smoothing.backward.states import Trails, slot_of
 from hybridest.smoothing.backward.vague import add_findings
@@ -32,20 +33,35 @@ UNSUPPORTED = 1e-4
 class Reporting(Record):
     frames: Frames
     trails: Trails
-    full: int = 0  # whether to fill `covariance`
+    publishing: Publishing
+    full: int = 0  # whether to fill the publishing's covariance
+    ambiguous: int = 0
+    ambiguity: Vector  # a deviation to add to each state's, while it is
     covariance: Matrix
+    vague: int = 0
+    directions: Matrix  # the main story's, if they are kept out of the covariance
+    left: Matrix
 
     mean: Vector
     variance: Vector
     own: Vector
     remaining: Matrix
     apart: Vector
-    rounding: Vector
+    within: Vector
     product: Matrix
 
 
-def new_reporting(trails: Trails) -> Reporting:
-    return Reporting.with_scratch(trails.frames.mean.shape[2], frames=trails.frames, trails=trails)
+def new_reporting(trails: Trails, publishing: Publishing, ambiguity: Vector) -> Reporting:
+    reporting = Reporting.with_scratch(
+        len(ambiguity),
+        frames=trails.frames,
+        trails=trails,
+        publishing=publishing,
+        ambiguity=ambiguity,
+    )
+    if not publishing.address:
+        reporting.covariance = publishing.covariance
+    return reporting
 
 
 @inline
@@ -53,33 +69,35 @@ def _add_hindsight(reporting: Reporting, covariance: Matrix, trail: int) -> None
     trails, remaining, apart = reporting.trails, reporting.remaining, reporting.apart
     information = trails.information[trails.side, trail]
     mix_rows(apart, trails.pull[trails.side, trail], covariance)
-    add(reporting.own, reporting.own, apart)
+    shift(reporting.frames.space, reporting.own, 1.0, apart)
     sandwich(remaining, covariance, information, reporting.product)
     subtract(remaining, covariance, remaining)
-    # What the subtraction may have lost. A variance is never claimed to be below that.
+    # A variance is never claimed to be below what the subtraction may have lost.
     for state in range(trails.system.states):
         terms = abs(covariance[state, state])
         for other in range(trails.system.states):
             terms += covariance[state, other] ** 2 * abs(information[other, other])
-        reporting.rounding[state] = 1e-15 * terms
+        remaining[state, state] = max(abs(remaining[state, state]), 1e-15 * terms)
 
 
-@inline
-def _describe(reporting: Reporting, frame: int, k: int, smoothed: bool) -> int:
-    """Fills `own` and `remaining` for a trail or a hypothesis; counts the unknown states."""
-    frames, trails, unknown = reporting.frames, reporting.trails, 0
-    h = trails.hypothesis[trails.side, k] if smoothed else k
-    copy(reporting.own, frames.mean[frame, h])
-    if smoothed:
-        _add_hindsight(reporting, frames.covariance[frame, h], k)
-    else:
-        copy(reporting.remaining, frames.covariance[frame, h])
-        clear(reporting.rounding)
-    if frames.vague[frame, h]:
-        slot = slot_of(trails, trails.side, k) if smoothed else -1
-        add_findings(trails.findings, slot, frame, h, reporting.own, reporting.remaining)
-        for state in range(trails.system.states):
-            unknown += reporting.remaining[state, state] > UNKNOWN**2
+@kernel
+def _add_vague(reporting: Reporting, frame: int, h: int, slot: int, first: bool) -> int:
+    """Counts the unknown states."""
+    left, within, unknown = reporting.left, reporting.within, 0
+    add_findings(
+        reporting.trails.findings, slot, frame, h, reporting.own, reporting.remaining, left
+    )
+    for state in range(len(left)):
+        within[state] = abs(reporting.remaining[state, state])
+        for row in range(len(left)):
+            within[state] += left[row, state] ** 2
+        unknown += within[state] > UNKNOWN**2
+    if not reporting.publishing.address:
+        for row in range(len(left) if reporting.full else 0):
+            add_outer(reporting.remaining, 1.0, left[row], left[row])
+    elif first:
+        reporting.vague = 1
+        copy(reporting.directions, left)
     return unknown
 
 
@@ -90,45 +108,84 @@ def _is_unsupported(frames: Frames, frame: int, h: int) -> bool:
     return frames.kind[frame, frames.first_edge[frame, h]] == RECOVERY
 
 
-@kernel
-def report_states(reporting: Reporting, frame: int, row: Vector, smoothed: bool) -> None:
-    """Writes the mean and deviation of each state."""
-    frames, trails, states = reporting.frames, reporting.trails, reporting.trails.system.states
-    mean, variance, apart = reporting.mean, reporting.variance, reporting.apart
+@inline
+def _mix(reporting: Reporting, frame: int, smoothed: bool, whole: bool) -> None:
+    """Fills `mean` and `variance`, and with `whole` the covariance."""
+    frames, trails, mean, variance = (
+        reporting.frames,
+        reporting.trails,
+        reporting.mean,
+        reporting.variance,
+    )
     weights = trails.weight[trails.side] if smoothed else frames.weight[frame]
     count = trails.count[trails.side] if smoothed else frames.count[frame]
-    clear(mean)
-    clear(variance)
-    if reporting.full:
-        clear(reporting.covariance)
+    apart, within = reporting.apart, reporting.within
     # A lesser story that leaves more unknown has only arbitrary numbers to add to the main one.
-    heaviest, total = 0, 0.0
-    for k in range(count if frames.any_vague[frame] else 0):
+    heaviest, total, most_unknown, reporting.vague = 0, 0.0, 0, 0
+    for k in range(count if frames.any_vague[frame] or not frames.space.flat else 0):
         heaviest = k if weights[k] > weights[heaviest] else heaviest
-    most_unknown = 0
     for turn in range(count):
         k = heaviest if turn == 0 else 0 if turn == heaviest else turn
         if not smoothed and _is_unsupported(frames, frame, k):
             continue
-        unknown = _describe(reporting, frame, k, smoothed)
-        if total and unknown > most_unknown:
-            continue
-        most_unknown = most_unknown if total else unknown
-        total += weights[k]
-        share = weights[k] / total
-        subtract(apart, reporting.own, mean)
-        add_scaled(mean, share, apart)
-        for state in range(states):
-            within = max(abs(reporting.remaining[state, state]), reporting.rounding[state])
-            between = variance[state] + share * apart[state] ** 2
-            variance[state] = (1 - share) * between + share * within
+        h, unknown = trails.hypothesis[trails.side, k] if smoothed else k, 0
+        own, remaining = frames.mean[frame, h], frames.covariance[frame, h]
+        if smoothed or frames.vague[frame, h]:
+            copy(reporting.own, own)
+            if smoothed:
+                _add_hindsight(reporting, remaining, k)
+            else:
+                copy(reporting.remaining, remaining)
+            own, remaining = reporting.own, reporting.remaining
+        if frames.vague[frame, h]:
+            slot = slot_of(trails, trails.side, k) if smoothed else -1
+            unknown = _add_vague(reporting, frame, h, slot, not total)
+        else:
+            diagonal_sizes(within, remaining)
+        if not total:
+            total, most_unknown = weights[k], unknown
+            copy(mean, own)
+            copy(variance, within)
+            if whole:
+                copy(reporting.covariance, remaining)
+        elif unknown <= most_unknown:
+            total += weights[k]
+            share = weights[k] / total
+            difference(frames.space, apart, own, mean)
+            shift(frames.space, mean, share, apart)
+            add_squares(variance, share, apart)
+            blend(variance, share, within)
+            if whole:
+                add_outer(reporting.covariance, share, apart, apart)
+                blend(reporting.covariance, share, remaining)
+
+
+@kernel
+def report_states(reporting: Reporting, frame: int, row: Vector, smoothed: bool) -> None:
+    """Writes the mean and deviation of each column."""
+    frames, publishing, values = reporting.frames, reporting.publishing, reporting.mean
+    _mix(reporting, frame, smoothed, reporting.full != 0 or publishing.address != 0)
+    confine(frames.space, values)
+    for state in range(len(values) if reporting.ambiguous else 0):
+        reporting.variance[state] += reporting.ambiguity[state] ** 2
+        reporting.covariance[state, state] += reporting.ambiguity[state] ** 2
+    if publishing.address:
+        covariance, directions, vague = reporting.covariance, reporting.directions, reporting.vague
+        t, inputs, values = frames.time[frame], frames.inputs[frame], publishing.values
+        publish(
+            publishing, t, inputs, reporting.mean, reporting.variance, covariance, directions, vague
+        )
         if reporting.full:
-            add_outer(reporting.covariance, share, apart, apart)
-            blend(reporting.covariance, share, reporting.remaining)
-    first = HEAD + trails.system.modes
-    for state in range(states):
-        std = min(np.sqrt(variance[state]), UNKNOWN)
-        row[first + state], row[first + states + state] = mean[state], std
-        for other in range(states if reporting.full and std == UNKNOWN else 0):
-            covariance = UNKNOWN**2 * (other == state)
-            reporting.covariance[state, other] = reporting.covariance[other, state] = covariance
+            publish_covariance(publishing, covariance, directions, vague)
+    first, columns = HEAD + reporting.trails.system.modes, len(publishing.values)
+    for k in range(columns):
+        std = (
+            publishing.std[k]
+            if publishing.address
+            else min(np.sqrt(reporting.variance[k]), UNKNOWN)
+        )
+        row[first + k], row[first + columns + k] = values[k], std
+        for other in range(columns if reporting.full and std == UNKNOWN else 0):
+            publishing.covariance[k, other] = publishing.covariance[other, k] = UNKNOWN**2 * (
+                other == k
+            )

@@ -9,6 +9,8 @@ Nothing is subtracted from a variance of δ, so none of its digits are lost.
 import numpy as np
 
 from hybridest.arrays import Array3, Flags, Matrix, Vector, aligned
+from hybridest.dynamics.space import difference
+from hybridest.dynamics.space import shift as shift_point
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
@@ -123,7 +125,7 @@ def move_findings(
     transpose(findings.other, slope)
     subtract(widening, new_p, p)
     mix_rows(findings.offset, pull, widening)
-    subtract(moved, new_x, x)
+    difference(findings.frames.space, moved, new_x, x)
     add(findings.offset, findings.offset, moved)
     mix_rows(moved, findings.offset, findings.other)
     multiply(findings.product, slope, widening)
@@ -250,7 +252,7 @@ def cross_vague_edge(
     frames, keep = findings.frames, findings.keep
     absorbed = frames.absorbed_directions[frame, edge]
     _take_out(findings, slot, absorbed, frames.absorbed[frame, edge], pull, information)
-    for sensor in range(frames.readings.shape[1] - 1, -1, -1):
+    for sensor in range(frames.precision.shape[2] - 1, -1, -1):
         precision, normal = (
             frames.precision[frame, edge, sensor],
             frames.normal[frame, edge, sensor],
@@ -277,8 +279,9 @@ def cross_vague_edge(
     if source >= 0:
         _put_back(findings, slot, frames.held_directions[frame, edge], pull, information)
     mix_rows(findings.along, pull, transition)
-    copy(pull, findings.along)
+    add(pull, findings.along, frames.edge_pull[frame, edge])  # that of the parts' turns
     sandwich(information, transition, information, findings.product)
+    add(information, information, frames.edge_information[frame, edge])
     carry_findings(findings, slot, transition)
     if source >= 0:
         directions, mask = frames.directions[previous, source], frames.vague[previous, source]
@@ -287,20 +290,23 @@ def cross_vague_edge(
 
 @kernel
 def add_findings(
-    findings: Findings, slot: int, frame: int, h: int, mean: Vector, covariance: Matrix
+    findings: Findings,
+    slot: int,
+    frame: int,
+    h: int,
+    mean: Vector,
+    covariance: Matrix,
+    left: Matrix,
 ) -> None:
-    """Adds to a hypothesis's mean and covariance what its directions contribute. With a slot of -1,
-    nothing has been found."""
-    frames, left = findings.frames, findings.other
-    directions = frames.directions[frame, h]
+    """Moves a hypothesis's mean along its directions, and fills `left` with what is left of them.
+    With a slot of -1, nothing has been found."""
+    frames, directions = findings.frames, findings.frames.directions[frame, h]
     copy(left, directions)
     if slot >= 0 and findings.active and findings.filled[slot]:
         mix_rows(findings.along, findings.shift[slot], directions)
-        add(mean, mean, findings.along)
+        shift_point(frames.space, mean, 1.0, findings.along)
         mapped(left, findings.root[slot], directions, False, CANCELLED)
         multiply(findings.product, findings.slope[slot], frames.covariance[frame, h])
         subtract(left, left, findings.product)
         for k in range(len(mean)):  # the filter's mean may have been far out, and taken the digits
             covariance[k, k] += (1e-15 * findings.along[k]) ** 2
-    for row in range(len(mean)):
-        add_outer(covariance, 1.0, left[row], left[row])

@@ -5,7 +5,8 @@ import numpy as np
 from hybridest.arrays import Vector
 from hybridest.dynamics.events import new_journey
 from hybridest.dynamics.flow import map_steps
-from hybridest.dynamics.system import System
+from hybridest.dynamics.sensing import STATED_STD, fill_further_rows
+from hybridest.dynamics.system import System, is_hybrid, set_lateness
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.record import Record
@@ -20,6 +21,7 @@ from hybridest.smoothing.forward.measure import (
     weigh,
 )
 from hybridest.smoothing.forward.merge import Merging, merge_edges, new_merging, trace_ancestry
+from hybridest.smoothing.forward.part_memory import remember
 from hybridest.smoothing.forward.predict import (
     Predicting,
     add_births,
@@ -68,6 +70,7 @@ class Forward(Record):
     max_gap: float
     all_lasting: int
     forecasting: int = 0  # predict through anything
+    constrained: int = 1
     switch_rate: float = 0.0
     jump_rate: float = 0.0
 
@@ -84,10 +87,16 @@ def new_forward(
         frames,
         edges,
         options.gate,
-        bool(spontaneous or system.modes > 1 or len(system.target)),
+        bool(spontaneous or is_hybrid(system)),
     )
     size = len(system.jump_covariance)
-    resetting = Resetting.with_scratch(size, frames=frames, states=system.states)
+    resetting = Resetting.with_scratch(
+        size,
+        frames=frames,
+        parts=system.parts,
+        states=system.states,
+        part_mode=np.full(system.parts.count, np.nan),
+    )
     chance = np.zeros(len(system.target))
     forward = Forward(
         system=system,
@@ -123,6 +132,8 @@ def load_rates(forward: Forward, statistics: Statistics) -> None:
     predicting.routes[:] = switches, anywhere if switches.any() else np.eye(modes), anywhere
     predicting.switch_total[:] = switches.sum(1)
     variances = np.diagonal(statistics.sensor_covariance, axis1=1, axis2=2)
+    variances = np.where(forward.system.sensing.form == STATED_STD, 1.0, variances)
+    forward.measuring.nominal[:] = variances
     forward.measuring.log_scale[:] = np.log(2 * np.pi * variances)
     forward.measuring.flat_misfit[:] = np.log(2 * np.pi * FLAT_SPREAD * variances.max(0))
     forward.starting.jump_rate = statistics.jump_rate
@@ -147,16 +158,16 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
     switch = jump = 0.0
     if dt > 0:
         switch, jump = _switch_chance(forward, dt), -np.expm1(-dt * forward.jump_rate)
-    edges.count = 0
+    edges.count, forward.measuring.turns.memory.previous = 0, previous
     add_stays(predicting, frame, previous, dt, switch, jump)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, 0)
     collapse_modes(predicting, frame, previous, forward.measuring.wary)
-    if dt > 0 and len(system.target):
+    if dt > 0 and system.guarded:
         add_crossings(forward.crossing, frame, previous)
     first_birth = edges.count
-    add_births(predicting, frame, dt, SWITCH, switch * (1 - jump), False)
-    add_births(predicting, frame, dt, JUMP, jump, False)
+    add_births(predicting, frame, previous, SWITCH, switch * (1 - jump), False)
+    add_births(predicting, frame, previous, JUMP, jump, False)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, first_birth)
     if pause:
@@ -177,8 +188,15 @@ def _is_worthless(forward: Forward, frame: int, best: int, wild: int, used: int)
     for sensor in range(system.sensors):
         noise = system.sensor_covariance[forward.edges.mode[best], sensor, sensor]
         vague += 0 < frames.precision[frame, best, sensor] * noise * WORTHLESS < 1
-    linearised = system.curved != 0 or system.modes > 1 or len(system.target) > 0
+    linearised = system.curved != 0 or system.modes > 1 or system.guarded != 0
     return unforeseen > 1 or (linearised and vague >= used > 0)
+
+
+@inline
+def _merge(forward: Forward, frame: int) -> None:
+    merge_edges(forward.merging, frame)
+    if forward.system.parts.count:
+        remember(forward.measuring.turns.memory, frame)
 
 
 @kernel
@@ -195,7 +213,7 @@ def _continue(forward: Forward, frame: int, previous: int, pause: bool) -> int:
     probing = frames.run[frame] % PROBE_EVERY == 0 and frames.span[frame] > 0
     if wild or (probing and not forward.forecasting):
         add_recoveries(forward.recovering, frame, previous, best, wild > 0)
-    merge_edges(forward.merging, frame)
+    _merge(forward, frame)
     trace_ancestry(frames, forward.predicting.routes, frame, previous)
     return CONTINUED if frames.doubted[frame] < LONGEST_DOUBT else AFTER_FAILURE
 
@@ -207,7 +225,8 @@ def _take_sample(
     system, frames, readings = forward.system, forward.frames, forward.measuring.readings
     frames.time[frame] = sample[0]
     for k in range(len(system.inputs)):
-        held, given = 0.0 if started else frames.inputs[previous, k], sample[1 + system.sensors + k]
+        held = system.idle_inputs[k] if started else frames.inputs[previous, k]
+        given = sample[1 + system.sensors + k]
         frames.inputs[frame, k] = held if np.isnan(given) else given
         system.inputs[k] = frames.inputs[frame, k] if system.inputs_lead else held
     forward.measuring.wary = 0
@@ -216,11 +235,20 @@ def _take_sample(
         reading, earlier = sample[1 + sensor], frames.readings[previous, sensor]
         frames.readings[frame, sensor] = reading
         frames.seen[frame, sensor] = frames.seen[previous, sensor] or not np.isnan(earlier)
-        frames.wild_run[frame, sensor] = frames.wild_run[previous, sensor]
-        frames.last_wild[frame, sensor] = frames.last_wild[previous, sensor]
-        forward.measuring.wary |= frames.wild_run[frame, sensor] > 0
         # The same reading twice is not new evidence.
         readings[sensor] = np.nan if repeated and reading == earlier else reading
+    for row in range(system.rows):
+        frames.wild_run[frame, row] = frames.wild_run[previous, row]
+        frames.last_wild[frame, row] = frames.last_wild[previous, row]
+        forward.measuring.wary |= frames.wild_run[frame, row] > 0
+    if system.rows > system.sensors:
+        fill_further_rows(
+            system.sensing, system.sensors, readings, forward.constrained != 0 and not repeated
+        )
+        for row in range(system.sensors, system.rows):
+            sensor = system.sensing.sensor[row]
+            frames.seen[frame, row] = sensor < 0 or frames.seen[frame, sensor]
+    set_lateness(system, sample)
 
 
 @inline
@@ -241,7 +269,7 @@ def _keep_time(system: System, frames: Frames, frame: int, previous: int) -> boo
         locked = periods > 0.5 and abs(periods - np.floor(periods + 0.5)) < 0.25
         frames.phase[frame] = (frames.phase[previous] + periods - steps) * (0.9 if locked else 1.0)
         frames.span[frame] = steps * system.period
-    elif system.discrete and run > 0 and dt > 0:
+    elif system.discrete and not system.knows_dt and run > 0 and dt > 0:
         frames.uneven[frame] = not 0.6 * typical < dt < 1.6 * typical
     return pause
 
@@ -273,4 +301,4 @@ def advance(
     frames.origin[frame] = origin
     if origin not in (CONTINUED, AFTER_RESET):
         start(forward.starting, frame, previous, learned, reset)
-        merge_edges(forward.merging, frame)
+        _merge(forward, frame)

@@ -6,8 +6,6 @@ a sample apart arrive in nearly the same place and merge again, with the event's
 to later samples.
 """
 
-import math
-
 import numpy as np
 
 from hybridest.arrays import Array3, Vector
@@ -15,19 +13,20 @@ from hybridest.dynamics.events import EVENT_JUMP, EVENT_RESETS, EVENT_TIME, Jour
 from hybridest.dynamics.flow import begin, map_steps, move
 from hybridest.dynamics.guards import (
     Guard,
+    condition_chance,
     evaluate_guard,
     guard_margin,
-    is_strict,
     margin_variance,
     recedes,
 )
 from hybridest.dynamics.system import System
-from hybridest.native.kernels import kernel
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import clear, copy
 from hybridest.native.record import Record
+from hybridest.smoothing.directions import see
 from hybridest.smoothing.forward.edges import Edges, open_edge
-from hybridest.smoothing.forward.predict import adopt_motion
-from hybridest.smoothing.forward.vague import add_directions, carry_directions, see
+from hybridest.smoothing.forward.predict import adopt_motion, select_parts
+from hybridest.smoothing.forward.vague import add_directions, carry_directions
 from hybridest.smoothing.frames import GUARD, GUARD_WITH_RESET, GUARDS_FOLLOWED, Frames
 
 # A guard is a model too: this much weight always stays behind, in case it is wrong.
@@ -44,6 +43,12 @@ class Crossing(Record):
     chance: Vector  # by transition
 
 
+@inline
+def share_that_stays(survived: float, survival: float) -> float:
+    """From the chances that no guard held at the last sample, and that none holds now."""
+    return max(survival / max(survived, survival), LEAST_STAY) if survival > 1e-6 else LEAST_STAY
+
+
 @kernel
 def guard_probability(
     guard: Guard, frames: Frames, edges: Edges, frame: int, edge: int, transition: int
@@ -52,15 +57,14 @@ def guard_probability(
     for k in range(
         evaluate_guard(guard, transition, frames.time[frame], frames.edge_mean[frame, edge])
     ):
-        margin, variance = guard.margins[k], margin_variance(guard, k, covariance)
+        variance = margin_variance(guard, k, covariance)
         if edges.vague[edge]:
             variance += see(
                 edges.directions[edge], edges.vague[edge], guard.gradients[k], guard.along
             )
-        if margin * margin < 36 * variance:
-            chance *= 0.5 * math.erfc(-margin / np.sqrt(2 * variance))
-        elif not margin >= 0 or (margin == 0 and is_strict(guard.system, transition, k)):
-            return 0.0
+        chance *= condition_chance(guard, transition, k, variance)
+        if not chance:
+            break
     return chance
 
 
@@ -149,6 +153,7 @@ def add_crossings(crossing: Crossing, frame: int, previous: int) -> None:
         pieces = map_steps(system, dt)
     for source in range(frames.count[previous]):
         mode = frames.mode[previous, source]
+        select_parts(system, frames, previous, source)
         first, last = system.first_exit[mode], system.first_exit[mode + 1]
         for transition in range(first, last):
             chances[transition] = guard_probability(guard, frames, edges, frame, source, transition)
@@ -157,9 +162,7 @@ def add_crossings(crossing: Crossing, frame: int, previous: int) -> None:
         survival, total = 1.0, 0.0
         for transition in range(first, last):
             survival, total = survival * (1 - chances[transition]), total + chances[transition]
-        stay = LEAST_STAY
-        if survival > 1e-6:
-            stay = max(survival / max(edges.survival[source], survival), LEAST_STAY)
+        stay = share_that_stays(edges.survival[source], survival)
         edges.survival[source] = survival
         leaving = edges.weight[source] * (1 - stay)
         for _ in range(GUARDS_FOLLOWED if leaving > 0 else 0):

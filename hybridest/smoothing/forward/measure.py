@@ -3,6 +3,8 @@
 import numpy as np
 
 from hybridest.arrays import Ints, Matrix, Vector, ints
+from hybridest.dynamics.sensing import offer_readings
+from hybridest.dynamics.space import confine_along, difference, shift, wrapped
 from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
@@ -16,13 +18,21 @@ from hybridest.native.matrices import (
     joseph,
     quadratic,
     scale,
-    subtract,
 )
 from hybridest.native.quads import gather, lane_sum, magnitude, pointer
 from hybridest.native.record import Record
-from hybridest.smoothing.directions import pivot_of
+from hybridest.smoothing.directions import pivot_of, see
 from hybridest.smoothing.forward.edges import Edges, normalise
-from hybridest.smoothing.forward.vague import absorb, gather_into_one, make_sequential, see
+from hybridest.smoothing.forward.misfit import (
+    IN_A_BURST,
+    bent,
+    flat_variance,
+    is_stated,
+    least_noise,
+)
+from hybridest.smoothing.forward.part_memory import absorb_evidence, forget_shapes
+from hybridest.smoothing.forward.part_turns import Turns, new_turns, take_turns
+from hybridest.smoothing.forward.vague import absorb, gather_into_one, make_sequential
 from hybridest.smoothing.frames import Frames
 
 # A squared surprise past this is beyond a double's digits, so even a first reading is wild.
@@ -32,7 +42,7 @@ ABSURD = 1e30
 FLAT, FLAT_SPREAD = 1e20, 1e3
 # From this many times on, it moves the estimate so far that it may have been linearised wrongly.
 OPENING = 1e3
-IN_A_BURST, LONGEST_DOUBT = 9.0, 50
+LONGEST_DOUBT = 50
 
 
 class Measuring(Record):
@@ -40,9 +50,13 @@ class Measuring(Record):
     frames: Frames
     edges: Edges
     gate_squared: float
-    log_scale: Matrix  # by mode and sensor: log(2π variance)
+    turns: Turns
+    plain: int  # the model has none of what only `_measure_with_care` does
+    nominal: Matrix  # by mode and row: its variance, or 1 where that is stated or zero
+    log_scale: Matrix  # log(2π nominal)
     flat_misfit: Vector  # by sensor
     readings: Vector  # those of the frame that are new evidence
+    offered: Vector  # and that the edge in hand is to use
     hybrid: int
     wary: int = 0  # at a start, or just after a wild reading
     guided: int = 0  # linearise at the guide, not at each edge's mean
@@ -70,13 +84,18 @@ class Measuring(Record):
 def new_measuring(
     system: System, frames: Frames, edges: Edges, gate: float, hybrid: bool
 ) -> Measuring:
-    most, sensors = len(edges.mode), system.sensors
+    most, sensors, turns = len(edges.mode), system.rows, new_turns(system, frames, edges, gate)
     return Measuring.with_scratch(
         len(system.jump_covariance),
         system=system,
         frames=frames,
         edges=edges,
         gate_squared=gate**2,
+        turns=turns,
+        plain=system.sensing.plain and system.space.free and not system.parts.count,
+        offered=turns.offered,
+        moved=turns.moved,
+        nominal=np.zeros((system.modes, sensors)),
         log_scale=np.zeros((system.modes, sensors)),
         readings=np.zeros(sensors),
         misfit=np.zeros(most),
@@ -88,17 +107,14 @@ def new_measuring(
         flat_misfit=np.zeros(sensors),
         surprise=np.zeros((most, sensors)),
         residual=np.zeros((most, sensors)),
-        predicted=np.zeros(sensors),
+        predicted=np.zeros(2 * sensors),
         noise=np.zeros((sensors, sensors)),
     )
 
 
 @inline
 def residual_of(system: System, sensor: int, reading: float, predicted: float) -> float:
-    residual = reading - predicted
-    if system.angle[sensor]:
-        residual -= 2 * np.pi * np.floor(residual / (2 * np.pi) + 0.5)
-    return residual
+    return wrapped(reading - predicted) if system.angle[sensor] else reading - predicted
 
 
 @kernel
@@ -144,9 +160,9 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
     which is the same for every hypothesis that rejects it.
     """
     measuring.opened[edge] = 0
-    if measuring.wary and measuring.system.sensors > 2:
+    if measuring.wary and measuring.system.rows > 2:
         _measure_by_majority(measuring, frame, edge)
-    elif measuring.wary or measuring.guided or measuring.edges.vague[edge]:
+    elif measuring.wary or measuring.guided or measuring.edges.vague[edge] or not measuring.plain:
         _measure_with_care(measuring, frame, edge, -1)
     else:
         _measure(measuring, frame, edge, False, -1)
@@ -161,7 +177,7 @@ def _measure_with_care(measuring: Measuring, frame: int, edge: int, suspect: int
 def _measure_by_majority(measuring: Measuring, frame: int, edge: int) -> None:
     """A wide prediction believes whichever reading comes first. If that makes several others wild,
     each earlier one is tried as the wild one instead."""
-    frames, edges, sensors = measuring.frames, measuring.edges, measuring.system.sensors
+    frames, edges, sensors = measuring.frames, measuring.edges, measuring.system.rows
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
     vague, sequential, best, fewest = (
         edges.vague[edge],
@@ -192,30 +208,75 @@ def _is_stuck(measuring: Measuring, frame: int, sensor: int) -> bool:
     """A wild value that comes again to the last digit, such as −9999, is no second witness."""
     frames = measuring.frames
     repeats = measuring.readings[sensor] == frames.last_wild[frame, sensor]
-    return repeats and 0 < frames.wild_run[frame, sensor] < LONGEST_DOUBT
+    return (
+        repeats
+        and measuring.system.sensing.sensor[sensor] >= 0
+        and 0 < frames.wild_run[frame, sensor] < LONGEST_DOUBT
+    )
+
+
+@kernel
+def _measure_parts(measuring: Measuring, frame: int, edge: int) -> float:
+    system, frames, turns, mode = (
+        measuring.system,
+        measuring.frames,
+        measuring.turns,
+        measuring.edges.mode[edge],
+    )
+    for row in system.parts.rows:
+        turns.noise[row] = system.sensor_covariance[mode, row, row]
+        if is_stated(system.sensing, mode, row) and not np.isnan(turns.offered[row]):
+            least = least_noise(
+                frames.edge_covariance[frame, edge],
+                frames.normal[frame, edge, row],
+                frames.edge_mean[frame, edge],
+                turns.offered[row],
+            )
+            turns.noise[row] = max(turns.noise[row], least)
+        if _is_stuck(measuring, frame, row):
+            turns.offered[row], measuring.surprise[edge, row] = np.nan, 2 * measuring.gate_squared
+    return take_turns(turns, frame, edge, measuring.residual[edge], measuring.surprise[edge])
+
+
+@kernel
+def _settle(measuring: Measuring, frame: int, edge: int) -> None:
+    """Moves the mean by what the readings said, and within its bounds."""
+    system, frames = measuring.system, measuring.frames
+    mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
+    for part in range(system.parts.count):
+        absorb_evidence(measuring.turns.memory, edge, part, covariance, measuring.moved)
+    shift(system.space, mean, 1.0, measuring.moved)
+    confine_along(system.space, mean, covariance)
 
 
 @inline
 def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect: int) -> int:
     """Returns how many readings were wild. The suspect goes last, and is not used. `careful` is a
     constant, so the usual case is compiled without what only a start or a fault needs."""
-    system, frames, edges, readings = (
-        measuring.system,
-        measuring.frames,
-        measuring.edges,
-        measuring.readings,
-    )
+    system, frames, edges = measuring.system, measuring.frames, measuring.edges
+    readings = measuring.offered if careful else measuring.readings
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
     normals, residuals = frames.normal[frame, edge], measuring.residual[edge]
     moved, along, mode = measuring.moved, measuring.along, edges.mode[edge]
     address, t = system.sensors_at[mode], frames.time[frame]
     if careful and measuring.guided:
-        subtract(moved, mean, measuring.guide)
+        difference(system.space, moved, mean, measuring.guide)
         copy(mean, measuring.guide)
     else:
         clear(moved)
     call(address, t, mean, frames.inputs[frame], system.parameters, measuring.predicted, normals)
+    if careful:
+        offer_readings(
+            system.sensing,
+            system.sensor_covariance,
+            mode,
+            measuring.readings,
+            measuring.predicted,
+            normals,
+            readings,
+        )
     for sensor in range(len(readings)):
+        frames.precision[frame, edge, sensor], measuring.surprise[edge, sensor] = 0.0, np.nan
         residuals[sensor] = residual_of(
             system, sensor, readings[sensor], measuring.predicted[sensor]
         )
@@ -231,14 +292,18 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
                 measuring.noise[row, column] = noise[row, column]
         noise = measuring.noise
     misfit, spread, untested, wild, shortened = 0.0, 1.0, 0.0, 0, 0
+    if careful and system.parts.count:
+        misfit = _measure_parts(measuring, frame, edge)
     for turn in range(len(readings) + (careful and suspect >= 0)):
         sensor = suspect if careful and turn == len(readings) else turn
-        frames.precision[frame, edge, sensor] = 0.0
-        measuring.surprise[edge, sensor] = np.nan
         if np.isnan(readings[sensor]) or (careful and turn == suspect):
             continue
         normal, gain = normals[sensor], frames.gain[frame, edge, sensor]
-        own = max(quadratic(covariance, normal, along), 0.0) + noise[sensor, sensor]
+        own_noise = noise[sensor, sensor]
+        if careful and is_stated(system.sensing, mode, sensor):
+            own_noise = max(own_noise, least_noise(covariance, normal, mean, readings[sensor]))
+        own = max(quadratic(covariance, normal, along), 0.0) + own_noise
+        partial = careful and system.sensing.partial[sensor]
         vague = 0.0
         if careful and edges.vague[edge]:
             sizes = frames.sizes[frame, edge, sensor]
@@ -252,23 +317,27 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
             measuring.surprise[edge, sensor] = max(squared, 2 * measuring.gate_squared)
             continue
         if careful and vague > FLAT * own and squared < 1 and sensor != suspect:
-            untested += measuring.flat_misfit[sensor]
+            untested += 0.0 if partial else measuring.flat_misfit[sensor]
         else:
             # Only the prior contradicts a sensor's first reading, unless others have spoken.
             tested = frames.seen[frame, sensor] or squared > ABSURD
             if careful and not tested:
-                tested = 2 * (variance - noise[sensor, sensor]) < measuring.before[sensor]
+                tested = 2 * (variance - own_noise) < measuring.before[sensor]
             if careful and sensor == suspect:
                 squared, tested = max(squared, 1.01 * measuring.gate_squared), True
             measuring.surprise[edge, sensor] = squared if innovation > 0 else -squared
-            misfit += measuring.log_scale[mode, sensor]
-            spread *= variance / system.sensor_covariance[mode, sensor, sensor]
-            if spread > 1e100:
+            if partial:
+                spread *= variance / flat_variance(
+                    system.sensing, mode, sensor, own_noise, variance
+                )
+            else:
+                misfit += measuring.log_scale[mode, sensor]
+                spread *= variance / measuring.nominal[mode, sensor]
+            if spread > 1e100 or (careful and spread < 1e-100):
                 misfit, spread = misfit + np.log(spread), 1.0
-            # Wild readings come in bursts, so the next one tells less against a hypothesis.
             bend = measuring.gate_squared
             bend = min(bend, IN_A_BURST) if careful and frames.wild_run[frame, sensor] else bend
-            misfit += bend + np.log(squared / bend) if tested and squared > bend else squared
+            misfit += bent(squared, bend) if tested else squared
             if (tested and squared > measuring.gate_squared) or squared == 1e280:
                 wild += 1
                 continue
@@ -279,13 +348,18 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
             shortened |= _shorten(measuring, frame, edge, sensor, own, variance)
         add_scaled(moved, innovation, gain)
         own_gain = frames.own_gain[frame, edge, sensor] if careful and vague else gain
-        joseph(covariance, own_gain, normal, noise[sensor, sensor], along, measuring.projected)
+        joseph(covariance, own_gain, normal, own_noise, along, measuring.projected)
         if system.correlated:
             _condition_later_sensors(measuring, frame, edge, sensor)
-    add(mean, mean, moved)
+    if careful and not measuring.plain:
+        _settle(measuring, frame, edge)
+    else:
+        add(mean, mean, moved)
     if careful and edges.vague[edge]:
         # Merging and guards see only the covariance, so a model that has them cannot wait.
         absorb(frames, edges, frame, edge, shortened if measuring.hybrid else 0)
+    if careful and frames.sequential[frame, edge]:
+        forget_shapes(measuring.turns.memory, edge)
     measuring.misfit[edge], measuring.spread[edge] = misfit + untested, spread
     measuring.untested[edge] = untested
     return wild
@@ -325,7 +399,7 @@ def drop_if_broken(measuring: Measuring, frame: int, edge: int) -> None:
     size = dot(mean, mean)
     for k in range(0, len(mean), 4):
         size += lane_sum(magnitude(gather(pointer(covariance), k * (len(mean) + 1), len(mean) + 1)))
-    if not size < 1e250:
+    if not (size < 1e250 and measuring.misfit[edge] < np.inf):
         measuring.edges.weight[edge] = 0.0
 
 
@@ -333,17 +407,20 @@ def drop_if_broken(measuring: Measuring, frame: int, edge: int) -> None:
 def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int]:
     """Records how the edge took each reading; returns how many were wild, and how many were not."""
     frames, wild, used = measuring.frames, 0, 0
-    for sensor in range(measuring.system.sensors):
+    for sensor in range(measuring.system.rows):
         squared = measuring.surprise[edge, sensor]
         frames.surprise[frame, sensor] = np.copysign(np.sqrt(abs(squared)), squared)
         if not np.isnan(squared):
-            trusted = frames.precision[frame, edge, sensor] > 0
+            # A part's turn leaves no precision.
+            trusted = (
+                frames.precision[frame, edge, sensor] > 0 or abs(squared) <= measuring.gate_squared
+            )
             wild, used = wild + (not trusted), used + trusted
             frames.wild_run[frame, sensor] = 0 if trusted else frames.wild_run[frame, sensor] + 1
             frames.last_wild[frame, sensor] = measuring.readings[sensor]
     opens = measuring.opened[edge] != 0
     # A sensor may see nothing only because the guess that it is linearised at is singular.
-    for sensor in range(measuring.system.sensors if measuring.edges.vague[edge] else 0):
+    for sensor in range(measuring.system.rows if measuring.edges.vague[edge] else 0):
         opens |= not (frames.seen[frame, sensor] or np.isnan(measuring.readings[sensor]))
     frames.opens[frame] = opens
     return wild, used

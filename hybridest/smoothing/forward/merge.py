@@ -7,6 +7,7 @@ w log det P − wᵢ log det Pᵢ − wⱼ log det Pⱼ. The determinants are ta
 import numpy as np
 
 from hybridest.arrays import Array3, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.space import difference, shift
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add_outer,
@@ -53,6 +54,7 @@ class Merging(Record):
     cost: Matrix  # by pair, below the diagonal
 
     floor: Vector
+    origin: Vector
     apart: Vector
     mirrored: Matrix
 
@@ -183,6 +185,22 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
 
 
 @kernel
+def _merge_about_heaviest(merging: Merging, frame: int, groups: int) -> None:
+    """Rotations and angles are merged as steps from one of them."""
+    space, origin, heaviest = merging.frames.space, merging.origin, 0
+    for group in range(groups):
+        heaviest = group if merging.weight[group] > merging.weight[heaviest] else heaviest
+    copy(origin, merging.mean[heaviest])
+    for group in range(groups):
+        difference(space, merging.mean[group], merging.mean[group], origin)
+    _merge_groups(merging, frame, groups)
+    for group in range(groups):
+        copy(merging.apart, merging.mean[group])
+        copy(merging.mean[group], origin)
+        shift(space, merging.mean[group], 1.0, merging.apart)
+
+
+@kernel
 def merge_edges(merging: Merging, frame: int) -> None:
     """The edges' weights must sum to one."""
     frames, edges, count = merging.frames, merging.edges, 0
@@ -200,7 +218,10 @@ def merge_edges(merging: Merging, frame: int) -> None:
                 copy(merging.covariance[groups], frames.edge_covariance[frame, edge])
                 groups += 1
         if groups > merging.per_mode or (groups > 1 and merging.merge_below > 0):
-            _merge_groups(merging, frame, groups)
+            if frames.space.flat:
+                _merge_groups(merging, frame, groups)
+            else:
+                _merge_about_heaviest(merging, frame, groups)
         for group in range(groups):
             weight, edge = merging.weight[group], merging.first_edge[group]
             if weight == 0:

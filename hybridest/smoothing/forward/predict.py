@@ -5,6 +5,8 @@ import numpy as np
 from hybridest.arrays import Array3, Matrix, Vector, aligned
 from hybridest.dynamics.exact import has_linear_step, linear_step, take_linear_step
 from hybridest.dynamics.flow import Motion, begin, move
+from hybridest.dynamics.parts import select_mixture
+from hybridest.dynamics.space import add_to_mean, difference, shift
 from hybridest.dynamics.system import System
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -18,12 +20,11 @@ from hybridest.native.matrices import (
     mix_rows,
     sandwich,
     scale,
-    subtract,
     transpose,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.edges import Edges, open_edge
-from hybridest.smoothing.frames import BIRTHS, JUMP, RECOVERY, STAY, Frames
+from hybridest.smoothing.frames import BIRTHS, JUMP, RECOVERY, STAY, Frames, heaviest_of
 
 # A hypothesis this many of the main one's variances from it is a rival to it.
 RIVAL = 1e4
@@ -42,6 +43,7 @@ class Predicting(Record):
     # The previous frame as one Gaussian for each mode, and where that mode's stays went.
     shares: Vector  # by hypothesis: its part in its mode's Gaussian
     mode_weight: Vector
+    summed: Vector
     mode_mean: Matrix
     mode_covariance: Array3
     mode_prediction: Matrix
@@ -64,10 +66,17 @@ def new_predicting(system: System, frames: Frames, edges: Edges, motion: Motion)
         switch_total=np.zeros(modes),
         shares=np.zeros(frames.weight.shape[1]),
         mode_weight=np.zeros(modes),
+        summed=np.zeros(modes),
         mode_mean=aligned(modes, size),
         mode_covariance=aligned(modes, size, size),
         mode_prediction=aligned(modes, size),
     )
+
+
+@inline
+def select_parts(system: System, frames: Frames, frame: int, h: int) -> None:
+    """Each part's flows act in proportion to their chances. Its turn then tells them apart."""
+    select_mixture(system.parts, system.parameters, frames.part_chance[frame, h])
 
 
 @kernel
@@ -93,9 +102,9 @@ def _propagate_nonlinear(predicting: Predicting, frame: int, edge: int, dt: floa
         scale(motion.extra_noise_rate, 1 / dt, predicting.system.jump_covariance)
     move(predicting.system, motion, dt, True)
     if predicting.guided:
-        subtract(mean, mean, about)
+        difference(frames.space, mean, mean, about)
         mix_rows(predicting.offset, mean, motion.transition_t)
-        add(motion.x, motion.x, predicting.offset)
+        shift(frames.space, motion.x, 1.0, predicting.offset)
     adopt_motion(frames, frame, edge, motion)
 
 
@@ -130,6 +139,7 @@ def add_stays(
         weight *= max(1 - switch * predicting.switch_total[mode], 0.0)
         edge = open_edge(frames, edges, frame, STAY, source, mode, weight)
         edges.survival[edge] = frames.survival[previous, source]
+        select_parts(predicting.system, frames, previous, source)
         _propagate(
             predicting,
             frame,
@@ -152,14 +162,20 @@ def _leave_out_rivals(predicting: Predicting, previous: int) -> None:
             ):
                 main = source
         for source in range(count):
-            for k in range(
-                predicting.system.states if frames.mode[previous, source] == mode else 0
-            ):
-                apart = frames.mean[previous, source, k] - frames.mean[previous, main, k]
+            if frames.mode[previous, source] != mode:
+                continue
+            apart = predicting.offset
+            difference(
+                frames.space, apart, frames.mean[previous, source], frames.mean[previous, main]
+            )
+            for k in range(predicting.system.states):
                 own = frames.covariance[previous, main, k, k]
-                if own > 0 and apart**2 + frames.covariance[previous, source, k, k] > RIVAL * own:
+                if (
+                    own > 0
+                    and apart[k] ** 2 + frames.covariance[previous, source, k, k] > RIVAL * own
+                ):
                     shares[source] = 0.0
-            kept += shares[source] * (frames.mode[previous, source] == mode)
+            kept += shares[source]
         for source in range(count):
             shares[source] /= kept if frames.mode[previous, source] == mode else 1.0
 
@@ -168,8 +184,9 @@ def _leave_out_rivals(predicting: Predicting, previous: int) -> None:
 def collapse_modes(predicting: Predicting, frame: int, previous: int, wary: int) -> None:
     """One Gaussian for each mode of the previous frame, and where its stays were predicted."""
     frames, offset, shares = predicting.frames, predicting.offset, predicting.shares
+    space = frames.space
     for mode in range(len(predicting.mode_weight)):
-        predicting.mode_weight[mode] = 0.0
+        predicting.mode_weight[mode] = predicting.summed[mode] = 0.0
         clear(predicting.mode_mean[mode])
         clear(predicting.mode_prediction[mode])
         clear(predicting.mode_covariance[mode])
@@ -183,22 +200,20 @@ def collapse_modes(predicting: Predicting, frame: int, previous: int, wary: int)
     for source in range(frames.count[previous]):
         mode, share = frames.mode[previous, source], shares[source]
         mean, ahead = predicting.mode_mean[mode], predicting.mode_prediction[mode]
-        add_scaled(mean, share, frames.mean[previous, source])
-        add_scaled(ahead, share, frames.edge_mean[frame, source])
+        add_to_mean(space, mean, predicting.summed[mode], share, frames.mean[previous, source])
+        add_to_mean(space, ahead, predicting.summed[mode], share, frames.edge_mean[frame, source])
+        predicting.summed[mode] += share
     for source in range(frames.count[previous]):
         mode = frames.mode[previous, source]
-        share, covariance = (
-            shares[source],
-            predicting.mode_covariance[mode],
-        )
-        subtract(offset, frames.mean[previous, source], predicting.mode_mean[mode])
+        share, covariance = shares[source], predicting.mode_covariance[mode]
+        difference(space, offset, frames.mean[previous, source], predicting.mode_mean[mode])
         add_scaled(covariance, share, frames.covariance[previous, source])
         add_outer(covariance, share, offset, offset)
 
 
 @kernel
 def add_births(
-    predicting: Predicting, frame: int, dt: float, kind: int, chance: float, lost_only: bool
+    predicting: Predicting, frame: int, previous: int, kind: int, chance: float, lost_only: bool
 ) -> None:
     """An edge into each mode, from the mixture of the modes that can lead there.
 
@@ -206,7 +221,9 @@ def add_births(
     have less weight than they would bring.
     """
     frames, edges, modes = predicting.frames, predicting.edges, predicting.system.modes
-    offset, ahead = predicting.offset, predicting.ahead
+    offset, ahead, space, dt = predicting.offset, predicting.ahead, frames.space, frames.span[frame]
+    if predicting.system.parts.count:
+        select_parts(predicting.system, frames, previous, heaviest_of(frames, previous))
     for mode in range(modes):
         birth, total = kind * modes + mode, 0.0
         for origin in range(modes):
@@ -220,14 +237,16 @@ def add_births(
         clear(mean)
         clear(ahead)
         clear(covariance)
+        summed = 0.0
         for origin in range(modes):
             share = predicting.mode_weight[origin] * predicting.routes[kind, origin, mode] / total
-            add_scaled(mean, share, predicting.mode_mean[origin])
-            add_scaled(ahead, share, predicting.mode_prediction[origin])
+            add_to_mean(space, mean, summed, share, predicting.mode_mean[origin])
+            add_to_mean(space, ahead, summed, share, predicting.mode_prediction[origin])
+            summed += share
         for origin in range(modes):
             share = predicting.mode_weight[origin] * predicting.routes[kind, origin, mode] / total
             if share > 0:
-                subtract(offset, predicting.mode_mean[origin], mean)
+                difference(space, offset, predicting.mode_mean[origin], mean)
                 add_scaled(covariance, share, predicting.mode_covariance[origin])
                 add_outer(covariance, share, offset, offset)
         edge = open_edge(frames, edges, frame, kind, birth, mode, total * chance)
@@ -241,7 +260,7 @@ def add_births(
         if kind != RECOVERY and not predicting.system.discrete:
             # The old flow ran for a part of the interval that is uniform on [0, 1].
             arrived = frames.edge_mean[frame, edge]
-            subtract(offset, ahead, arrived)
+            difference(space, offset, ahead, arrived)
             if np.isfinite(dot(offset, offset)):
-                add_scaled(arrived, 0.5, offset)
+                shift(space, arrived, 0.5, offset)
                 add_outer(frames.edge_covariance[frame, edge], 1 / 12, offset, offset)

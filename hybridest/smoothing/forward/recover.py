@@ -36,7 +36,7 @@ def _doubt_after_wild_readings(recovering: Recovering, frame: int, edge: int) ->
     for row in range(edges.states if edges.vague[edge] else 0):
         direction = edges.directions[edge, row]
         add_outer(whole, 1.0 * (dot(direction, direction) < UNKNOWN**2), direction, direction)
-    for sensor in range(measuring.system.sensors):
+    for sensor in range(measuring.system.rows):
         surprise = abs(measuring.surprise[edge, sensor])
         if not measuring.gate_squared < surprise < 1e200:
             continue
@@ -66,10 +66,10 @@ def add_recoveries(
     if measuring.wary:  # a rival's distance tells how much to doubt
         collapse_modes(predicting, frame, previous, 0)
     if worst:
-        add_births(predicting, frame, frames.span[frame], RECOVERY, RECOVERY_WEIGHT, False)
+        add_births(predicting, frame, previous, RECOVERY, RECOVERY_WEIGHT, False)
     elif not wild:
         chance = PROBE_WEIGHT * measuring.system.modes
-        add_births(predicting, frame, frames.span[frame], RECOVERY, chance, True)
+        add_births(predicting, frame, previous, RECOVERY, chance, True)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, first)
     if worst > FAR_OFF:

@@ -3,10 +3,12 @@
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector
+from hybridest.dynamics.parts import Parts, modes_of
+from hybridest.dynamics.space import confine, difference, move_towards, shift
 from hybridest.native.kernels import kernel
 from hybridest.native.matrices import (
-    blend,
     clear,
+    copy,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.vague import (
@@ -23,13 +25,17 @@ from hybridest.smoothing.frames import (
 
 class Resetting(Record):
     frames: Frames
+    parts: Parts
     states: int
     # What is asked for: -1 and NaN leave things as they are.
     mode: int = -1
     mean: Vector
     std: Vector
+    part_mode: Vector  # by part
 
     centre: Vector
+    wanted: Vector
+    apart: Vector
 
 
 @kernel
@@ -39,15 +45,28 @@ def reset_gaussian(
     """One of a mixture whose mean is resetting.centre. Returns the new mask."""
     if not mask:
         clear(directions)
+    space, wanted, apart, changed = resetting.frames.space, resetting.wanted, resetting.apart, False
+    copy(wanted, resetting.centre)
+    difference(space, apart, mean, resetting.centre)
     for k in range(resetting.states):
-        centre = resetting.centre[k]
-        wanted = centre if np.isnan(resetting.mean[k]) else resetting.mean[k]
+        wanted[k] = wanted[k] if np.isnan(resetting.mean[k]) else resetting.mean[k]
+        changed |= not (np.isnan(resetting.mean[k]) and np.isnan(resetting.std[k]))
         if not np.isnan(resetting.std[k]):
-            mean[k] = wanted
+            apart[k] = 0.0
             mask = loosen(covariance, directions, resetting.states, k, resetting.std[k])
-        elif wanted != centre:
-            mean[k] = wanted + (mean[k] - centre)
+    if changed:
+        copy(mean, wanted)
+        shift(space, mean, 1.0, apart)
+        confine(space, mean)
     return mask
+
+
+@kernel
+def reset_parts(resetting: Resetting, chances: Vector) -> None:
+    for part in range(resetting.parts.count):
+        for mode in modes_of(resetting.parts, part):
+            if not np.isnan(resetting.part_mode[part]):
+                chances[mode] = mode == resetting.part_mode[part]
 
 
 @kernel
@@ -59,7 +78,9 @@ def reset_frame(resetting: Resetting, frame: int) -> int:
     clear(resetting.centre)
     for h in range(frames.count[spare]):
         total += frames.weight[spare, h]
-        blend(resetting.centre, frames.weight[spare, h] / total, frames.mean[spare, h])
+        move_towards(
+            frames.space, resetting.centre, frames.weight[spare, h] / total, frames.mean[spare, h]
+        )
     frames.doubted[spare], frames.origin[spare] = 0, AFTER_RESET
     for h in range(frames.count[spare]):
         frames.vague[spare, h] = reset_gaussian(
@@ -71,6 +92,10 @@ def reset_frame(resetting: Resetting, frame: int) -> int:
         )
         frames.any_vague[spare] |= frames.vague[spare, h] != 0
         frames.first_edge[spare, h] = -1
+        reset_parts(resetting, frames.part_chance[spare, h])
         if resetting.mode >= 0:
             frames.mode[spare, h], frames.survival[spare, h] = resetting.mode, 1.0
+    for at in range(len(frames.part_offset[spare])):
+        clear(frames.part_offset[spare, at])
+        clear(frames.part_widening[spare, at])
     return spare

@@ -5,6 +5,9 @@ import numpy as np
 from hybridest.arrays import Flags, Matrix, Vector, aligned
 from hybridest.dynamics.events import Journey
 from hybridest.dynamics.flow import add_first_input
+from hybridest.dynamics.parts import modes_of
+from hybridest.dynamics.sensing import offer_readings
+from hybridest.dynamics.space import Space, confine
 from hybridest.dynamics.system import System, rate_and_slope
 from hybridest.formula.machine_code import call
 from hybridest.model.statistics import Statistics
@@ -18,7 +21,7 @@ from hybridest.native.record import Record
 from hybridest.smoothing.forward.cross import guard_probability
 from hybridest.smoothing.forward.edges import Edges, normalise, open_edge
 from hybridest.smoothing.forward.measure import Measuring, note_surprise, weigh
-from hybridest.smoothing.forward.reset import Resetting, reset_gaussian
+from hybridest.smoothing.forward.reset import Resetting, reset_gaussian, reset_parts
 from hybridest.smoothing.forward.vague import (
     add_directions,
     hold_apart,
@@ -35,6 +38,8 @@ from hybridest.smoothing.frames import (
 
 # A prior that is this many times a sensor's variance is held apart, as vague directions.
 WIDE = 1e5
+# A rotation's std past which it is no place to linearise, and its std with no prior.
+WIDE_TURN, ANY_TURN = 0.25, 2.0
 
 
 class Starting(Record):
@@ -52,6 +57,7 @@ class Starting(Record):
     state_is_given: Flags
     state_mean: Vector
     state_covariance: Matrix
+    unknown_std: Vector  # of a state with no prior
 
     # The Gaussian to start from.
     known: Flags
@@ -64,6 +70,13 @@ class Starting(Record):
     along: Vector
     predicted: Vector
     normals: Matrix
+
+
+def widest_std(space: Space) -> Vector:
+    """What stands for knowing nothing of each state."""
+    std = np.minimum((space.high - space.low) / 2, UNKNOWN_INSIDE)
+    std[(space.rotations[:, None] + np.arange(3)).ravel()] = ANY_TURN
+    return std
 
 
 def new_starting(
@@ -84,11 +97,12 @@ def new_starting(
         mode_is_given=statistics.mode_is_given,
         state_is_given=statistics.state_is_given.copy(),
         known=np.zeros(states, bool),
-        predicted=np.zeros(system.sensors),
-        normals=aligned(system.sensors, size),
+        predicted=np.zeros(2 * system.rows),
+        normals=aligned(system.rows, size),
     )
     starting.state_mean[:states] = statistics.state_mean
     starting.state_covariance[:states, :states] = statistics.state_covariance
+    starting.unknown_std[:states] = widest_std(system.space)
     return starting
 
 
@@ -156,6 +170,16 @@ def _choose_gaussian(starting: Starting, frame: int, previous: int, learned: boo
 
 
 @kernel
+def _choose_part_modes(starting: Starting, frame: int, reset: bool) -> None:
+    parts, chances = starting.system.parts, starting.measuring.turns.memory.first_chance
+    for mode in range(len(chances)):
+        even = 1 / len(modes_of(parts, parts.owner[mode]))
+        chances[mode] = parts.prior[mode] if starting.frames.origin[frame] == STARTED else even
+    if reset:
+        reset_parts(starting.resetting, chances)
+
+
+@kernel
 def _is_wide(starting: Starting, frame: int) -> bool:
     system, frames, wide = starting.system, starting.frames, starting.single_gaussian != 0
     for mode in range(system.modes):
@@ -168,9 +192,22 @@ def _is_wide(starting: Starting, frame: int) -> bool:
             starting.predicted,
             starting.normals,
         )
-        for sensor in range(system.sensors):
+        readings, offered = starting.measuring.readings, starting.measuring.offered
+        offer_readings(
+            system.sensing,
+            system.sensor_covariance,
+            mode,
+            readings,
+            starting.predicted,
+            starting.normals,
+            offered,
+        )
+        for sensor in range(system.rows):
             variance = quadratic(starting.covariance, starting.normals[sensor], starting.along)
             wide |= variance > WIDE * system.sensor_covariance[mode, sensor, sensor]
+    for at in system.space.rotations:
+        for k in range(at, at + 3):
+            wide |= starting.covariance[k, k] > WIDE_TURN**2
     return wide
 
 
@@ -195,7 +232,7 @@ def _open_edges(starting: Starting, frame: int, reset: bool) -> None:
         mask = hold_apart(covariance, directions, system.states) if wide else 0
         for k in range(system.states):
             if not starting.known[k]:
-                directions[k, k], mask = UNKNOWN_INSIDE, mask | 1 << k
+                directions[k, k], mask = starting.unknown_std[k], mask | 1 << k
                 mean[k] = measuring.guide[k] if measuring.guided else mean[k]
         if reset:
             copy(resetting.centre, mean)
@@ -212,16 +249,18 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
     frames, measuring = starting.frames, starting.measuring
     _choose_gaussian(starting, frame, previous, learned)
     frames.run[frame], frames.doubted[frame], frames.phase[frame] = 0, 0, 0.0
-    for sensor in range(starting.system.sensors):
+    _choose_part_modes(starting, frame, reset)
+    for sensor in range(starting.system.rows):
         frames.seen[frame, sensor] = frames.wild_run[frame, sensor] = 0
     _open_edges(starting, frame, reset)
     measuring.wary = 1
     best = weigh(measuring, frame)
     if best < 0:  # even the first sample cannot be used
-        for sensor in range(starting.system.sensors):
+        for sensor in range(starting.system.rows):
             measuring.readings[sensor] = np.nan
         measuring.guided = 0
         copy(starting.mean, starting.zero)
+        confine(starting.system.space, starting.mean)
         clear(starting.covariance)
         for k in range(starting.system.states):
             starting.known[k] = False

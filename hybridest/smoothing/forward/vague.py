@@ -13,7 +13,6 @@ from hybridest.arrays import Array3, Matrix, Vector
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import add_outer, clear, copy
 from hybridest.smoothing.directions import (
-    CANCELLED,
     CANCELLED_IN_A_STEP,
     in_use,
     mapped,
@@ -157,26 +156,6 @@ def loosen(covariance: Matrix, directions: Matrix, states: int, state: int, std:
             return tidy(directions, states)
     covariance[state, state] = min(std, UNKNOWN) ** 2
     return mask
-
-
-@kernel
-def see(directions: Matrix, mask: int, normal: Vector, sizes: Vector) -> float:
-    """Fills `sizes` with how far each direction moves a reading; returns their sum of squares."""
-    total = 0.0
-    for row in range(len(directions)):
-        size = terms = 0.0
-        largest = 0
-        for k in range(len(normal) if in_use(mask, row) else 0):
-            term = normal[k] * directions[row, k]
-            size, terms = size + term, terms + abs(term)
-            largest = k if abs(term) > abs(normal[largest] * directions[row, largest]) else largest
-        if size and abs(size) <= CANCELLED * terms:
-            # What no sensor sees must not drift into sight through rounding.
-            directions[row, largest] -= size / normal[largest]
-            size = 0.0
-        sizes[row] = size
-        total += size * size
-    return total
 
 
 @inline

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridest.arrays import Matrix, Progress
-from hybridest.dynamics.events import EVENT_JUMP
 from hybridest.errors import require, unknown
-from hybridest.model.model import Model
-from hybridest.smoothing.backward.events import new_settler, settle_rows
+from hybridest.model.model import Model, equations_of, statistics_of
+from hybridest.smoothing.backward.events import new_settling, settle_rows
 from hybridest.smoothing.backward.rows import (
     HEAD,
     JUMP_WEIGHT,
@@ -72,6 +71,7 @@ def smooth_varpro(
         if str(value) not in known:
             raise unknown(kind, value, known)
     samples = as_samples(model, t, data)
+    _check_model(model)
     first, window = smooth_table(model, samples, None, options, None, covariance)
     started, rows, table = time.perf_counter(), window.results, window.table.copy()
     sensors, states, size = (
@@ -113,14 +113,37 @@ def smooth_varpro(
     sample, state = np.nonzero(first.std >= UNKNOWN)
     spread[sample, state, state] = UNKNOWN**2
     std = np.sqrt(np.abs(np.diagonal(spread, axis1=1, axis2=2)))
-    events = _write_rows(model, rows, x[:, :states], std, w, fit)
+    _write_rows(model, rows, x[:, :states], std, w, fit)
+    events = settle_rows(new_settling(window.system, window.releasing.settling.sections), rows)
     trajectory = replace(
         first,
-        **unpack_rows(model, rows, events, samples.origin),
+        **unpack_rows(model, window, rows, events, samples.origin),
         seconds=first.seconds + time.perf_counter() - started,
         covariance=spread if covariance else None,
     )
     return VarproResult(trajectory, objective, converged)
+
+
+def _check_model(model: Model) -> None:
+    equations = equations_of(model)
+    declared, rows = equations.declared, equations.rows
+    kinds = {one.kind for one in declared.states.values()}
+    variances = np.diagonal(statistics_of(model).sensor_covariance, axis1=1, axis2=2)
+    has = {
+        "rotations": "rotation" in kinds or any(row.quaternion for row in rows),
+        "angle states": "angle" in kinds,
+        "bounds": np.isfinite([declared.low, declared.high]).any(),
+        "parts": bool(model.parts),
+        "constraints": len(rows) > len(model.measurements),
+        "outputs": bool(model.outputs),
+        "delays": bool(equations.delays),
+        "a std that is a formula": any(
+            k and k.std is not None for row in rows for k in row.by_mode
+        ),
+        "a std of zero": not variances.all(),
+    }
+    refused = ", ".join(name for name, found in has.items() if found)
+    require(not refused, f"the varpro method cannot take {refused}. Use the default method.")
 
 
 def _line_search(
@@ -138,8 +161,8 @@ def _line_search(
     return x, problem.fit(x), 1.0
 
 
-def _write_rows(model: Model, rows: Matrix, x: Matrix, std: Matrix, w: Matrix, fit: Fit) -> Matrix:
-    """Fills the rows in the smoother's layout, and returns the events in them."""
+def _write_rows(model: Model, rows: Matrix, x: Matrix, std: Matrix, w: Matrix, fit: Fit) -> None:
+    """Fills the rows in the smoother's layout."""
     chosen = np.arange(len(w)), w.argmax(1)
     reset = fit.squared_error[chosen] > _RESET_SQUARED_ERROR
     if not model.discrete:  # w belongs to intervals, and a sample lies between two
@@ -150,5 +173,3 @@ def _write_rows(model: Model, rows: Matrix, x: Matrix, std: Matrix, w: Matrix, f
         -reset[1:].astype(float) * np.diff(rows[:, 0]) / 2 * (not model.discrete)
     )
     rows[:, HEAD:] = np.c_[w, x, std, fit.error[chosen][:, : x.shape[1]] * reset[:, None]]
-    events = np.zeros((len(rows), EVENT_JUMP + x.shape[1]))
-    return events[: settle_rows(new_settler(w.shape[1], x.shape[1]), rows, events)]

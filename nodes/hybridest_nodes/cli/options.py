@@ -60,6 +60,16 @@ def numbers(option: str, words: Iterable[str] | None) -> dict[str, float]:
     return {name: number(f"{option} {name}", text) for name, text in pairs(option, words).items()}
 
 
+def numbers_or_lists(option: str, words: Iterable[str] | None) -> dict[str, float | list[float]]:
+    """A list is written [1, 2, 3]."""
+    return {
+        name: [number(f"{option} {name}", one) for one in text[1:-1].split(",")]
+        if text.startswith("[") and text.endswith("]")
+        else number(f"{option} {name}", text)
+        for name, text in pairs(option, words).items()
+    }
+
+
 def ranges(option: str, words: Iterable[str] | None) -> dict[str, tuple[float, float]]:
     found = {}
     for name, text in pairs(option, words).items():

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -17,7 +18,7 @@ from hybridest_nodes.cli.options import (
     Plot,
     Reading,
     Seed,
-    numbers,
+    numbers_or_lists,
 )
 from hybridest_nodes.cli.terminal import finish, grid, working
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from numpy.typing import NDArray
 
     from hybridest import Model, SensorHealth, Trajectory
+    from hybridest.arrays import Vector
     from hybridest_nodes.tables.table import Table
     from hybridest_nodes.tables.writing import Values
 
@@ -56,7 +58,11 @@ def open_model(name: str, parameters: list[str] | None = None, guards: bool = Tr
     warnings.simplefilter("ignore", UnevenTimesWarning)  # commands give it as a note
     model = load_model(name)
     with located(name):
-        model = model.with_parameters(**numbers("--param", parameters)) if parameters else model
+        model = (
+            model.with_parameters(**numbers_or_lists("--param", parameters))
+            if parameters
+            else model
+        )
         return model if guards else model.without_guards()
 
 
@@ -108,7 +114,7 @@ def simulate(
             duration,
             rate,
             conditions=conditions,
-            initial=numbers("--initial", initial),
+            initial=numbers_or_lists("--initial", initial),
             inputs=pairs("--input", inputs),
             seed=seed,
             progress=progress,
@@ -126,6 +132,7 @@ def simulate(
         "seconds": run.seconds,
     }
     lines = [f"{len(run.t):,} samples with {len(run.events):,} events.", _mode_line(run.mode)]
+    lines += [_mode_line(modes, part) for part, modes in run.parts.items()]
     finish(as_json, result, [*lines, f"Wrote {output}." if output else "Add -o FILE to keep them."])
 
 
@@ -133,34 +140,52 @@ def _shares(modes: "NDArray[np.str_]") -> dict[str, float]:
     return {name: count / len(modes) for name, count in Counter(modes.tolist()).most_common()}
 
 
-def _mode_line(modes: "NDArray[np.str_]") -> str:
-    return (
-        "Modes: " + ", ".join(f"{name} {share:.0%}" for name, share in _shares(modes).items()) + "."
+def _mode_line(modes: "NDArray[np.str_]", of: str = "Modes") -> str:
+    shares = ", ".join(f"{name} {share:.0%}" for name, share in _shares(modes).items())
+    return f"{of}: {shares}."
+
+
+def _part_summary(
+    estimate: "Trajectory", part: str, table: "Table", truth: list[str] | None
+) -> tuple[dict[str, object], str]:
+    modes = estimate.part_mode(part)
+    agreed = (
+        _share_agreeing(table.t, truth, estimate.t, modes, list(estimate.parts[part]))
+        if truth
+        else None
     )
+    line = _mode_line(modes, part) + ("" if agreed is None else f" Agreement: {agreed:.1%}.")
+    return {"modes": _shares(modes), "agreement": agreed}, line
+
+
+def _share_agreeing(
+    t: "Vector",
+    truth: Sequence[str],
+    times: "Vector",
+    modes: "NDArray[np.str_]",
+    known: Sequence[str],
+) -> float | None:
+    """Of the labelled samples. Labels are names or indices."""
+    names = {str(k): name for k, name in enumerate(known)} | {name: name for name in known}
+    labels = dict(zip(t.tolist(), map(names.get, truth), strict=True))
+    same = [
+        labels[t] == mode for t, mode in zip(times.tolist(), modes, strict=True) if labels.get(t)
+    ]
+    return float(sum(same) / len(same)) if same else None
 
 
 def agreement(table: "Table", truth: str | None, estimate: "Trajectory") -> float | None:
-    """The share of labelled samples whose mode is the estimate's. Labels are names or indices."""
     from hybridest.errors import require
 
     if truth is None and table.position("true_mode") is None:
         return None
-    names = {str(k): name for k, name in enumerate(estimate.modes)} | {
-        name: name for name in estimate.modes
-    }
-    labels = dict(
-        zip(table.t.tolist(), map(names.get, table.text(truth or "true_mode")), strict=True)
-    )
-    same = [
-        labels[t] == mode
-        for t, mode in zip(estimate.t.tolist(), estimate.mode, strict=True)
-        if labels.get(t)
-    ]
+    labels = table.text(truth or "true_mode")
+    agreed = _share_agreeing(table.t, labels, estimate.t, estimate.mode, estimate.modes)
     require(
-        same or truth is None,
+        agreed is not None or truth is None,
         f"--truth: {truth} holds neither the model's mode names nor their indices",
     )
-    return float(sum(same) / len(same)) if same else None
+    return agreed
 
 
 def _judge(sensor: "SensorHealth") -> str:
@@ -236,6 +261,8 @@ def smooth(
     import numpy as np
 
     import hybridest
+    from hybridest.model.model import equations_of
+    from hybridest_nodes.tables.samples import samples_for
     from hybridest_nodes.tables.writing import absolute_times, write_csv, write_log
 
     outputs.check([log, model], output, events, plot=plot)
@@ -243,14 +270,20 @@ def smooth(
         open_model(model, parameters, guards),
         hybridest.SmootherOptions(hypotheses, gate, max_gap, history, max_ahead),
     )
-    columns = (*system.measurements, *system.inputs)
-    table = reading.read(log).timed(columns, system.measurements if system.inputs else ())
-    data = {name: table[name] for name in columns}
+    table, data = samples_for(system, reading.read(log), predicting=True)
     with working("Smoothing") as progress:
         estimate = hybridest.smooth(
             system, table.t, data, lag=lag, method=method, options=options, progress=progress
         )
     agreed, (judged, judgement) = agreement(table, truth, estimate), verdict(system, estimate)
+    true_parts = {
+        part: table.text(f"true_{part}_mode")
+        for part in system.parts
+        if table.position(f"true_{part}_mode") is not None
+    }
+    parts = {
+        part: _part_summary(estimate, part, table, true_parts.get(part)) for part in system.parts
+    }
     if output:
         write_log(output, estimate.columns() | {"t": absolute_times(estimate.t, table.origin)})
     if events:
@@ -262,23 +295,26 @@ def smooth(
             "from": [event.from_mode for event in found],
             "to": [event.to_mode for event in found],
         }
-        write_csv(
-            events, rows | {f"{s}_jump": [event.jump[s] for event in found] for s in system.states}
-        )
+        for name in equations_of(system).declared.states.coordinates:
+            rows[f"{name}_jump"] = [event.jump[name] for event in found]
+        write_csv(events, rows)
     if plot:
         from hybridest_nodes.plots.trajectories import plot_estimate
 
         true_states = {
-            s: table[f"true_{s}"] for s in system.states if table.position(f"true_{s}") is not None
+            s: table[f"true_{s}"]
+            for s in estimate.states
+            if table.position(f"true_{s}") is not None
         }
         true_modes = table.text(truth or "true_mode") if agreed is not None else None
-        plot_estimate(plot, system, estimate, table.t, data, true_states, true_modes)
+        plot_estimate(plot, system, estimate, table.t, data, true_states, true_modes, true_parts)
     resets = sum(event.reset for event in estimate.events)
     result = {
         "samples": len(estimate.t),
         "modes": _shares(estimate.mode),
         "events": estimate.events,
         "origin": table.origin,
+        "parts": {part: summary for part, (summary, _) in parts.items()},
     }
     result |= {
         "counts": estimate.counts,
@@ -289,6 +325,7 @@ def smooth(
         f"{len(estimate.t):,} samples, with {len(estimate.events):,} events of which "
         f"{resets:,} are jumps.",
         _mode_line(estimate.mode),
+        *(line for _, line in parts.values()),
         "" if agreed is None else f"Agreement with the true modes: {agreed:.1%}.",
         f"Wrote {output}." if output else "Add -o FILE to keep the estimates.",
     ]

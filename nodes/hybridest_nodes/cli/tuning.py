@@ -38,12 +38,12 @@ def tune(
 ) -> None:
     """Fit a model's noise levels and parameters to logs."""
     import hybridest
+    from hybridest_nodes.tables.samples import samples_for
 
     outputs.check([*logs, model], output, plot=plot)
     system = open_model(model, guards=guards)
-    columns = (*system.measurements, *system.inputs)
-    tables = [reading.read(log).timed(columns) for log in logs]
-    data = [(table.t, {name: table[name] for name in columns}) for table in tables]
+    read = [samples_for(system, reading.read(log)) for log in logs]
+    tables, data = [table for table, _ in read], [(table.t, columns) for table, columns in read]
     for table in tables if truth else ():
         table.text(truth or "")
     with working("Tuning") as progress:

@@ -22,6 +22,7 @@ from hybridest_nodes.refit.worker import attempt
 from hybridest_nodes.tables.formats.messages import flatten
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.reading import read_log
+from hybridest_nodes.tables.samples import samples_for
 from hybridest_nodes.tables.writing import write_csv
 from hybridest_sim import load_model
 
@@ -89,9 +90,8 @@ class _Job:
         from hybridest import tune
 
         assert self.model is not None
-        columns = (*self.model.measurements, *self.model.inputs)
-        table = read_log(self.log, self.options).timed(columns)
-        done = tune(self.model, [(table.t, {name: table[name] for name in columns})], self.fit)
+        table, data = samples_for(self.model, read_log(self.log, self.options))
+        done = tune(self.model, [(table.t, data)], self.fit)
         done.model.save(output)
         row: Row = {
             "seconds": done.seconds,

@@ -2,20 +2,22 @@
 
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from hybridest.errors import InputError, require
+from hybridest.errors import InputError, quote, require
 from hybridest.files import replacing
 from hybridest_nodes.host import Host
+from hybridest_nodes.kinds.smoother import SmootherNode
 from hybridest_nodes.launch_file import Launch
 from hybridest_nodes.node import Message, Source
 from hybridest_nodes.output_paths import check_outputs
 from hybridest_nodes.recordings.writers import writer_for
 from hybridest_nodes.tables.feed import Feed
 from hybridest_nodes.tables.options import ReadOptions
+from hybridest_nodes.tables.samples import SampleShape
 from hybridest_nodes.wire.topics import matches
 
 
@@ -45,6 +47,25 @@ def _routes(launch: Launch, feed: Feed, names: list[str]) -> dict[str, list[str]
         f"({', '.join(entries)}). Choose those to use with --topic.",
     )
     return dict.fromkeys(recorded, entries)
+
+
+def _sample_shape(hosts: Sequence[Host]) -> SampleShape:
+    """Of what the nodes that read the log together want of it."""
+    units, vectors = dict[str, str](), dict[str, Sequence[str]]()
+    for host in hosts:
+        own = (
+            SampleShape.of(host.node.model)
+            if isinstance(host.node, SmootherNode)
+            else SampleShape({}, {})
+        )
+        vectors |= own.vectors
+        for name, unit in own.units.items():
+            column = host.settings.map.get(name, name)
+            require(
+                units.setdefault(column, unit) == unit,
+                f"two models want {quote(column)} in different units: replay them one at a time",
+            )
+    return SampleShape(units, vectors)
 
 
 def _deliver(
@@ -106,6 +127,7 @@ def replay(
             )
         ]
         needed = [host.settings.map.get(name, name) for host in fed for name in host.node.columns()]
+        shape = _sample_shape(fed)
         for host in hosts:
             host.node.start()
 
@@ -113,7 +135,9 @@ def replay(
             as_recorded = feed.is_recording and all(
                 topics == [topic] for topic, topics in routes.items()
             )
-            for count, (topic, message) in enumerate(feed.messages(() if as_recorded else needed)):
+            for count, (topic, message) in enumerate(
+                feed.messages(() if as_recorded else needed, shape)
+            ):
                 yield from ((entry, message) for entry in routes.get(topic, ()))
                 if progress and count % 1000 == 0:
                     progress(count)

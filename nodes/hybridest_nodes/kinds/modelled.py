@@ -5,13 +5,14 @@ from pydantic import Field
 from hybridest import Model
 from hybridest.documents import Section
 from hybridest.errors import located
+from hybridest.model.schema import Numbers
 from hybridest_nodes.node import Context
 from hybridest_sim import load_model
 
 
 class ModelSettings(Section):
     model: str
-    parameters: dict[str, float] = Field(default_factory=dict)
+    parameters: dict[str, Numbers] = Field(default_factory=dict)
 
     def load(self, context: Context) -> Model:
         with located("model"):

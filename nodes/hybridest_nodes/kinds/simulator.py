@@ -6,7 +6,10 @@ from pathlib import Path
 
 from pydantic import Field
 
-from hybridest.errors import located, require, unknown
+from hybridest.errors import located, require
+from hybridest.model.model import vector_columns
+from hybridest.model.points import given_start
+from hybridest.model.schema import Numbers
 from hybridest_nodes.kinds.modelled import ModelSettings
 from hybridest_nodes.kinds.smoother import event_message
 from hybridest_nodes.node import Context, Message, Outputs, Source, SourceSettings
@@ -16,7 +19,7 @@ class SimulatorSettings(SourceSettings, ModelSettings):
     rate: float = Field(100.0, gt=0)
     duration: float | None = Field(None, gt=0)
     seed: int | None = Field(None, ge=0)
-    initial: dict[str, float] = Field(default_factory=dict)
+    initial: dict[str, Numbers] = Field(default_factory=dict)
     sensor_noise: float = Field(1.0, ge=0)
     process_noise: float = Field(1.0, ge=0)
     dropouts: float = Field(0.0, ge=0, le=1)
@@ -34,9 +37,8 @@ class SimulatorNode(Source):
     def __init__(self, settings: SimulatorSettings, context: Context) -> None:
         super().__init__(settings, context)
         self.model, self._done = settings.load(context), 0
-        for name in set(settings.initial) - set(self.model.states):
-            with located("initial"):
-                raise unknown("state", name, self.model.states)
+        with located("initial"):
+            given_start(self.model, settings.initial)
 
     def files_read(self) -> Sequence[Path]:
         return [self.context.path(self.settings.model)]
@@ -52,6 +54,10 @@ class SimulatorNode(Source):
         self._simulator = Simulator(self.model, settings.rate, conditions, settings.initial, seed)
 
     def step(self, topic: str, message: Message) -> Outputs:
+        for name, vector in vector_columns(self.model).items():
+            message = (
+                message if message.get(name) is None else message | vector.by_column(message[name])
+            )
         given = {name: message[name] for name in self.model.inputs if message.get(name) is not None}
         require(
             all(type(value) in (int, float) for value in given.values()), "inputs must be numbers"
@@ -65,11 +71,12 @@ class SimulatorNode(Source):
             yield number / rate
             sample, self._done = next(self._simulator), number + 1
             yield "sensors", {"timestamp": sample.t, **sample.readings, **sample.inputs}
-            truth = {
+            truth: Message = {
                 "mode": sample.mode,
                 "mode_index": self.model.modes.index(sample.mode),
                 "state": sample.state,
             }
+            truth |= {"parts": self._simulator.part_modes} if self.model.parts else {}
             yield "truth", {"timestamp": sample.t, **truth}
             yield from (("event", event_message(event)) for event in sample.events)
 

@@ -1,8 +1,9 @@
 """Modes, measurements, states and events over time."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -13,14 +14,15 @@ from numpy.typing import NDArray
 
 from hybridest import Event, Model, Trajectory
 from hybridest.arrays import Vector
-from hybridest.formula.graph import Symbol
 from hybridest.model.model import equations_of
+from hybridest.model.readings import sensor_columns
 from hybridest_nodes.plots.canvas import canvas, colour
 from hybridest_sim import Simulation
 
 ModeNames: TypeAlias = Sequence[str] | NDArray[np.str_]
-MOST_PANELS = 16
-ESTIMATE, READING, JUMP = "#1f4e9c", "0.65", "#c0392b"
+FEW_PANELS, MOST_PANELS = 9, 16
+ESTIMATE, READING, JUMP, TRUTH = "#1f4e9c", "0.65", "#c0392b", "orange"
+ELEMENTS = (ESTIMATE, "#1b7837", "#762a83", "0.25", "#8c510a", "#01858e")
 
 
 def mode_strips(
@@ -40,18 +42,83 @@ def mode_strips(
     return [Patch(color=colour(k), label=f" {mode}") for k, mode in enumerate(modes)]
 
 
-def _panels(model: Model) -> dict[str, tuple[list[str], str | None]]:
-    """Label to (measurements, state). A sensor that reads a state directly shares its panel."""
-    equations, direct = equations_of(model), {}
-    for k, name in enumerate(model.measurements):
-        nodes = {equations.graph.nodes[sensors[k]] for sensors in equations.sensors}
-        if isinstance(node := nodes.pop(), Symbol) and node.array == "state" and not nodes:
-            direct[name] = model.states[node.position]
-    panels: dict[str, tuple[list[str], str | None]] = {
-        f"{m} ": ([m], None) for m in model.measurements if m not in direct
-    }
-    panels |= {state: ([m for m in direct if direct[m] == state], state) for state in model.states}
+class Panel(NamedTuple):
+    sensors: list[str]
+    columns: list[str]  # of the estimate
+    labels: list[str]  # of its lines, if it has several
+
+
+def _panels(model: Model) -> dict[str, Panel]:
+    """A sensor that reads a state directly shares its panel. Past a few panels, so do the elements
+    of a vector. A rotation is shown by its angles."""
+    equations, names, direct = equations_of(model), (*model.states, *model.outputs), {}
+    for name, row in zip(model.measurements, equations.rows, strict=False):
+        nodes = {one.value for one in row.by_mode if one}
+        if len(nodes) == 1 and nodes <= {*equations.published}:
+            direct[name] = names[equations.published.index(nodes.pop())]
+    shown = [*equations.declared.states.values(), *equations.outputs.values()]
+    apart = (
+        len(model.measurements) - len(direct) + sum(len(k.coordinates) for k in shown) <= FEW_PANELS
+    )
+    panels: dict[str, Panel] = {}
+    for sensor in equations.measurements.values():
+        columns = [name for name in sensor_columns(sensor) if name not in direct]
+        if apart:
+            panels |= {f"{name} ": Panel([name], [], []) for name in columns}
+        elif columns:
+            panels[f"{sensor.name} "] = Panel(columns, [], _ends(sensor.name, columns))
+    for one in shown:
+        for label, columns in (
+            {k: [k] for k in one.coordinates} if apart else {one.name: one.coordinates}
+        ).items():
+            sensors = [name for name, column in direct.items() if column in columns]
+            panels[label] = Panel(sensors, columns, _ends(one.name, columns))
     return dict(list(panels.items())[:MOST_PANELS])
+
+
+def _ends(name: str, columns: list[str]) -> list[str]:
+    return [column.removeprefix(f"{name}_") for column in columns] * (len(columns) > 1)
+
+
+def _draw_panel(
+    axes: Axes,
+    panel: Panel,
+    t: Vector,
+    data: Mapping[str, Vector],
+    truth: Mapping[str, Vector],
+    estimate: Trajectory | None,
+) -> None:
+    shades = [ELEMENTS[k % len(ELEMENTS)] for k in range(len(panel.labels) or 1)]
+    for k, sensor in enumerate(panel.sensors):
+        shade = shades[k] if panel.labels and not panel.columns else READING
+        axes.plot(t, data[sensor], ".", color=shade, markersize=3, rasterized=True)
+    bands = []
+    for column, shade in zip(panel.columns, shades, strict=False):
+        if estimate:
+            mean, std = (
+                one[:, estimate.states.index(column)] for one in (estimate.mean, estimate.std)
+            )
+            axes.plot(estimate.t, mean, color=shade, linewidth=1.6)
+            bands.append((estimate.t, mean - 1.96 * std, mean + 1.96 * std, shade))
+        if column in truth:
+            axes.plot(
+                t,
+                truth[column],
+                color=TRUTH if estimate else shade,
+                linewidth=0.7 if estimate else 1.2,
+            )
+    axes.set_ylim(axes.get_ylim())  # the first samples' bands would dwarf the rest
+    for times, low, high, shade in bands:
+        axes.fill_between(times, low, high, color=shade, alpha=0.25, linewidth=0, rasterized=True)
+    if panel.labels:
+        lines = [Line2D([], [], color=shade) for shade in shades]
+        axes.legend(
+            lines,
+            panel.labels,
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+            ncols=1 + len(lines) // 6,
+        )
 
 
 def _draw(
@@ -61,46 +128,28 @@ def _draw(
     data: Mapping[str, Vector],
     true_states: Mapping[str, Vector],
     true_modes: ModeNames | None,
+    true_parts: Mapping[str, ModeNames],
     estimate: Trajectory | None,
     events: Sequence[Event],
 ) -> None:
     panels, strips = _panels(model), dict[str, tuple[Vector, ModeNames]]()
-    if estimate:
+    own_modes = model.modes if len(model.modes) > 1 or not model.parts else ()
+    if estimate and own_modes:
         strips["mode"] = estimate.t, estimate.mode
-    if true_modes is not None:
+    if true_modes is not None and own_modes:
         strips["true mode"] = t, true_modes
-    with canvas(path, 10, 1.2 + 1.35 * len(panels)) as figure:
+    for part in model.parts:
+        strips |= {f"{part} ": (estimate.t, estimate.part_mode(part))} if estimate else {}
+        strips |= {f"true {part} ": (t, true_parts[part])} if part in true_parts else {}
+    modes = list(dict.fromkeys(chain(own_modes, *model.parts.values())))
+    with canvas(path, 10, 1.2 + 1.35 * len(panels) + 0.27 * max(len(strips) - 2, 0)) as figure:
         top, *rest = figure.subplots(
             1 + len(panels), sharex=True, height_ratios=[0.2 * len(strips)] + [1] * len(panels)
         )
-        key: list[Artist] = [*mode_strips(top, model.modes, strips)]
-        for axes, (label, (sensors, state)) in zip(rest, panels.items(), strict=True):
-            for sensor in sensors:
-                axes.plot(t, data[sensor], ".", color=READING, markersize=3, rasterized=True)
-            if estimate and state:
-                mean, band = (
-                    one[:, model.states.index(state)]
-                    for one in (estimate.mean, 1.96 * estimate.std)
-                )
-                axes.plot(estimate.t, mean, color=ESTIMATE, linewidth=1.6)
-                axes.set_ylim(axes.get_ylim())  # the first samples' bands would dwarf the rest
-                axes.fill_between(
-                    estimate.t,
-                    mean - band,
-                    mean + band,
-                    color=ESTIMATE,
-                    alpha=0.25,
-                    linewidth=0,
-                    rasterized=True,
-                )
-            if state and state in true_states:
-                axes.plot(
-                    t,
-                    true_states[state],
-                    color="orange" if estimate else ESTIMATE,
-                    linewidth=0.7 if estimate else 1.2,
-                )
-            jumps = [event.t for event in events if event.reset]
+        key: list[Artist] = [*mode_strips(top, modes, strips)]
+        jumps = [event.t for event in events if event.reset]
+        for axes, (label, panel) in zip(rest, panels.items(), strict=True):
+            _draw_panel(axes, panel, t, data, true_states, estimate)
             axes.vlines(
                 jumps,
                 0,
@@ -115,7 +164,7 @@ def _draw(
         rest[-1].set_xlabel("time (s)")
         key.append(Line2D([], [], color=READING, marker=".", linestyle="", label="measured"))
         key += [Line2D([], [], color=ESTIMATE, label="estimate, 95% band")] * bool(estimate)
-        key += [Line2D([], [], color="orange" if estimate else ESTIMATE, label="truth")] * bool(
+        key += [Line2D([], [], color=TRUTH if estimate else ESTIMATE, label="truth")] * bool(
             true_states
         )
         key.append(Line2D([], [], color=JUMP, linestyle=":", label="jump"))
@@ -133,10 +182,13 @@ def plot_estimate(
     data: Mapping[str, Vector],
     true_states: Mapping[str, Vector],
     true_modes: ModeNames | None,
+    true_parts: Mapping[str, ModeNames] | None = None,
 ) -> None:
-    _draw(path, model, t, data, true_states, true_modes, estimate, estimate.events)
+    _draw(
+        path, model, t, data, true_states, true_modes, true_parts or {}, estimate, estimate.events
+    )
 
 
 def plot_simulation(path: Path, run: Simulation) -> None:
-    states = dict(zip(run.model.states, run.state.T, strict=True))
-    _draw(path, run.model, run.t, run.data, states, run.mode, None, run.events)
+    states = dict(zip((*run.model.states, *run.model.outputs), run.state.T, strict=True))
+    _draw(path, run.model, run.t, run.data, states, run.mode, run.parts, None, run.events)

@@ -13,6 +13,7 @@ from hybridest_nodes.tables.names import match
 from hybridest_nodes.tables.numbers import NotANumber, to_numbers
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.reading import reading, stream_log
+from hybridest_nodes.tables.samples import SampleShape, element_map, shaped
 from hybridest_nodes.tables.table import Table
 
 
@@ -40,33 +41,33 @@ class Feed:
             counts[topic] = counts.get(topic, 0) + 1
         return counts
 
-    def messages(self, needed: Sequence[str] = ()) -> Iterator[tuple[str, Message]]:
+    def messages(
+        self, needed: Sequence[str] = (), shape: SampleShape | None = None
+    ) -> Iterator[tuple[str, Message]]:
         """The `needed` names are matched to columns, and a table must have them all."""
+        shape = shape or SampleShape({}, {})
+        needed = [*needed, *(name for name in self.options.map if name not in shape.vectors)]
         if self.is_recording:
             with reading(self.path):
-                yield from self._renamed(needed) if needed or self.options.map else self._recorded()
+                yield from self._renamed(needed, shape) if needed else self._recorded()
             return
         for part in stream_log(self.path, self.options):
-            self.notes |= dict.fromkeys(part.notes)
-            yield from (
-                ("", message) for message in _rows(part, [*needed, *self.options.map], self.notes)
-            )
+            table = shaped(part, shape)
+            self.notes |= dict.fromkeys(table.notes)
+            yield from (("", message) for message in _rows(table, needed, self.notes, shape))
 
-    def _renamed(self, needed: Sequence[str]) -> Iterator[tuple[str, Message]]:
+    def _renamed(self, needed: Sequence[str], shape: SampleShape) -> Iterator[tuple[str, Message]]:
         """Lifts nested and differently spelt fields to the names that are needed."""
-        needed, renames, seen = (
-            [*needed, *self.options.map],
-            dict[str, dict[str, str]](),
-            dict[str, None](),
-        )
+        renames, seen = dict[str, dict[str, str]](), dict[str, None]()
         for topic, message in self._recorded():
             if topic not in renames:
                 names = [name for name, _ in flatten(message)]
                 full = [f"{topic.strip('/')}/{name}" for name in names]
+                mapped = element_map(shape, full, self.options.map)
                 found = {
-                    n: match(self.options.map.get(n, n), full)
+                    n: match(mapped.get(n, n), full)
                     for n in needed
-                    if n not in message or n in self.options.map
+                    if n not in message or n in mapped
                 }
                 renames[topic] = {name: names[k] for name, k in found.items() if k is not None}
                 seen |= dict.fromkeys(chain(names, renames[topic]))
@@ -82,13 +83,16 @@ class Feed:
                 )
 
 
-def _rows(table: Table, needed: Sequence[str], notes: dict[str, None]) -> Iterator[Message]:
+def _rows(
+    table: Table, needed: Sequence[str], notes: dict[str, None], shape: SampleShape
+) -> Iterator[Message]:
     columns = {table.names[k]: table._columns[k].values.tolist() for k in table._data_positions}
     for k in table._data_positions:
         if table._columns[k].fault:
             columns[table.names[k]] = [
                 _number_or_text(c, table.facts["decimal"]) for c in columns[table.names[k]]
             ]
+    columns = {name: values for name, values in columns.items() if name not in shape.vectors}
     columns |= {name: table[name].tolist() for name in needed}
     columns["timestamp"] = (table.t + table.origin).tolist()
     for row in zip(*columns.values(), strict=True):

@@ -1,0 +1,93 @@
+"""A model's parts as kernels see them. Their modes are numbered through, from 0."""
+
+import numpy as np
+
+from hybridest.arrays import Flags, IntMatrix, Ints, Matrix, Vector, ints
+from hybridest.dynamics.slopes import jacobian
+from hybridest.formula.machine_code import Routine, compile_routines
+from hybridest.model.equations import Equations
+from hybridest.model.statistics import Statistics
+from hybridest.native.kernels import inline
+from hybridest.native.matrices import padded
+from hybridest.native.record import Record
+
+
+class Parts(Record):
+    count: int
+    first_selector: int  # in the system's parameters: how much of each mode's flow acts
+    most_modes: int
+    local_size: int  # room for any part's local states
+    jump_size: int  # and for those that a reset moves
+
+    # By part.
+    first_mode: Ints
+    local: IntMatrix
+    locals: Ints
+    moved: Ints  # how many of the local states its modes move
+    flows_at: Ints  # each mode's rate of each moved state, with slopes
+    has_flows: Flags
+    rows: Ints  # part after part
+    first_row: Ints
+
+    # By mode.
+    owner: Ints
+    noise: Matrix
+    rate: Vector
+    prior: Vector
+
+
+def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
+    graph, parts = equations.graph, equations.parts
+    modes, sizes = [len(part.modes) for part in parts], [len(part.local) for part in parts]
+    local = ints(len(parts), max(sizes, default=0))
+    for row, part in zip(local, parts, strict=True):
+        row[: len(part.local)] = part.local
+    flows = [[flow[k] for flow in part.flows for k in part.local[: part.moved]] for part in parts]
+    routines = [Routine(rates, jacobian(graph, rates, size)) for rates in flows]
+    rows = [[k for k, row in enumerate(equations.rows) if row.part == p] for p in range(len(parts))]
+    resetting = [part.moved for part in parts if any(one.resets for one in part.transitions)]
+    return Parts(
+        count=len(parts),
+        first_selector=parts[0].selectors[0].position if parts else 0,
+        most_modes=max(modes, default=0),
+        local_size=padded(max(sizes, default=0) or len(parts[:1])),
+        jump_size=max(resetting, default=0),
+        first_mode=np.cumsum([0, *modes]),
+        local=local,
+        locals=np.array(sizes),
+        moved=np.array([part.moved for part in parts]),
+        flows_at=np.array(compile_routines(graph, routines) if parts else []),
+        has_flows=np.array([bool(set(rates) - {graph.zero}) for rates in flows]),
+        rows=np.array([k for own in rows for k in own]),
+        first_row=np.cumsum([0, *map(len, rows)]),
+        owner=np.repeat(np.arange(len(parts)), modes),
+        noise=statistics.part_noise.copy(),
+        rate=statistics.part_rate.copy(),
+        prior=statistics.part_prior.copy(),
+    )
+
+
+@inline
+def modes_of(parts: Parts, part: int) -> range:
+    return range(parts.first_mode[part], parts.first_mode[part + 1])
+
+
+@inline
+def select_mixture(parts: Parts, parameters: Vector, chances: Vector) -> None:
+    for mode in range(len(chances)):
+        parameters[parts.first_selector + mode] = chances[mode]
+
+
+@inline
+def select_mode(parts: Parts, parameters: Vector, mode: int) -> None:
+    for other in modes_of(parts, parts.owner[mode]):
+        parameters[parts.first_selector + other] = other == mode
+
+
+@inline
+def selected_mode(parts: Parts, parameters: Vector, part: int) -> int:
+    best = parts.first_mode[part]
+    for mode in modes_of(parts, part):
+        ahead = parameters[parts.first_selector + mode] > parameters[parts.first_selector + best]
+        best = mode if ahead else best
+    return best

@@ -1,0 +1,97 @@
+"""From a Gaussian of the states to the columns that users get: rotations' seven, and outputs."""
+
+import numpy as np
+
+from hybridest.arrays import Ints, Matrix, Vector, aligned
+from hybridest.dynamics.slopes import jacobian
+from hybridest.dynamics.system import System
+from hybridest.formula.graph import Symbol
+from hybridest.formula.machine_code import Routine, call, compile_routines
+from hybridest.model.equations import Equations
+from hybridest.native.kernels import kernel
+from hybridest.native.matrices import dot, mix_rows, padded, quadratic
+from hybridest.native.record import Record
+from hybridest.smoothing.directions import see
+from hybridest.smoothing.frames import UNKNOWN
+
+
+class Publishing(Record):
+    system: System
+    address: int  # zero if the columns are just the states
+    derived: int  # how many of them are not
+    slope_row: Ints  # by column
+    slopes: Matrix  # of the derived columns, then of the states
+    values: Vector
+    std: Vector
+    sizes: Matrix  # by column: how far each vague direction moves it
+    covariance: Matrix
+    along: Vector
+
+
+def new_publishing(system: System, equations: Equations) -> Publishing:
+    graph, size, columns = equations.graph, len(system.jump_covariance), equations.published
+    leaves = [graph.nodes[column] for column in columns]
+    plain = [
+        leaf.position if isinstance(leaf, Symbol) and leaf.array == "state" else -1
+        for leaf in leaves
+    ]
+    derived = [column for column, state in zip(columns, plain, strict=True) if state < 0]
+    numbers, address = iter(range(len(derived))), 0
+    if plain != list(range(system.states)):
+        (address,) = compile_routines(graph, [Routine(columns, jacobian(graph, derived, size))])
+    slopes = aligned(len(derived) + size, size)
+    slopes[len(derived) :] = np.eye(size)
+    return Publishing(
+        system=system,
+        address=address,
+        derived=len(derived),
+        slope_row=np.array([next(numbers) if k < 0 else len(derived) + k for k in plain]),
+        slopes=slopes,
+        values=np.zeros(len(columns)),
+        std=np.zeros(len(columns)),
+        sizes=aligned(len(columns), size),
+        covariance=aligned(padded(len(columns)), padded(len(columns))),
+        along=aligned(size),
+    )
+
+
+@kernel
+def publish(
+    publishing: Publishing,
+    t: float,
+    inputs: Vector,
+    mean: Vector,
+    variance: Vector,
+    covariance: Matrix,
+    directions: Matrix,
+    vague: int,
+) -> None:
+    """The `variance` of each state is whole, but the covariance leaves out the vague directions. A
+    difference of two unknown states may be known."""
+    slopes, values = publishing.slopes, publishing.values
+    call(publishing.address, t, mean, inputs, publishing.system.parameters, values, slopes)
+    for column in range(len(values)):
+        row = publishing.slope_row[column]
+        if row >= publishing.derived:
+            whole = variance[row - publishing.derived]
+        else:
+            whole = abs(quadratic(covariance, slopes[row], publishing.along))
+            if vague:
+                whole += see(directions, -1, slopes[row], publishing.sizes[column])
+        publishing.std[column] = (
+            min(np.sqrt(whole), UNKNOWN) if values[column] == values[column] else UNKNOWN
+        )
+
+
+@kernel
+def publish_covariance(
+    publishing: Publishing, covariance: Matrix, directions: Matrix, vague: int
+) -> None:
+    """After `publish`."""
+    slopes, rows, sizes = publishing.slopes, publishing.slope_row, publishing.sizes
+    for column in range(len(rows)):
+        see(directions, -1 if vague else 0, slopes[rows[column]], sizes[column])
+        mix_rows(publishing.along, slopes[rows[column]], covariance)
+        for other in range(column + 1):
+            shared = dot(publishing.along, slopes[rows[other]]) + dot(sizes[column], sizes[other])
+            publishing.covariance[column, other] = publishing.covariance[other, column] = shared

@@ -1,0 +1,41 @@
+"""How badly a reading fits: twice its negative log-likelihood."""
+
+import numpy as np
+
+from hybridest.arrays import Matrix, Vector
+from hybridest.dynamics.sensing import STATED_STD, Sensing
+from hybridest.native.kernels import inline, kernel
+
+# Wild readings come in bursts, so from this squared surprise on, the next one tells less.
+IN_A_BURST = 9.0
+
+
+@inline
+def bent(squared: float, bend: float) -> float:
+    """Past the bend, the likelihood falls off as 1 / |residual|."""
+    return bend + np.log(squared / bend) if squared > bend else squared
+
+
+@inline
+def flat_variance(sensing: Sensing, mode: int, row: int, noise: float, variance: float) -> float:
+    """For a constraint that other modes do not have. They put a flat density on it, as high as a
+    Gaussian of this variance is at its peak, and the likelihood is counted against that."""
+    spread = sensing.spread_variance[mode, row] + sensing.spread_ratio[mode, row] * noise
+    return max(spread - noise, 0.0) + variance
+
+
+@kernel
+def least_noise(covariance: Matrix, normal: Vector, mean: Vector, reading: float) -> float:
+    """The variance that rounding gives a reading, however exact it is said to be."""
+    terms, size = 0.0, abs(reading)
+    for k in range(len(normal)):
+        terms, size = (
+            terms + normal[k] ** 2 * abs(covariance[k, k]),
+            size + abs(normal[k] * mean[k]),
+        )
+    return 1e-13 * terms + (1e-13 * size) ** 2
+
+
+@inline
+def is_stated(sensing: Sensing, mode: int, row: int) -> bool:
+    return sensing.form[mode, row] == STATED_STD

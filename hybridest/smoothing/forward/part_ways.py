@@ -1,0 +1,285 @@
+"""The ways through an interval that a part has: staying, switching, or crossing a guard.
+
+Each is a Gaussian of the part's small space (z, c), before its readings.
+"""
+
+import numpy as np
+
+from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.dynamics.events import (
+    EVENT_JUMP,
+    EVENT_RESETS,
+    EVENT_TIME,
+    Journey,
+    cross,
+    new_journey,
+)
+from hybridest.dynamics.flow import begin
+from hybridest.dynamics.guards import condition_chance, evaluate_guard, recedes
+from hybridest.dynamics.parts import modes_of, select_mode, selected_mode
+from hybridest.dynamics.space import difference, shift
+from hybridest.dynamics.system import System
+from hybridest.formula.machine_code import call
+from hybridest.native.kernels import inline, kernel
+from hybridest.native.matrices import (
+    add,
+    add_outer,
+    add_scaled,
+    clear,
+    copy,
+    dot,
+    identity,
+    mix_rows,
+    quadratic,
+    sandwich,
+)
+from hybridest.native.record import Record
+from hybridest.smoothing.directions import see
+from hybridest.smoothing.forward.edges import Edges
+from hybridest.smoothing.forward.part_memory import PartMemory, place_of
+from hybridest.smoothing.forward.part_space import PartSpace, express, step_of
+from hybridest.smoothing.frames import (
+    PART_JUMP,
+    PART_RESET,
+    PART_RESET_TIME,
+    PART_SWITCH,
+    PART_SWITCH_TIME,
+    Frames,
+)
+
+# Any mode may be left by this chance in a sample, so that one which was ruled out can be found.
+LEAST_SWITCH = 1e-9
+
+
+class Ways(Record):
+    system: System
+    frames: Frames
+    edges: Edges
+    memory: PartMemory
+    space: PartSpace
+    journey: Journey
+    moved: Vector  # from where the edge's readings were linearised
+
+    # The way in hand.
+    mean: Vector
+    covariance: Matrix
+    survival: float = 1.0
+    events: Vector
+
+    # By mode, then moved state.
+    rates: Vector
+    rate_slopes: Matrix
+    carried: (
+        Matrix  # how a change in one moved state has spread to the others by the interval's end
+    )
+
+    map_t: Matrix
+    push: Vector
+    slope: Vector
+    along: Vector
+    product: Matrix
+    point: Vector
+    step: Vector
+
+
+def new_ways(system: System, memory: PartMemory, space: PartSpace, moved: Vector) -> Ways:
+    parts, size = system.parts, len(moved)
+    most = int(parts.moved.max(initial=0))
+    return Ways.with_scratch(
+        len(space.basis),
+        system=system,
+        frames=memory.frames,
+        edges=memory.edges,
+        memory=memory,
+        space=space,
+        journey=new_journey(system, 1e-6, linearise=True, free_events=2, events=16),
+        moved=moved,
+        events=np.zeros(PART_JUMP + parts.jump_size),
+        rates=np.zeros(most * parts.most_modes),
+        rate_slopes=aligned(most * parts.most_modes, size),
+        carried=np.zeros((most, most)),
+        point=aligned(size),
+        step=aligned(size),
+    )
+
+
+@kernel
+def prepare_ways(ways: Ways, frame: int, edge: int) -> None:
+    system, frames, part = ways.system, ways.frames, ways.space.part
+    parts, local = system.parts, system.parts.local[part]
+    flowing = frames.source[frame, edge] >= 0 and not system.discrete
+    for i in range(parts.moved[part]):
+        for j in range(parts.moved[part]):
+            ways.carried[i, j] = (
+                frames.transition[frame, edge, local[i], local[j]] - (i == j) if flowing else 0.0
+            )
+    if parts.has_flows[part]:
+        mean, t = frames.edge_mean[frame, edge], frames.time[frame] - frames.span[frame] / 2
+        call(
+            parts.flows_at[part],
+            t,
+            mean,
+            system.inputs,
+            system.parameters,
+            ways.rates,
+            ways.rate_slopes,
+        )
+
+
+@kernel
+def switch_chance(ways: Ways, source: int, dt: float) -> float:
+    """Of going to each other mode unforeseen. For two modes it is exact over any time."""
+    parts, others, total = ways.system.parts, 0, 0.0
+    for mode in modes_of(parts, parts.owner[source]):
+        others, total = others + (mode != source), total + parts.rate[mode] * (mode != source)
+    if not (others and dt > 0):
+        return 0.0
+    pace = parts.rate[source] + total / others**2
+    return max(-parts.rate[source] * np.expm1(-pace * dt) / (pace or 1.0), LEAST_SWITCH) / others
+
+
+@inline
+def _map(ways: Ways) -> None:
+    """Takes the way through the linear map, and pushes it."""
+    mix_rows(ways.along, ways.mean, ways.map_t)
+    add(ways.mean, ways.along, ways.push)
+    sandwich(ways.covariance, ways.map_t, ways.covariance, ways.product)
+
+
+@kernel
+def _follow_flows(ways: Ways, source: int, target: int, dt: float) -> None:
+    """The prediction mixed the modes' flows. This puts the way's own in their place: half of each,
+    for a switch."""
+    system, space, part = ways.system, ways.space, ways.space.part
+    parts, moved, unsure = system.parts, system.parts.moved[part], ways.slope
+    identity(ways.map_t)
+    clear(ways.push)
+    for k in range(moved):
+        rate = 0.0
+        clear(ways.step)
+        for mode in modes_of(parts, part):
+            share = ((mode == source) + (mode == target)) / 2 - system.parameters[
+                parts.first_selector + mode
+            ]
+            at = (mode - parts.first_mode[part]) * moved + k
+            if abs(share) > 1e-12:
+                rate += share * ways.rates[at]
+                add_scaled(ways.step, share, ways.rate_slopes[at])
+        damping = -dt * ways.step[parts.local[part, k]]
+        span = -dt * np.expm1(-damping) / damping if damping > 1e-6 else dt
+        express(space, ways.step, ways.slope)
+        rate += dot(ways.step, ways.moved)
+        for i in range(moved):
+            share = span * ((i == k) + ways.carried[i, k] / 2)
+            ways.push[space.white + i] += share * rate
+            for j in range(space.white if share else 0):
+                ways.map_t[j, space.white + i] += share * ways.slope[j]
+    _map(ways)
+    if source != target:  # at a time that is uniform over the interval
+        clear(unsure)
+        for k in range(moved):
+            new, old = (
+                (target - parts.first_mode[part]) * moved,
+                (source - parts.first_mode[part]) * moved,
+            )
+            unsure[space.white + k] = dt * (ways.rates[new + k] - ways.rates[old + k])
+        add_outer(ways.covariance, 1 / 12, unsure, unsure)
+
+
+@kernel
+def open_way(ways: Ways, edge: int, source: int, target: int, dt: float) -> None:
+    memory, space, parts = ways.memory, ways.space, ways.system.parts
+    at, part, white = place_of(memory, edge, source), space.part, space.white
+    clear(ways.mean)
+    clear(ways.covariance)
+    for i in range(parts.locals[part]):
+        ways.mean[i] = memory.offset[at, i]
+        for j in range(parts.locals[part]):
+            ways.covariance[i, j] = memory.widening[at, i, j]
+    for i in range(white):
+        ways.covariance[i, i] += 1
+    if parts.has_flows[part] and dt > 0:
+        _follow_flows(ways, source, target, dt)
+    for k in range(parts.moved[part]):
+        noise = dt * parts.noise[target, parts.local[part, k]]
+        for i in range(parts.moved[part] if noise else 0):
+            for j in range(parts.moved[part]):
+                a, b = ways.carried[i, k], ways.carried[j, k]
+                shape = (i == k) * (j == k) + (a * (j == k) + b * (i == k)) / 2 + a * b / 3
+                ways.covariance[white + i, white + j] += noise * shape
+    for k in range(len(ways.events)):
+        ways.events[k] = 0.0
+    ways.survival, ways.events[PART_SWITCH] = 1.0, source != target
+    ways.events[PART_SWITCH_TIME] = -dt / 2 * (source != target and not ways.system.discrete)
+
+
+@inline
+def _find_point(ways: Ways, frame: int, edge: int) -> None:
+    copy(ways.step, ways.moved)
+    step_of(ways.space, ways.mean, ways.step)
+    copy(ways.point, ways.frames.edge_mean[frame, edge])
+    shift(ways.system.space, ways.point, 1.0, ways.step)
+
+
+@kernel
+def guard_chance(ways: Ways, frame: int, edge: int, transition: int) -> float:
+    """That the guard holds on the way in hand. One on a state that is unknown is not asked."""
+    guard, edges, chance = ways.journey.guard, ways.edges, 1.0
+    _find_point(ways, frame, edge)
+    for k in range(evaluate_guard(guard, transition, ways.frames.time[frame], ways.point)):
+        if edges.vague[edge] and see(
+            edges.directions[edge], edges.vague[edge], guard.gradients[k], guard.along
+        ):
+            return 0.0
+        express(ways.space, guard.gradients[k], ways.slope)
+        chance *= condition_chance(
+            guard, transition, k, quadratic(ways.covariance, ways.slope, ways.along)
+        )
+    return chance
+
+
+@kernel
+def _note_events(ways: Ways, t: float) -> None:
+    journey, events, parts = ways.journey, ways.events, ways.system.parts
+    events[PART_SWITCH], events[PART_SWITCH_TIME] = 1.0, journey.events[0, EVENT_TIME] - t
+    for event in journey.events[: journey.event_count]:
+        if event[EVENT_RESETS]:
+            events[PART_RESET], events[PART_RESET_TIME] = 1.0, events[PART_SWITCH_TIME]
+            for k in range(parts.moved[ways.space.part]):
+                events[PART_JUMP + k] += event[EVENT_JUMP + parts.local[ways.space.part, k]]
+
+
+@kernel
+def cross_guard(ways: Ways, frame: int, edge: int, transition: int) -> int:
+    """Takes the way in hand, a stay, through the transition; returns the mode that it ends in."""
+    system, frames, journey, space = ways.system, ways.frames, ways.journey, ways.space
+    parts, motion, part, t = system.parts, journey.motion, space.part, frames.time[frame]
+    exits = system.first_exit[system.modes :]
+    journey.first_exit, journey.last_exit = (
+        exits[parts.first_mode[part]],
+        exits[parts.first_mode[part + 1]],
+    )
+    journey.event_count, journey.burst, journey.longest_shift = 0, 0, 10 * frames.span[frame]
+    select_mode(parts, system.parameters, system.source[transition] - system.modes)
+    copy(journey.start_covariance, frames.edge_covariance[frame, edge])
+    _find_point(ways, frame, edge)
+    begin(motion, t, ways.edges.mode[edge], ways.point)
+    cross(system, journey, transition, not system.discrete)
+    _note_events(ways, t)
+    difference(system.space, ways.step, motion.x, ways.point)
+    identity(ways.map_t)
+    clear(ways.push)
+    for k in range(parts.moved[part]):
+        state, slope = parts.local[part, k], ways.point
+        for other in range(len(slope)):
+            slope[other] = motion.transition_t[other, state] - (other == state)
+        express(space, slope, ways.slope)
+        ways.push[space.white + k] = ways.step[state] - dot(ways.slope, ways.mean)
+        for j in range(space.count):
+            ways.map_t[j, space.white + k] += ways.slope[j]
+    _map(ways)
+    target = selected_mode(parts, system.parameters, part)
+    for way_back in range(exits[target], exits[target + 1]):
+        if recedes(journey.guard, way_back, motion, journey.start_covariance):
+            ways.survival *= 1 - guard_chance(ways, frame, edge, way_back)
+    return target
