@@ -116,7 +116,7 @@ def _linearise_step(system: System, motion: Motion, h: float, precision: float) 
     rate_and_slope(system, motion.mode, motion.t + h / 2, motion.middle, motion.rate, series.slope)
     add(series.noise_rate, system.noise_rate[motion.mode], motion.extra_noise_rate)
     add_input_noise(system, motion.mode, motion.t + h / 2, motion.middle, 1.0, series.noise_rate)
-    discretise(series, h, precision)
+    discretise(series, h, precision, system.linear[motion.mode])
     compose(motion, series.transition_t)
     add(motion.noise, motion.noise, series.noise)
 
@@ -135,6 +135,14 @@ def _find_rounding(system: System, motion: Motion) -> None:
         motion.rounding[k] = 0.0
         for other in range(system.states):
             motion.rounding[k] += 1e-15 * abs(slope[k, other] * motion.x[other])
+    for at in system.space.rotations:  # it rounds each element of a vector by that of the largest
+        turned = spin = 0.0
+        for axis in range(at, at + 3):
+            spin += abs(motion.rate[axis])
+            for k in range(system.states):
+                turned = max(turned, abs(slope[k, axis]))
+        for k in range(system.states):
+            motion.rounding[k] += 1e-15 * (spin if at <= k < at + 3 else turned)
 
 
 @kernel
@@ -195,7 +203,7 @@ def move(system: System, motion: Motion, span: float, linearise: bool) -> None:
         else:
             rate_and_slope(system, mode, 0.0, motion.x, motion.rate, series.slope)
             clear(series.noise_rate)
-            discretise(series, span, 1e-16)
+            discretise(series, span, 1e-16, True)
         mix_rows(motion.change, motion.rate, series.integral_t)
         add(motion.x, motion.x, motion.change)
     elif span > 0:

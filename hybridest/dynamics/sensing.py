@@ -4,12 +4,12 @@ import numpy as np
 
 from hybridest.arrays import Array3, Flags, IntMatrix, Ints, Matrix, Vector, ints
 from hybridest.dynamics.slopes import jacobian
+from hybridest.dynamics.space import angle_ratio, hamilton
 from hybridest.formula.machine_code import Routine
 from hybridest.model.equations import Equations
 from hybridest.model.readings import CONSTRAINT
 from hybridest.model.statistics import Statistics
-from hybridest.native.kernels import kernel
-from hybridest.native.matrices import scale
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.record import Record
 
 # What a row is in a mode.
@@ -76,6 +76,25 @@ def sensor_routines(equations: Equations, sensing: Sensing, size: int) -> list[R
     return routines
 
 
+@inline
+def _offer_turn(offered: Vector, predicted: Vector, normals: Matrix) -> None:
+    """A quaternion has three errors, not four. Its x, y and z become half the turn from the
+    prediction to the reading, and its w is not used."""
+    back = predicted[0], -predicted[1], -predicted[2], -predicted[3]
+    error = hamilton((offered[0], offered[1], offered[2], offered[3]), back)
+    length = np.sqrt(error[0] ** 2 + error[1] ** 2 + error[2] ** 2 + error[3] ** 2)
+    # Loggers write zeros for a pose that they have lost.
+    ratio = angle_ratio(error) / 2 if 0.5 < length < 2 else np.nan
+    for k in range(4):
+        offered[k], predicted[k] = ratio * error[k] if k else np.nan, 0.0
+    for state in range(normals.shape[1]):
+        slope = hamilton(
+            (normals[0, state], normals[1, state], normals[2, state], normals[3, state]), back
+        )
+        for k in range(4):
+            normals[k, state] = slope[k]
+
+
 @kernel
 def offer_readings(
     sensing: Sensing,
@@ -96,16 +115,8 @@ def offer_readings(
             usable = 0 <= std < 1e100
             covariances[mode, row, row] = max(std * std, LEAST_VARIANCE) if usable else 1.0
             offered[row] = offered[row] if usable else np.nan
-    for first in sensing.quaternions:  # q and −q are one rotation
-        agreement = 0.0
-        for row in range(first, first + 4):
-            agreement += offered[row] * predicted[row]
-        for row in range(first, first + 4):
-            if np.isnan(agreement):
-                offered[row] = np.nan
-            elif agreement < 0:
-                predicted[row] = -predicted[row]
-                scale(normals[row], -1.0, normals[row])
+    for first in sensing.quaternions:
+        _offer_turn(offered[first:], predicted[first:], normals[first:])
 
 
 @kernel

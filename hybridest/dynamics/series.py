@@ -1,9 +1,11 @@
 """The exact step of dx/dt = A x + noise: Taylor series on a fraction of it, then doubling."""
 
-from hybridest.arrays import Matrix
-from hybridest.native.kernels import kernel
+from hybridest.arrays import IntMatrix, Matrix, ints
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
+    add_mirrored,
+    add_rows,
     add_scaled,
     clear,
     combine,
@@ -30,28 +32,56 @@ class Series(Record):
     integral_t: Matrix  # (∫ exp(A s) ds)ᵀ
     noise: Matrix  # ∫ exp(A s) W exp(A s)ᵀ ds
 
+    entries: IntMatrix  # the rows and columns of A's that are not zero
+    count: int = 0
     slope_t: Matrix
     term: Matrix
+    other_term: Matrix
     product: Matrix
 
 
 def new_series(states: int, size: int, chain: int) -> Series:
-    return Series.with_scratch(size, states=states, chain=chain)
+    return Series.with_scratch(size, states=states, chain=chain, entries=ints(size * size, 2))
 
 
-@kernel
-def discretise(series: Series, h: float, precision: float) -> None:
-    a, a_t, noise_term = series.slope, series.slope_t, series.noise_rate
-    transition_t, integral_t, noise = series.transition_t, series.integral_t, series.noise
-    term, product = series.term, series.product
-    transpose(a_t, a)
-    norm = 0.0
+@inline
+def _list_entries(series: Series) -> float:
+    """Returns A's norm."""
+    norm, count = 0.0, 0
     for row in range(series.states):
         total = 0.0
         for column in range(series.states):
-            total += abs(a[row, column])
+            series.entries[count, 0], series.entries[count, 1] = row, column
+            total, count = (
+                total + abs(series.slope[row, column]),
+                count + (series.slope[row, column] != 0),
+            )
         norm = max(norm, total)
-    doublings = 0
+    series.count = count
+    return norm
+
+
+@inline
+def _times_slope(series: Series, out: Matrix, factor: float, m: Matrix, transposed: bool) -> None:
+    """out = factor A m, or factor Aᵀ m. A machine's A is nearly all zeros."""
+    a = series.slope_t if transposed else series.slope
+    if len(m) == 4 or 3 * series.count > m.size:
+        multiply(out, a, m)
+        scale(out, factor, out)
+        return
+    clear(out)
+    for entry in range(series.count):
+        row, column = series.entries[entry, 1 * transposed], series.entries[entry, 1 - transposed]
+        add_rows(out, row, factor * a[row, column], m, column)
+
+
+@kernel
+def discretise(series: Series, h: float, precision: float, integrate: bool) -> None:
+    """The integral is found only on request."""
+    transition_t, integral_t, noise = series.transition_t, series.integral_t, series.noise
+    term, product, noise_term = series.term, series.product, series.noise_rate
+    transpose(series.slope_t, series.slope)
+    norm, doublings = _list_entries(series), 0
     while norm * h > 0.25 and doublings < 200:
         h, doublings = h / 2, doublings + 1
     identity(term)
@@ -60,27 +90,25 @@ def discretise(series: Series, h: float, precision: float) -> None:
     scale(integral_t, h, term)
     scale(noise_term, h, noise_term)
     copy(noise, noise_term)
-    bound, order = 1.0, 0
+    bound, order, other = 1.0, 0, series.other_term
     # The first term that carries noise down a chain counts, however small its units make it.
     least = max(4, 2 * series.chain)
-    while order < least or bound > precision:
+    while (order < least or bound > precision) and order <= least + 40:
         order += 1
         bound *= 2 * norm * h / order
-        multiply(product, term, a_t)
-        scale(term, h / order, product)
+        _times_slope(series, other, h / order, term, True)
+        term, other = other, term
         add(transition_t, transition_t, term)
-        add_scaled(integral_t, h / (order + 1), term)
-        multiply(product, a, noise_term)
-        transpose(noise_term, product)
-        combine(noise_term, h / (order + 1), noise_term, h / (order + 1), product)
-        add(noise, noise, noise_term)
-        if order > least + 40:
-            break
+        if integrate:
+            add_scaled(integral_t, h / (order + 1), term)
+        _times_slope(series, product, h / (order + 1), noise_term, False)
+        add_mirrored(noise_term, noise, product)
     for _ in range(doublings):
         identity(term)
         add(term, term, transition_t)
-        multiply(product, integral_t, term)
-        add(integral_t, integral_t, product)
+        if integrate:
+            multiply(product, integral_t, term)
+            add(integral_t, integral_t, product)
         sandwich(noise_term, term, noise, product)
         add(noise, noise, noise_term)
         multiply(product, transition_t, transition_t)

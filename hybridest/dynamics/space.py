@@ -61,7 +61,7 @@ def _quaternion(x: Vector, at: int) -> Quaternion:
 
 
 @inline
-def _times(p: Quaternion, q: Quaternion) -> Quaternion:
+def hamilton(p: Quaternion, q: Quaternion) -> Quaternion:
     return (
         p[0] * q[0] - p[1] * q[1] - p[2] * q[2] - p[3] * q[3],
         p[0] * q[1] + p[1] * q[0] + p[2] * q[3] - p[3] * q[2],
@@ -86,7 +86,7 @@ def _shift(space: Space, x: Vector, factor: float, step: Vector) -> None:
         angle = factor * np.sqrt(step[at] ** 2 + step[at + 1] ** 2 + step[at + 2] ** 2)
         ratio = factor * (np.sin(angle / 2) / angle if angle else 0.5)
         turn = np.cos(angle / 2), ratio * step[at], ratio * step[at + 1], ratio * step[at + 2]
-        q = _times(turn, _quaternion(x, at))
+        q = hamilton(turn, _quaternion(x, at))
         for k in range(3):
             space.turned[number, k] = q[k + 1] / (q[0] + np.copysign(1.0, q[0]))
     add_scaled(x, factor, step)
@@ -102,13 +102,21 @@ def shift(space: Space, x: Vector, factor: float, step: Vector) -> None:
         _shift(space, x, factor, step)
 
 
+@inline
+def angle_ratio(q: Quaternion) -> float:
+    """What its x, y and z are multiplied by to give the shortest turn that it stands for."""
+    sine = np.sqrt(q[1] ** 2 + q[2] ** 2 + q[3] ** 2)
+    return np.copysign(2 * math.atan2(sine, abs(q[0])) / sine, q[0]) if sine else 0.0
+
+
 @kernel
 def _difference(space: Space, out: Vector, to: Vector, start: Vector) -> None:
     for number in range(len(space.rotations)):
         back = _quaternion(start, space.rotations[number])
-        q = _times(_quaternion(to, space.rotations[number]), (-back[0], back[1], back[2], back[3]))
-        sine = np.sqrt(q[1] ** 2 + q[2] ** 2 + q[3] ** 2)
-        ratio = np.copysign(2 * math.atan2(sine, abs(q[0])) / sine, q[0]) if sine else 0.0
+        q = hamilton(
+            _quaternion(to, space.rotations[number]), (-back[0], back[1], back[2], back[3])
+        )
+        ratio = angle_ratio(q)
         for k in range(3):
             space.turned[number, k] = ratio * q[k + 1]
     subtract(out, to, start)

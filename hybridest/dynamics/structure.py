@@ -27,6 +27,18 @@ def is_curved(graph: Graph, formulas: Sequence[int]) -> bool:
     return bool(states_in(graph, _slopes(graph, formulas)))
 
 
+def bending_states(equations: Equations) -> Flags:
+    """Those that some slope depends on, and those that come to move them."""
+    graph, turning = equations.graph, equations.declared.states.values()
+    found = {k for state in turning if state.kind == "rotation" for k in state.span}
+    laws = [*equations.dynamics, *equations.sensors, *(one.reset for one in equations.transitions)]
+    found |= states_in(graph, [slope for formulas in laws for slope in _slopes(graph, formulas)])
+    needs = [states_in(graph, by_mode) for by_mode in zip(*equations.dynamics, strict=True)]
+    while more := set[int]().union(*(needs[k] for k in found)) - found:
+        found |= more
+    return np.isin(range(len(needs)), list(found))
+
+
 def has_exact_steps(equations: Equations, laws: Sequence[int], by_inputs: Sequence[int]) -> bool:
     """Whether their slopes are constant, and neither t nor dt appears."""
     graph = equations.graph

@@ -9,6 +9,7 @@ from hybridest.dynamics.series import Series, new_series
 from hybridest.dynamics.slopes import jacobian, padded_with_zeros, square_routine
 from hybridest.dynamics.space import Space, new_space
 from hybridest.dynamics.structure import (
+    bending_states,
     has_exact_steps,
     is_curved,
     landmarks,
@@ -66,7 +67,8 @@ class System(Record):
     rate_and_slope_at: Ints  # and with its Jacobian
     linear: Flags  # by mode: the Jacobian is constant, and t does not appear
     curved: int  # some mode's Jacobian depends on the state
-    lasting: Flags  # by state
+    bending: Flags  # by state
+    lasting: Flags
     noise_rate: Array3
     noise_step: Array3
     jump_covariance: Matrix
@@ -168,6 +170,7 @@ def compile_system(model: Model) -> System:
             ]
         ),
         curved=turns or any(is_curved(graph, one) for one in equations.dynamics),
+        bending=bending_states(equations),
         lasting=lasting_states(equations),
         noise_rate=aligned(modes, size, size),
         noise_step=aligned(modes, size, size),

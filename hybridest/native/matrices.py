@@ -114,6 +114,40 @@ def transpose(out: Matrix, a: Matrix) -> None:
 
 
 @inline
+def add_mirrored(out: Matrix, total: Matrix, a: Matrix) -> None:
+    """out = a + aᵀ, and total += out"""
+    size, to, source, whole = len(out), pointer(out), pointer(a), pointer(total)
+    for row in range(0, size, 4):
+        for column in range(0, size, 4):
+            at = row * size + column
+            own, other = (
+                _load_tile(source, at, size),
+                _tile_columns(source, column * size + row, size),
+            )
+            both = own[0] + other[0], own[1] + other[1], own[2] + other[2], own[3] + other[3]
+            _store_tile(to, at, size, both)
+            old = _load_tile(whole, at, size)
+            _store_tile(
+                whole,
+                at,
+                size,
+                (old[0] + both[0], old[1] + both[1], old[2] + both[2], old[3] + both[3]),
+            )
+
+
+@inline
+def add_rows(out: Matrix, row: int, factor: float, m: Matrix, other: int) -> None:
+    """out[row] += factor m[other]"""
+    size, to, source = len(out), pointer(out), pointer(m)
+    for at in range(0, size, 4):
+        store(
+            to,
+            row * size + at,
+            fused(splat(factor), load(source, other * size + at), load(to, row * size + at)),
+        )
+
+
+@inline
 def _combine_quad(out: Any, p: float, a: Any, q: float, b: Any, at: int) -> None:
     store(out, at, fused(splat(q), load(b, at), splat(p) * load(a, at)))
 

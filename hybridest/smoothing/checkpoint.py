@@ -45,7 +45,8 @@ def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.
         views[name] = array[(slice(None), *[slice(states)] * (array.ndim - 1))]
     if modes := frames.part_chance.shape[2]:
         views |= {
-            name: getattr(frames, name)[frame, :count] for name in ("part_chance", "part_survival")
+            name: getattr(frames, name)[frame, :count]
+            for name in ("part_chance", "part_survival", "part_acting")
         }
         views |= {
             name: getattr(frames, name)[frame, : count * modes]

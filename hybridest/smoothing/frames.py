@@ -104,6 +104,7 @@ class Frames(Record):
     # By hypothesis and mode of a part: see forward/part_memory.py.
     part_chance: Array3
     part_survival: Array3
+    part_acting: Array3  # how much of its flow acts in the next prediction
     part_offset: Array3
     part_widening: Array4
     # By mode of a part: given that one, the chance of each before it, and of the events between.
@@ -146,7 +147,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "time run typical_interval phase age doubted count any_vague": (),
         "readings": (system.sensors,),
         "seen wild_run last_wild": (sensors,),
-        "part_chance part_survival": (hypotheses, switches),
+        "part_chance part_survival part_acting": (hypotheses, switches),
         "part_offset": (hypotheses * switches, local),
         "part_widening": (hypotheses * switches, local, local),
         "inputs": (inputs,),
@@ -241,6 +242,7 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
             copy(to.directions[slot, h], frames.directions[frame, h])
         for mode in range(frames.part_chance.shape[2]):
             to.part_chance[slot, h, mode] = frames.part_chance[frame, h, mode]
+            to.part_acting[slot, h, mode] = frames.part_acting[frame, h, mode]
             to.part_survival[slot, h, mode] = frames.part_survival[frame, h, mode]
     for at in range(frames.count[frame] * frames.part_chance.shape[2]):
         copy(to.part_offset[slot, at], frames.part_offset[frame, at])

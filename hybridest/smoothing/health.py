@@ -55,6 +55,8 @@ def judge_health(
         if not (monitor.reports[k] or readings):
             problems.append(f"{name} has never reported")
             continue
+        if equations_of(model).rows[k].quaternion:  # its x, y and z stand for all of it
+            continue
         ratio, rejected = math.sqrt(squares / max(readings - wild, 1e-9)), wild / (readings or 1)
         sensors[name] = SensorHealth(ratio, rejected, round(readings), _is_quiet(monitor, k))
         problems += [f"{name} {sensors[name].problem}"] * (not sensors[name].healthy)

@@ -22,6 +22,7 @@ from hybridest.native.matrices import (
     subtract,
 )
 from hybridest.native.record import Record
+from hybridest.smoothing.directions import in_use
 from hybridest.smoothing.forward.measure import residual_of
 from hybridest.smoothing.forward.vague import add_directions
 from hybridest.smoothing.frames import (
@@ -239,13 +240,26 @@ def _look_for_rivals(opening: Opening, cost: float) -> None:
                 opening.ambiguity[k] = max(opening.ambiguity[k], abs(apart[k]))
 
 
+@inline
+def _bends_somewhere(opening: Opening, frame: int, h: int) -> bool:
+    """Whether a direction outweighs the covariance in a state that slopes depend on."""
+    frames, found = opening.history.frames, False
+    for row in range(opening.system.states):
+        for k in range(opening.system.states if in_use(frames.vague[frame, h], row) else 0):
+            wider = frames.directions[frame, h, row, k] ** 2 > frames.covariance[frame, h, k, k]
+            found |= wider and opening.system.bending[k]
+    return found
+
+
 @kernel
-def _solve(opening: Opening, last: int, early: bool) -> None:
+def _solve(opening: Opening, last: int, early: bool) -> bool:
+    """Returns False if all that is unknown enters linearly, which the filter takes as it is."""
     history, shooting, frames = opening.history, opening.shooting, opening.history.frames
     shooting.first, shooting.last, shooting.work = opening.anchor, last, 0
     prior = shooting.prior = compute_blank(history, opening.anchor)
     h = shooting.h = heaviest_of(frames, prior)
-    if frames.vague[prior, h]:
+    matters = _bends_somewhere(opening, prior, h)
+    if matters:
         mode = shooting.mode = frames.mode[prior, h]
         shooting.gate_squared = np.inf
         cost = _search(opening, early)
@@ -264,6 +278,7 @@ def _solve(opening: Opening, last: int, early: bool) -> None:
             shoot(shooting, opening.shift, True)
             _look_for_rivals(opening, cost)
     compute(history, opening.anchor, history.newest + 1)
+    return matters
 
 
 @kernel
@@ -342,9 +357,10 @@ def _carry_on(opening: Opening, number: int) -> bool:
         since_opened = 0 if history.opens[row] else since_opened + counts
     reaches, solved = number < last, False
     if reaches and (history.opens[row_of(history, number)] or counted >= opening.due):
-        _solve(
-            opening, last, since_opened <= system.states + 2 and counted <= 4 * system.states + 4
-        )
+        early = since_opened <= system.states + 2 and counted <= 4 * system.states + 4
+        if not _solve(opening, last, early):
+            opening.anchor = -1
+            return True
         opening.due, solved = counted + 1 + counted // 8, True
     safe = solved and since_opened > system.states + 2 and not opening.ambiguous
     if last <= history.newest or (

@@ -21,7 +21,7 @@ from hybridest.smoothing.forward.measure import (
     weigh,
 )
 from hybridest.smoothing.forward.merge import Merging, merge_edges, new_merging, trace_ancestry
-from hybridest.smoothing.forward.part_memory import remember
+from hybridest.smoothing.forward.part_turns import REMEMBER, work_on_parts
 from hybridest.smoothing.forward.predict import (
     Predicting,
     add_births,
@@ -195,8 +195,7 @@ def _is_worthless(forward: Forward, frame: int, best: int, wild: int, used: int)
 @inline
 def _merge(forward: Forward, frame: int) -> None:
     merge_edges(forward.merging, frame)
-    if forward.system.parts.count:
-        remember(forward.measuring.turns.memory, frame)
+    work_on_parts(forward.measuring.turns, REMEMBER, frame, 0)
 
 
 @kernel

@@ -30,8 +30,14 @@ from hybridest.smoothing.forward.misfit import (
     is_stated,
     least_noise,
 )
-from hybridest.smoothing.forward.part_memory import absorb_evidence, forget_shapes
-from hybridest.smoothing.forward.part_turns import Turns, new_turns, take_turns
+from hybridest.smoothing.forward.part_memory import forget_shapes
+from hybridest.smoothing.forward.part_turns import (
+    ABSORB_EVIDENCE,
+    TAKE_TURNS,
+    Turns,
+    new_turns,
+    work_on_parts,
+)
 from hybridest.smoothing.forward.vague import absorb, gather_into_one, make_sequential
 from hybridest.smoothing.frames import Frames
 
@@ -105,8 +111,8 @@ def new_measuring(
         before=np.zeros(sensors),
         untested=np.zeros(most),
         flat_misfit=np.zeros(sensors),
-        surprise=np.zeros((most, sensors)),
-        residual=np.zeros((most, sensors)),
+        surprise=turns.edge_surprise,
+        residual=turns.residual,
         predicted=np.zeros(2 * sensors),
         noise=np.zeros((sensors, sensors)),
     )
@@ -235,7 +241,7 @@ def _measure_parts(measuring: Measuring, frame: int, edge: int) -> float:
             turns.noise[row] = max(turns.noise[row], least)
         if _is_stuck(measuring, frame, row):
             turns.offered[row], measuring.surprise[edge, row] = np.nan, 2 * measuring.gate_squared
-    return take_turns(turns, frame, edge, measuring.residual[edge], measuring.surprise[edge])
+    return work_on_parts(turns, TAKE_TURNS, frame, edge)
 
 
 @kernel
@@ -243,8 +249,7 @@ def _settle(measuring: Measuring, frame: int, edge: int) -> None:
     """Moves the mean by what the readings said, and within its bounds."""
     system, frames = measuring.system, measuring.frames
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
-    for part in range(system.parts.count):
-        absorb_evidence(measuring.turns.memory, edge, part, covariance, measuring.moved)
+    work_on_parts(measuring.turns, ABSORB_EVIDENCE, frame, edge)
     shift(system.space, mean, 1.0, measuring.moved)
     confine_along(system.space, mean, covariance)
 

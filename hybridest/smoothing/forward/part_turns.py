@@ -8,7 +8,8 @@ import numpy as np
 from hybridest.arrays import Array3, Matrix, Vector, aligned
 from hybridest.dynamics.parts import modes_of, select_mixture
 from hybridest.dynamics.system import System
-from hybridest.native.kernels import kernel
+from hybridest.native.indirect import address_for, call_entry
+from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.matrices import (
     add_outer,
     add_scaled,
@@ -32,6 +33,7 @@ from hybridest.smoothing.forward.part_memory import (
     new_part_memory,
     place_of,
     recall,
+    remember,
 )
 from hybridest.smoothing.forward.part_space import (
     PartSpace,
@@ -41,6 +43,7 @@ from hybridest.smoothing.forward.part_space import (
 )
 from hybridest.smoothing.forward.part_ways import (
     Ways,
+    choose_acting,
     cross_guard,
     guard_chance,
     new_ways,
@@ -48,11 +51,13 @@ from hybridest.smoothing.forward.part_ways import (
     prepare_ways,
     switch_chance,
 )
-from hybridest.smoothing.frames import Frames
+from hybridest.smoothing.frames import Frames, parent_of
 
 FAINTEST_WAY = 1e-16
 # A constraint on a state that is still unknown is taken only from a mode as likely as this.
 SURE = 0.9
+# Work done by `work_on_parts`.
+TAKE_TURNS, ABSORB_EVIDENCE, REMEMBER = range(3)
 
 
 class Turns(Record):
@@ -63,11 +68,14 @@ class Turns(Record):
     space: PartSpace
     ways: Ways
     gate_squared: float
+    address: int = 0  # of `_work`
 
     # By row, shared with the rest of the measuring. A row that a turn takes is no longer offered.
     offered: Vector
     noise: Vector
     moved: Vector
+    residual: Matrix  # and by edge
+    edge_surprise: Matrix
 
     # By row of the part in hand.
     innovation: Vector
@@ -80,7 +88,6 @@ class Turns(Record):
     mean: Matrix
     covariance: Array3
 
-    acting: Vector  # the selectors that the edge was predicted with
     before: Vector  # by mode: the chances and survivals that the turn began with
     survived: Vector
     chances: Vector  # by transition
@@ -93,7 +100,7 @@ def new_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Turn
     parts, moved = system.parts, aligned(frames.mean.shape[2])
     memory, space = new_part_memory(parts, frames, edges), new_part_space(parts, frames)
     small, (rows, modes) = len(space.basis), (len(space.normals), parts.most_modes + 1)
-    return Turns.with_scratch(
+    turns = Turns.with_scratch(
         small,
         system=system,
         frames=frames,
@@ -105,18 +112,29 @@ def new_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Turn
         offered=np.zeros(system.rows),
         noise=np.zeros(system.rows),
         moved=moved,
+        residual=np.zeros((len(edges.mode), system.rows)),
+        edge_surprise=np.zeros((len(edges.mode), system.rows)),
         innovation=np.zeros(rows),
         surprise=np.zeros(rows),
         best_surprise=np.zeros(rows),
         log_weight=np.zeros(modes),
         mean=aligned(modes, small),
         covariance=aligned(modes, small, small),
-        acting=np.zeros(len(parts.owner)),
         before=np.zeros(modes),
         survived=np.zeros(modes),
         chances=np.zeros(len(system.target)),
         projection=aligned(parts.local_size, small),
     )
+    turns.address = address_for(_work, turns, 0, 0, 0) if parts.count else 0
+    return turns
+
+
+@kernel
+def _select_as_predicted(turns: Turns, frame: int, edge: int) -> None:
+    frames, previous, acting = turns.frames, turns.memory.previous, turns.memory.first_chance
+    if frames.source[frame, edge] >= 0:
+        acting = frames.part_acting[previous, parent_of(frames, frame, previous, edge)]
+    select_mixture(turns.system.parts, turns.system.parameters, acting)
 
 
 @kernel
@@ -218,7 +236,7 @@ def _try_ways_from(turns: Turns, frame: int, edge: int, source: int, dt: float) 
         if weight > least:
             target = cross_guard(ways, frame, edge, transition)
             _finish_way(turns, frame, edge, source, target, weight)
-            select_mixture(parts, system.parameters, turns.acting)
+            _select_as_predicted(turns, frame, edge)
             open_way(ways, edge, source, source, dt)
             staying -= weight
     ways.survival = survival if dt > 0 else turns.survived[own]
@@ -256,7 +274,7 @@ def _keep_modes(turns: Turns, edge: int, whole: int) -> None:
 
 
 @kernel
-def _take_rows(turns: Turns, frame: int, edge: int, part: int, residuals: Vector) -> None:
+def _take_rows(turns: Turns, frame: int, edge: int, part: int) -> None:
     """A row that sees a vague direction tells no modes apart. It stays on offer, if it is that of
     the likeliest mode."""
     parts, sensing, edges = turns.system.parts, turns.system.sensing, turns.edges
@@ -277,15 +295,13 @@ def _take_rows(turns: Turns, frame: int, edge: int, part: int, residuals: Vector
             ):
                 continue
         else:
-            innovation = residuals[row] - dot(normal, turns.moved)
+            innovation = turns.residual[edge, row] - dot(normal, turns.moved)
             turns.innovation[own] = innovation if abs(innovation) < 1e140 else 1e140
         turns.offered[row] = np.nan
 
 
 @kernel
-def _take_turn(
-    turns: Turns, frame: int, edge: int, part: int, residuals: Vector, surprises: Vector
-) -> float:
+def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
     frames, memory, parts = turns.frames, turns.memory, turns.system.parts
     covariance, first, whole = (
         frames.edge_covariance[frame, edge],
@@ -302,7 +318,7 @@ def _take_turn(
             memory.survival[edge, mode],
         )
         turns.log_weight[mode - first] = -np.inf
-    _take_rows(turns, frame, edge, part, residuals)
+    _take_rows(turns, frame, edge, part)
     open_space(turns.space, memory, frame, edge, part, turns.innovation)
     prepare_ways(turns.ways, frame, edge)
     for source in modes_of(parts, part):
@@ -319,17 +335,31 @@ def _take_turn(
         row = parts.rows[parts.first_row[part] + own]
         sensor = turns.system.sensing.sensor[row]
         if not np.isnan(turns.best_surprise[own]):
-            surprises[row if sensor < 0 else sensor] = turns.best_surprise[own]
+            turns.edge_surprise[edge, row if sensor < 0 else sensor] = turns.best_surprise[own]
     return turns.log_weight[whole]
 
 
-@kernel
-def take_turns(turns: Turns, frame: int, edge: int, residuals: Vector, surprises: Vector) -> float:
-    """Returns the misfit of the rows that they took."""
+@entry
+def _work(turns: Turns, work: int, frame: int, edge: int) -> float:
     parts, memory, misfit = turns.system.parts, turns.memory, 0.0
-    recall(memory, frame, edge, turns.moved)
-    blend_row(turns.acting, 1.0, memory.chance[edge])
-    select_mixture(parts, turns.system.parameters, turns.acting)
+    if work == REMEMBER:
+        remember(memory, frame)
+        choose_acting(turns.ways, frame)
+    elif work == TAKE_TURNS:
+        recall(memory, frame, edge, turns.moved)
+        _select_as_predicted(turns, frame, edge)
     for part in range(parts.count):
-        misfit -= 2 * _take_turn(turns, frame, edge, part, residuals, surprises)
+        if work == TAKE_TURNS:
+            misfit -= 2 * _take_turn(turns, frame, edge, part)
+        elif work == ABSORB_EVIDENCE:
+            absorb_evidence(
+                memory, edge, part, turns.frames.edge_covariance[frame, edge], turns.moved
+            )
     return misfit
+
+
+@inline
+def work_on_parts(turns: Turns, work: int, frame: int, edge: int) -> float:
+    """TAKE_TURNS returns the misfit of the rows that they took. ABSORB_EVIDENCE follows the edge's
+    other readings, and REMEMBER the frame's merging. A model with no parts compiles none of it."""
+    return call_entry(turns.address, (turns, work, frame, edge)) if turns.address else 0.0

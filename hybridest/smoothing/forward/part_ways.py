@@ -36,7 +36,7 @@ from hybridest.native.matrices import (
 from hybridest.native.record import Record
 from hybridest.smoothing.directions import see
 from hybridest.smoothing.forward.edges import Edges
-from hybridest.smoothing.forward.part_memory import PartMemory, place_of
+from hybridest.smoothing.forward.part_memory import PartMemory, blend_row, place_of
 from hybridest.smoothing.forward.part_space import PartSpace, express, step_of
 from hybridest.smoothing.frames import (
     PART_JUMP,
@@ -49,6 +49,8 @@ from hybridest.smoothing.frames import (
 
 # Any mode may be left by this chance in a sample, so that one which was ruled out can be found.
 LEAST_SWITCH = 1e-9
+# One mode is stiffer than another if it damps the state by this much more in a sample.
+STIFFER = 0.3
 
 
 class Ways(Record):
@@ -69,6 +71,7 @@ class Ways(Record):
     # By mode, then moved state.
     rates: Vector
     rate_slopes: Matrix
+    damping: Vector  # by moved state: how much more the way has than the prediction
     carried: (
         Matrix  # how a change in one moved state has spread to the others by the interval's end
     )
@@ -101,6 +104,47 @@ def new_ways(system: System, memory: PartMemory, space: PartSpace, moved: Vector
         point=aligned(size),
         step=aligned(size),
     )
+
+
+@kernel
+def choose_acting(ways: Ways, frame: int) -> None:
+    """The modes' flows act in proportion to their chances. But a way can damp what the prediction
+    kept, and cannot bring back what it lost, so beside a stiff mode only the softest acts."""
+    system, frames, parts = ways.system, ways.frames, ways.system.parts
+    for h in range(frames.count[frame]):
+        blend_row(frames.part_acting[frame, h], 1.0, frames.part_chance[frame, h])
+        for part in range(parts.count):
+            if not parts.has_flows[part]:
+                continue
+            t, mean, inputs = frames.time[frame], frames.mean[frame, h], frames.inputs[frame]
+            call(
+                parts.flows_at[part],
+                t,
+                mean,
+                inputs,
+                system.parameters,
+                ways.rates,
+                ways.rate_slopes,
+            )
+            softest, least, most = 0, np.inf, -np.inf
+            for mode in modes_of(parts, part):
+                damping, at = 0.0, (mode - parts.first_mode[part]) * parts.moved[part]
+                for k in range(parts.moved[part]):
+                    damping -= ways.rate_slopes[at + k, parts.local[part, k]]
+                softest, least, most = (
+                    mode if damping < least else softest,
+                    min(least, damping),
+                    max(most, damping),
+                )
+            if (most - least) * (frames.typical_interval[frame] or np.inf) > STIFFER:
+                for mode in modes_of(parts, part):
+                    frames.part_acting[frame, h, mode] = mode == softest
+
+
+@inline
+def _kept(damping: float) -> float:
+    """The mean of exp(−damping s), for s from 0 to 1."""
+    return -np.expm1(-damping) / damping if damping > 1e-6 else 1.0
 
 
 @kernel
@@ -165,12 +209,14 @@ def _follow_flows(ways: Ways, source: int, target: int, dt: float) -> None:
             if abs(share) > 1e-12:
                 rate += share * ways.rates[at]
                 add_scaled(ways.step, share, ways.rate_slopes[at])
-        damping = -dt * ways.step[parts.local[part, k]]
-        span = -dt * np.expm1(-damping) / damping if damping > 1e-6 else dt
+        damping = ways.damping[k] = -dt * ways.step[parts.local[part, k]]
+        span = dt * _kept(damping)
+        # The share of the interval for which the others feel this change.
+        felt = (1 / _kept(damping) - 1) / damping if damping > 1e-3 else 0.5
         express(space, ways.step, ways.slope)
         rate += dot(ways.step, ways.moved)
         for i in range(moved):
-            share = span * ((i == k) + ways.carried[i, k] / 2)
+            share = span * ((i == k) + ways.carried[i, k] * felt)
             ways.push[space.white + i] += share * rate
             for j in range(space.white if share else 0):
                 ways.map_t[j, space.white + i] += share * ways.slope[j]
@@ -198,10 +244,11 @@ def open_way(ways: Ways, edge: int, source: int, target: int, dt: float) -> None
             ways.covariance[i, j] = memory.widening[at, i, j]
     for i in range(white):
         ways.covariance[i, i] += 1
+    clear(ways.damping)
     if parts.has_flows[part] and dt > 0:
         _follow_flows(ways, source, target, dt)
     for k in range(parts.moved[part]):
-        noise = dt * parts.noise[target, parts.local[part, k]]
+        noise = dt * _kept(2 * ways.damping[k]) * parts.noise[target, parts.local[part, k]]
         for i in range(parts.moved[part] if noise else 0):
             for j in range(parts.moved[part]):
                 a, b = ways.carried[i, k], ways.carried[j, k]

@@ -75,8 +75,8 @@ def new_predicting(system: System, frames: Frames, edges: Edges, motion: Motion)
 
 @inline
 def select_parts(system: System, frames: Frames, frame: int, h: int) -> None:
-    """Each part's flows act in proportion to their chances. Its turn then tells them apart."""
-    select_mixture(system.parts, system.parameters, frames.part_chance[frame, h])
+    """A mixture of each part's flows acts. Its turn then tells them apart."""
+    select_mixture(system.parts, system.parameters, frames.part_acting[frame, h])
 
 
 @kernel

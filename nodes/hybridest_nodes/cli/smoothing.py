@@ -131,13 +131,18 @@ def simulate(
         "modes": _shares(run.mode),
         "seconds": run.seconds,
     }
-    lines = [f"{len(run.t):,} samples with {len(run.events):,} events.", _mode_line(run.mode)]
+    lines = [f"{len(run.t):,} samples with {len(run.events):,} events."]
+    lines += [_mode_line(run.mode)] * _has_own_modes(run.model)
     lines += [_mode_line(modes, part) for part, modes in run.parts.items()]
     finish(as_json, result, [*lines, f"Wrote {output}." if output else "Add -o FILE to keep them."])
 
 
 def _shares(modes: "NDArray[np.str_]") -> dict[str, float]:
     return {name: count / len(modes) for name, count in Counter(modes.tolist()).most_common()}
+
+
+def _has_own_modes(model: "Model") -> bool:
+    return len(model.modes) > 1 or not model.parts
 
 
 def _mode_line(modes: "NDArray[np.str_]", of: str = "Modes") -> str:
@@ -321,12 +326,15 @@ def smooth(
         "agreement": agreed,
         "log_likelihood": estimate.log_likelihood,
     }
+    own = [
+        _mode_line(estimate.mode),
+        "" if agreed is None else f"Agreement with the true modes: {agreed:.1%}.",
+    ]
     lines = [
         f"{len(estimate.t):,} samples, with {len(estimate.events):,} events of which "
         f"{resets:,} are jumps.",
-        _mode_line(estimate.mode),
+        *(own if _has_own_modes(system) else ()),
         *(line for _, line in parts.values()),
-        "" if agreed is None else f"Agreement with the true modes: {agreed:.1%}.",
         f"Wrote {output}." if output else "Add -o FILE to keep the estimates.",
     ]
     notes = [
