@@ -60,7 +60,7 @@ def collect_statistics(file: ModelFile, equations: Equations) -> Statistics:
     declared, count, modes = equations.declared, equations.declared.states.size, len(file.modes)
     top, nothing = declared.scopes[0], np.zeros(count)
     shared = _by_state(declared, top, ("noise",), file.noise, nothing)
-    always, part_noise, part_rate = _parts(equations)
+    always, part_noise, part_rate = _parts(file, equations)
     rate, step = np.zeros((2, modes, count, count))
     spread_variance, spread_ratio = np.zeros((2, modes, len(equations.rows)))
     sensors, columns = [], equations.measurements.size
@@ -143,12 +143,12 @@ def _input_noise(file: ModelFile, declared: Declarations) -> Vector:
     return noise
 
 
-def _parts(equations: Equations) -> tuple[Vector, Matrix, Vector]:
+def _parts(file: ModelFile, equations: Equations) -> tuple[Vector, Matrix, Vector]:
     """The noise that no mode of a part changes; then by mode, the rest of it and the rate."""
     declared, count = equations.declared, equations.declared.states.size
     always, noise, rates = np.zeros(count), [], []
     for scope, part in zip(declared.scopes[1:], equations.parts, strict=True):
-        table = scope.table
+        table = entry_at(file, scope.place)
         assert isinstance(table, Part)
         shared = _by_state(declared, scope, (*scope.place, "noise"), table.noise, np.zeros(count))
         switched = np.isin(np.arange(count), list(part.noisy))

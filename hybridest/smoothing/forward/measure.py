@@ -362,7 +362,13 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
         add(mean, mean, moved)
     if careful and edges.vague[edge]:
         # Merging and guards see only the covariance, so a model that has them cannot wait.
-        absorb(frames, edges, frame, edge, shortened if measuring.hybrid else 0)
+        absorb(
+            frames,
+            edges,
+            frame,
+            edge,
+            shortened | measuring.turns.blinding if measuring.hybrid else 0,
+        )
     if careful and frames.sequential[frame, edge]:
         forget_shapes(measuring.turns.memory, edge)
     measuring.misfit[edge], measuring.spread[edge] = misfit + untested, spread

@@ -51,7 +51,7 @@ from hybridest.smoothing.forward.part_ways import (
     prepare_ways,
     switch_chance,
 )
-from hybridest.smoothing.frames import Frames, parent_of
+from hybridest.smoothing.frames import UNKNOWN, Frames, parent_of
 
 FAINTEST_WAY = 1e-16
 # A constraint on a state that is still unknown is taken only from a mode as likely as this.
@@ -81,6 +81,7 @@ class Turns(Record):
     innovation: Vector
     surprise: Vector
     best_surprise: Vector
+    blinding: int = 0  # the vague directions that kept a row from the edge's turns, and are finite
     best: float = 0.0  # the log-weight of its heaviest way
 
     # By its mode: the ways that end there, merged. The last is for all of them.
@@ -286,6 +287,8 @@ def _take_rows(turns: Turns, frame: int, edge: int, part: int) -> None:
         if edges.vague[edge] and see(
             edges.directions[edge], edges.vague[edge], normal, turns.space.along
         ):
+            for k in range(len(normal)):
+                turns.blinding |= (0 < abs(turns.space.along[k]) < UNKNOWN) << k
             likeliest, chance = 0, 0.0
             for k in range(parts.first_mode[part + 1] - parts.first_mode[part]):
                 likeliest = k if turns.before[k] > turns.before[likeliest] else likeliest
@@ -346,6 +349,7 @@ def _work(turns: Turns, work: int, frame: int, edge: int) -> float:
         remember(memory, frame)
         choose_acting(turns.ways, frame)
     elif work == TAKE_TURNS:
+        turns.blinding = 0
         recall(memory, frame, edge, turns.moved)
         _select_as_predicted(turns, frame, edge)
     for part in range(parts.count):

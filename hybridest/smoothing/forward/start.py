@@ -204,7 +204,8 @@ def _is_wide(starting: Starting, frame: int) -> bool:
         )
         for sensor in range(system.rows):
             variance = quadratic(starting.covariance, starting.normals[sensor], starting.along)
-            wide |= variance > WIDE * system.sensor_covariance[mode, sensor, sensor]
+            noise = system.sensor_covariance[mode, sensor, sensor]
+            wide |= variance > WIDE * noise and system.sensing.part_modes[sensor] < 0
     for at in system.space.rotations:
         for k in range(at, at + 3):
             wide |= starting.covariance[k, k] > WIDE_TURN**2

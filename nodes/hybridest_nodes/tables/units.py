@@ -19,7 +19,14 @@ _SPELLINGS |= dict.fromkeys(("G", "Gs", "gauss", "Gauss"), "field_gauss")
 _SPELLINGS |= dict.fromkeys(("mG", "mgauss", "mGauss"), "millifield_gauss")
 # Beside an acceleration these are gravity's, and beside a temperature, degrees.
 _IN_CONTEXT = {
-    "m/s**2": {"g": "g0", "G": "g0", "gs": "g0", "g's": "g0", "mg": "millig0", "mG": "millig0"},
+    "m/s**2": {
+        "g": "gravity",
+        "G": "gravity",
+        "gs": "gravity",
+        "g's": "gravity",
+        "mg": "milligravity",
+        "mG": "milligravity",
+    },
     "K": {"C": "degC", "F": "degF"},
 }
 
@@ -37,7 +44,7 @@ def _parse(text: str) -> "Unit | None":
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("−", "-").strip()
     text = re.sub(r"(?<=[a-zA-Z])(?:\^|\*\*)?(-?\d)(?![\w.])", r"**\1", _SPELLINGS.get(text, text))
     # Pint works out whatever arithmetic it is given, so it gets only names and small powers.
-    if len(text) > LONGEST or re.search(r"\d|\*\*|\^", re.sub(r"\*\*-?\d|^1/|g0", " ", text)):
+    if len(text) > LONGEST or re.search(r"\d|\*\*|\^", re.sub(r"\*\*-?\d|^1/", " ", text)):
         return None
     try:
         return None if re.search(r"\*\*-?\d\W*\*\*", text) else _registry().Unit(text)
