@@ -26,7 +26,8 @@ class Parts(Record):
     moved: Ints  # how many of the local states its modes move
     flows_at: Ints  # each mode's rate of each moved state, with slopes
     has_flows: Flags
-    rows: Ints  # part after part
+    overlaps: IntMatrix  # whether it moves a local state of each other part
+    rows: Ints  # part after part: its own, then those that it shares
     first_row: Ints
 
     # By mode.
@@ -44,7 +45,17 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
         row[: len(part.local)] = part.local
     flows = [[flow[k] for flow in part.flows for k in part.local[: part.moved]] for part in parts]
     routines = [Routine(rates, jacobian(graph, rates, size)) for rates in flows]
-    rows = [[k for k, row in enumerate(equations.rows) if row.part == p] for p in range(len(parts))]
+    rows = [
+        [k for k, row in enumerate(equations.rows) if row.part == p] + part.shared_rows
+        for p, part in enumerate(parts)
+    ]
+    overlaps = [
+        [
+            not {*one.local[: one.moved]}.isdisjoint(other.local) and one is not other
+            for other in parts
+        ]
+        for one in parts
+    ]
     resetting = [part.moved for part in parts if any(one.resets for one in part.transitions)]
     return Parts(
         count=len(parts),
@@ -58,6 +69,7 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
         moved=np.array([part.moved for part in parts]),
         flows_at=np.array(compile_routines(graph, routines) if parts else []),
         has_flows=np.array([bool(set(rates) - {graph.zero}) for rates in flows]),
+        overlaps=np.reshape(overlaps, (len(parts), len(parts))),
         rows=np.array([k for own in rows for k in own]),
         first_row=np.cumsum([0, *map(len, rows)]),
         owner=np.repeat(np.arange(len(parts)), modes),

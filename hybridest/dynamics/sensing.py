@@ -84,7 +84,7 @@ def _offer_turn(offered: Vector, predicted: Vector, normals: Matrix) -> None:
     error = hamilton((offered[0], offered[1], offered[2], offered[3]), back)
     length = np.sqrt(error[0] ** 2 + error[1] ** 2 + error[2] ** 2 + error[3] ** 2)
     # Loggers write zeros for a pose that they have lost.
-    ratio = angle_ratio(error) / 2 if 0.5 < length < 2 else np.nan
+    ratio = angle_ratio(error) / 2 if length > 0 else np.nan
     for k in range(4):
         offered[k], predicted[k] = ratio * error[k] if k else np.nan, 0.0
     for state in range(normals.shape[1]):

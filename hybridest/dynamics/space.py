@@ -173,13 +173,15 @@ def confine(space: Space, x: Vector) -> bool:
 
 
 @kernel
-def confine_along(space: Space, x: Vector, covariance: Matrix) -> None:
-    """As `confine`, but the states that go with one that is out of bounds come back with it."""
-    for state in space.bounded:
-        excess = x[state] - min(max(x[state], space.low[state]), space.high[state])
-        if excess and covariance[state, state] > 0:
-            shift(space, x, -excess / covariance[state, state], covariance[state])
-    _confine(space, x)
+def unwind(space: Space, step: Vector, near: Vector) -> None:
+    """Adds to a step the whole turns that bring it nearest to another."""
+    for at in space.rotations:
+        angle = np.sqrt(step[at] ** 2 + step[at + 1] ** 2 + step[at + 2] ** 2)
+        along = step[at] * near[at] + step[at + 1] * near[at + 1] + step[at + 2] * near[at + 2]
+        for k in range(3 if angle > 1e-9 else 0):
+            step[at + k] *= (along / angle + wrapped(angle - along / angle)) / angle
+    for state in space.angles:
+        step[state] = near[state] + wrapped(step[state] - near[state])
 
 
 @inline

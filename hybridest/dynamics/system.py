@@ -241,6 +241,16 @@ def set_lateness(system: System, sample: Vector) -> None:
 
 
 @inline
+def lateness_of(system: System, row: int) -> float:
+    """How long before its sample a row's reading was made."""
+    lateness, sensor = 0.0, system.sensing.sensor[row]
+    for delay in range(len(system.sensing.delay) if sensor >= 0 else 0):
+        if system.sensing.delayed[delay, 1 + sensor]:
+            lateness = system.parameters[system.sensing.lateness_slot[delay]]
+    return lateness
+
+
+@inline
 def rate(system: System, mode: int, t: float, x: Vector, out: Vector) -> None:
     """The flow at x, or for a map the next state."""
     call(system.rate_at[mode], t, x, system.inputs, system.parameters, out, out)

@@ -15,6 +15,7 @@ from hybridest.model.schema import Input, ModelFile, Numbers, Part, State
 Key = tuple[str | int, ...]
 Kind = Literal["number", "angle", "vector", "rotation"]
 QUATERNION, EULER = ("w", "x", "y", "z"), ("roll", "pitch", "yaw")
+TURNS = ("turn_x", "turn_y", "turn_z")
 
 
 def shown(place: Key) -> str:
@@ -42,11 +43,16 @@ class Quantity(NamedTuple):
         return self.coordinates
 
     @property
+    def readable(self) -> list[str]:
+        """Its columns, but for a quaternion's."""
+        return self.columns[-self.size :]
+
+    @property
     def coordinates(self) -> list[str]:
-        """A name for each of its numbers. A rotation's stand for turns about x, y and z."""
+        """A name for each of its numbers. A rotation's are small turns about the world's axes."""
         if self.kind in ("number", "angle"):
             return [self.name]
-        ends = EULER if self.kind == "rotation" else "xyz" if self.size <= 3 else range(self.size)
+        ends = TURNS if self.kind == "rotation" else "xyz" if self.size <= 3 else range(self.size)
         return [f"{self.name}_{end}" for end in ends[: self.size]]
 
     @property

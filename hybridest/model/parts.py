@@ -26,6 +26,7 @@ class PartEquations:
     # The states that are followed mode by mode. Those that its modes move come first.
     moved: int = 0
     local: list[int] = field(default_factory=list)
+    shared_rows: list[int] = field(default_factory=list)  # those that feel other parts too
 
     def acting_flow(self, graph: Graph) -> Nodes:
         shares = [graph.add(selector) for selector in self.selectors]
@@ -105,7 +106,9 @@ def find_local_states(
         felt.append(downstream(graph, dynamics, moved | held))
         watched = felt[-1] | positions_in(graph, laws, "state")
         part.moved, part.local = len(moved), [*sorted(moved), *sorted(watched - moved)]
-    for row in rows:
+    for position, row in enumerate(rows):
         if row.part == NO_PART and row.sensor != CONSTRAINT and parts:
             owners = [number for number, states in enumerate(felt) if states & states_of(row)]
             row.part = owners[0] if len(owners) == 1 else NO_PART
+            for number in owners if len(owners) > 1 else ():
+                parts[number].shared_rows.append(position)

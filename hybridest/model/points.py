@@ -21,7 +21,7 @@ def numbers_by_column(section: Section, values: Given, broadcast: bool = False) 
     require(values is None or hasattr(values, "items"), "it must map names to numbers")
     found: dict[str, object] = {}
     for name, value in () if values is None else values.items():
-        if name in section.columns:
+        if name in section.columns or (broadcast and name in section.coordinates):
             found[name] = value
         elif broadcast:
             one = section.find(name)
@@ -83,7 +83,10 @@ def std_numbers(model: Model, values: Given) -> dict[int, float]:
     numbers = numbers_by_column(states, values, broadcast=True)
     check_each(numbers, lambda std: std >= 0, "zero or more")
     for name in numbers.keys() - states.coordinates:
-        raise InputError(f"{name}: give a rotation's std in radians, under its own name")
+        raise InputError(
+            f"{name}: a rotation's std is in radians about the world's axes. Give it under the "
+            "rotation's own name, as one number or as three."
+        )
     return {states.coordinates.index(name): std for name, std in numbers.items()}
 
 
@@ -95,7 +98,7 @@ def prior_columns(model: Model, mean: Vector) -> dict[str, float]:
     for state in equations_of(model).declared.states.values():
         if state.kind == "rotation":
             angles = Rotation.from_mrp(mean[state.span]).as_euler("xyz")
-            found |= zip(state.coordinates, angles.tolist(), strict=True)
+            found |= zip(state.readable, angles.tolist(), strict=True)
     return found
 
 

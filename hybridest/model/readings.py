@@ -137,6 +137,11 @@ class Readings:
             angle = not turns and (
                 self._is_angle(reading.value) if table.angle is None else table.angle
             )
+            require(
+                not angle or table.unit in (None, "rad", "radian", "radians"),
+                f'{shown(place)}: an angle is in radians, so its unit is "rad". A column in '
+                "degrees is converted if its header says so.",
+            )
             first = turns and k == sensor.first
             self.rows.append(Row([reading] * self._modes, k, part, angle=angle, quaternion=first))
 

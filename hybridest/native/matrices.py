@@ -278,19 +278,27 @@ def _mix_rows_of_size(out: Any, weights: Any, m: Any, size: int, first: int) -> 
 
 
 @inline
+def _add_sixteen(sums: Any, weight: float, m: Any, at: int) -> Any:
+    factor, row = splat(weight), _load_tile(m, at, 4)
+    return (
+        fused(factor, row[0], sums[0]),
+        fused(factor, row[1], sums[1]),
+        fused(factor, row[2], sums[2]),
+        fused(factor, row[3], sums[3]),
+    )
+
+
+@inline
 def _mix_used_rows(out: Any, weights: Any, m: Any, size: int, used: int) -> None:
-    """Four quads at a time while it can, so that their sums overlap in the pipeline."""
+    """Two rows of four quads at a time while it can, so that their sums overlap in the pipeline."""
     for column in range(0, size - 15, 16):
-        s0 = s1 = s2 = s3 = splat(-0.0)
-        for k in range(used):
-            weight, row = splat(weights[k]), _load_tile(m, k * size + column, 4)
-            s0, s1, s2, s3 = (
-                fused(weight, row[0], s0),
-                fused(weight, row[1], s1),
-                fused(weight, row[2], s2),
-                fused(weight, row[3], s3),
-            )
-        _store_tile(out, column, 4, (s0, s1, s2, s3))
+        even = odd = splat(-0.0), splat(-0.0), splat(-0.0), splat(-0.0)
+        for k in range(0, used, 2):
+            even = _add_sixteen(even, weights[k], m, k * size + column)
+            odd = _add_sixteen(odd, weights[k + 1], m, (k + 1) * size + column)
+        _store_tile(
+            out, column, 4, (even[0] + odd[0], even[1] + odd[1], even[2] + odd[2], even[3] + odd[3])
+        )
     _mix_rows_of_size(out, weights, m, size, size - size % 16)
 
 

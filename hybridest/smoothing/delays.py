@@ -36,7 +36,10 @@ def _nearest_free(history: History, number: int, delay: int, made: float) -> int
         return -1
     if _time(history, at) > made:
         return at
-    at += at < number and _time(history, at + 1) - made < made - _time(history, at)
+    # A reading must not be filed before an event that it saw, so with guards it goes to the later.
+    if at < number:
+        share = (made - _time(history, at)) / (_time(history, at + 1) - _time(history, at))
+        at += share > (0.01 if len(history.system.target) and not history.system.discrete else 0.5)
     while at < number and _has_reading(history, at, delay):
         at += 1
     return at

@@ -85,6 +85,7 @@ class Frames(Record):
     normal: Array4
     scaled_innovation: Array3  # over its variance
     precision: Array3  # zero for a reading that was not used
+    bound_pull: Array3  # what then brought the mean within its bounds, if there are any
 
     # For edges on which vague directions changed. Those are crossed a reading at a time.
     any_sequential: Ints
@@ -173,6 +174,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "part_events": (switches, PART_JUMP + parts.jump_size),
         "turn_gain turn_normal turn_information": (edges, turn_rows, size),
         "turn_pull": (edges, turn_rows),
+        "bound_pull": (edges, size * bool(len(system.space.bounded))),
         "doubt": (size, size),
         "birth_weight": (births,),
         "birth_mean": (births, size),

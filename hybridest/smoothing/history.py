@@ -12,6 +12,7 @@ from hybridest.dynamics.system import System
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     copy,
+    scale,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.advance import Forward, advance
@@ -49,6 +50,7 @@ class History(Record):
     order: Ints
     guided: Flags
     guide: Matrix  # where to linearise
+    lead: Matrix  # and the step from there to the mean
 
     # What its frame found.
     origin: Ints
@@ -93,6 +95,7 @@ def new_history(
         order=ints(rows),
         guided=np.zeros(rows, bool),
         guide=np.zeros((rows, size)),
+        lead=np.zeros((rows, size)),
         origin=ints(rows),
         span=np.zeros(rows),
         uneven=np.zeros(rows, bool),
@@ -216,8 +219,12 @@ def _compute_one(history: History, number: int) -> None:
         measuring.guided, predicting.guided = 1, history.guided[before]
         copy(measuring.guide, history.guide[row])
         copy(predicting.guide, history.guide[before])
+        scale(predicting.last_lead, 1.0 * (predicting.guided and number > 0), history.lead[before])
+        copy(predicting.lead, predicting.last_lead)
     origin, reset = STARTED if history.starts[row] else CONTINUED, _carry_out_order(history, number)
     advance(forward, frame, frame_before(frames, frame), history.samples[row], origin, reset)
+    if measuring.guided:
+        copy(history.lead[row], measuring.new_lead)
     measuring.guided = predicting.guided = 0
     history.origin[row], history.span[row] = frames.origin[frame], frames.span[frame]
     history.uneven[row], history.opens[row] = frames.uneven[frame], frames.opens[frame]

@@ -43,6 +43,7 @@ from hybridest.smoothing.shooting import Shooting, descend, new_shooting, shoot
 OPENING_ROWS, MOST_COUNTED = 1000, 400
 # A bend is slight if its square is this share of a variance, after this many steps.
 SLIGHT, STEPS_AHEAD = 0.01, 10
+SLIGHT_TURN = 0.07
 GUESSES, WORK_LIMIT = 10, 30_000
 # Another solution is a rival if its cost is within this of the best, and it is this far away.
 RIVAL_COST, RIVAL_DISTANCE = 12.0, 25.0
@@ -67,6 +68,7 @@ class Opening(Record):
     found: Matrix  # by guess
     costs: Vector
     sensed: Vector
+    bending: Vector  # zero for an unknown that enters linearly, which has just one best value
     reach: Vector
     best_x: Vector
     best_curvature: Matrix
@@ -87,8 +89,7 @@ def new_opening(history: History) -> Opening:
         history=history,
         shooting=new_shooting(history),
         needed=needs_opening(system),
-        # The solution keeps to one mode, which a system that switches does not do for long.
-        most_counted=3 * system.states + 4 if is_hybrid(system) else MOST_COUNTED,
+        most_counted=_most_counted(system),
         any_sensor_curved=system.sensor_is_curved.any(),
         found=aligned(GUESSES, size),
         costs=np.zeros(GUESSES),
@@ -97,6 +98,12 @@ def new_opening(history: History) -> Opening:
         normals=aligned(max(2 * system.rows, size), size),
         landmarks=np.zeros(2 * system.states),
     )
+
+
+def _most_counted(system: System) -> int:
+    if is_hybrid(system):  # the solution keeps to one mode, which such a system does not for long
+        return 3 * system.states + 4
+    return OPENING_ROWS if len(system.space.rotations) else MOST_COUNTED
 
 
 def needs_opening(system: System) -> bool:
@@ -114,11 +121,13 @@ def _scatter(a: int, b: int, c: int) -> float:
 def _size_up(opening: Opening) -> None:
     """Finds which unknowns the sensors read directly, and how far each must go to change them."""
     system, shooting, frames = opening.system, opening.shooting, opening.history.frames
-    defined = shoot(shooting, opening.shift, False) < np.inf
+    defined = shoot(shooting, opening.shift, False, np.inf) < np.inf
     for row in range(system.states):
         direction, sensed = frames.directions[shooting.prior, shooting.h, row], False
+        opening.bending[row] = 0.0
         for k in range(system.states):
             sensed |= direction[k] != 0 and system.sensed[k]
+            opening.bending[row] += direction[k] != 0 and system.bending[k]
         length, pull = np.sqrt(dot(direction, direction)), shooting.curvature[row, row] - 1
         if defined and pull > 0:
             reach = np.sqrt(shooting.size_squared / pull) * sensed
@@ -141,7 +150,7 @@ def _descend_and_unwind(opening: Opening, shift: Vector) -> float:
         if turns:
             copy(trial, shift)
             trial[k] -= 2 * np.pi * turns / length
-            if abs(shoot(shooting, trial, False) - cost) < 1e-6 * (1 + cost):
+            if abs(shoot(shooting, trial, False, 2 * cost + 1) - cost) < 1e-6 * (1 + cost):
                 copy(shift, trial)
     for at in opening.system.space.rotations:
         length = frames.directions[shooting.prior, shooting.h, at, at]
@@ -182,6 +191,7 @@ def _try_guess(opening: Opening, guess: int) -> float:
         # The first is all to one side, where a logarithm or a root is defined.
         scatter = abs(scatter) if guess == 2 else 2 * scatter * (guess > 1)
         shift[row] = opening.shift[row] * opening.sensed[row] + scatter * opening.reach[row]
+        shift[row] = shift[row] if opening.bending[row] else opening.shift[row]
     if guess == 1 or guess % 3 == 0:
         _move_among_landmarks(opening, guess, shift)
     copy(shooting.free, opening.sensed)
@@ -234,7 +244,7 @@ def _look_for_rivals(opening: Opening, cost: float) -> None:
         subtract(apart, opening.found[guess], opening.shift)
         if quadratic(opening.best_curvature, apart, opening.along) > RIVAL_DISTANCE:
             opening.ambiguous = 1
-            shoot(shooting, opening.found[guess], False)
+            shoot(shooting, opening.found[guess], False, np.inf)
             difference(opening.system.space, apart, shooting.x, opening.best_x)
             for k in range(opening.system.states):
                 opening.ambiguity[k] = max(opening.ambiguity[k], abs(apart[k]))
@@ -275,7 +285,7 @@ def _solve(opening: Opening, last: int, early: bool) -> bool:
             shooting.gate_squared = history.forward.measuring.gate_squared
             cost = _search(opening, False)
         if cost < np.inf:
-            shoot(shooting, opening.shift, True)
+            shoot(shooting, opening.shift, True, np.inf)
             _look_for_rivals(opening, cost)
     compute(history, opening.anchor, history.newest + 1)
     return matters
@@ -308,6 +318,9 @@ def _is_nearly_linear(opening: Opening, frame: int) -> bool:
     mode, mean = frames.mode[frame, h], frames.mean[frame, h]
     copy(whole, frames.covariance[frame, h])
     add_directions(whole, frames.directions[frame, h], frames.vague[frame, h])
+    for at in system.space.rotations:  # a filter turns an error in one into false knowledge of it
+        if max(whole[at, at], whole[at + 1, at + 1], whole[at + 2, at + 2]) > SLIGHT_TURN**2:
+            return False
     steps = STEPS_AHEAD * (1.0 if system.discrete else frames.typical_interval[frame])
     for k in range(system.states):
         if not whole[k, k] < UNKNOWN**2:

@@ -99,6 +99,9 @@ def _report(releasing: Releasing, number: int, frame: int, row: Vector, smoothed
     """While the opening samples have two solutions, the deviations reach from one to the other."""
     opening, reporting = releasing.opening, releasing.reporting
     reporting.ambiguous = opening.ambiguous != 0 and number >= opening.anchor
+    row_number = row_of(releasing.history, number)
+    reporting.guided = releasing.history.guided[row_number]
+    copy(reporting.lead, releasing.history.lead[row_number])
     report_states(reporting, frame, row, smoothed)
 
 

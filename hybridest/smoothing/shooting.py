@@ -10,7 +10,7 @@ import numpy as np
 from hybridest.arrays import Matrix, Vector, aligned
 from hybridest.dynamics.flow import Motion, begin, move
 from hybridest.dynamics.parts import select_mixture
-from hybridest.dynamics.sensing import fill_further_rows, offer_readings
+from hybridest.dynamics.sensing import STATED_STD, fill_further_rows, offer_readings
 from hybridest.dynamics.space import carry_to_end, confine
 from hybridest.dynamics.space import shift as shift_point
 from hybridest.dynamics.system import System, set_lateness
@@ -33,14 +33,16 @@ from hybridest.native.matrices import (
     solve,
 )
 from hybridest.native.record import Record
+from hybridest.smoothing.forward.floors import rounding_variance
 from hybridest.smoothing.forward.measure import residual_of
-from hybridest.smoothing.forward.misfit import is_stated, least_noise
 from hybridest.smoothing.history import (
     History,
     row_of,
 )
 
 MOST_ITERATIONS = 60
+# A descent crawls along a tight constraint that is curved, so here it is met to this share.
+SLACK = 1e-3
 
 
 class Shooting(Record):
@@ -167,16 +169,18 @@ def _measure(shooting: Shooting, sample: Vector) -> float:
         if np.isnan(reading):
             continue
         noise = system.sensor_covariance[mode, sensor, sensor]
-        if is_stated(system.sensing, mode, sensor):
-            noise = max(noise, least_noise(shooting.covariance, normal, shooting.x, reading))
+        if system.sensing.form[mode, sensor] == STATED_STD:
+            noise = max(noise, rounding_variance(shooting.covariance, normal, shooting.x, reading))
+        for k in range(len(seen)):
+            seen[k] = dot(shooting.slopes[k], normal)
+        if sensor >= system.sensors and system.sensor_is_curved[sensor]:
+            noise = max(noise, SLACK**2 * min(dot(seen, seen), dot(normal, shooting.x) ** 2))
         explained = max(quadratic(shooting.covariance, normal, along), 0.0)
         innovation = residual_of(system, sensor, reading, predicted[sensor]) - dot(normal, moved)
         squared = innovation**2 / (explained + noise)
         excess = max(squared / shooting.gate_squared, 1.0)
         cost += squared / excess * (1 + np.log(excess))
         variance = (explained + noise) * excess
-        for k in range(len(seen)):
-            seen[k] = dot(shooting.slopes[k], normal)
         add_scaled(shooting.gradient, innovation / variance, seen)
         add_outer(shooting.curvature, 1 / variance, seen, seen)
         scale(gain, 1 / variance, along)
@@ -193,8 +197,9 @@ def _measure(shooting: Shooting, sample: Vector) -> float:
 
 
 @kernel
-def shoot(shooting: Shooting, shift: Vector, guide: bool) -> float:
-    """The cost of δ = shift. With `guide`, the states become the history's guides."""
+def shoot(shooting: Shooting, shift: Vector, guide: bool, most: float) -> float:
+    """The cost of δ = shift, or infinity once it passes `most`: a filter that is far off is slow to
+    follow. With `guide`, the states become the history's guides."""
     history, frames = shooting.history, shooting.history.frames
     copy(shooting.slopes, frames.directions[shooting.prior, shooting.h])
     copy(shooting.covariance, frames.covariance[shooting.prior, shooting.h])
@@ -217,7 +222,7 @@ def shoot(shooting: Shooting, shift: Vector, guide: bool) -> float:
             _predict(shooting, row)
         cost += _measure(shooting, history.samples[row])
         shooting.work += 1
-        if not cost + dot(shooting.x, shooting.x) < 1e280:
+        if not (cost <= most and cost + dot(shooting.x, shooting.x) < 1e280):
             return np.inf
         if guide:
             history.guided[row] = True
@@ -245,7 +250,7 @@ def _damped_step(shooting: Shooting, damping: float) -> None:
 @kernel
 def descend(shooting: Shooting, shift: Vector) -> float:
     """Improves `shift` and returns its cost. The shooting's findings are left stale."""
-    cost, damping, moved = shoot(shooting, shift, False), 1e-4, True
+    cost, damping, moved = shoot(shooting, shift, False, np.inf), 1e-4, True
     for _ in range(MOST_ITERATIONS if cost < np.inf else 0):
         if moved:
             copy(shooting.kept_gradient, shooting.gradient)
@@ -254,7 +259,7 @@ def descend(shooting: Shooting, shift: Vector) -> float:
         if not dot(shooting.step, shooting.kept_gradient) > 1e-5 * (1 + cost):
             break
         add(shooting.trial, shift, shooting.step)
-        found = shoot(shooting, shooting.trial, False)
+        found = shoot(shooting, shooting.trial, False, cost)
         moved = found < cost
         if moved:
             copy(shift, shooting.trial)

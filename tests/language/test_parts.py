@@ -248,3 +248,44 @@ def test_an_accelerometer_alone_finds_when_it_stands_still(as_part):
         table["x"][-1] == pytest.approx(100 / (2 * np.pi), abs=0.1)
         and rms(table["v"][~moving]) < 0.005
     )
+
+
+def test_parts_that_share_a_state_and_its_sensor_keep_its_band_honest():
+    parts = {
+        name: {"dwell": 1.0, "modes": {"off": {}, "on": {"noise": {"v": level}}}}
+        for name, level in (("a", 1.0), ("b", 5.0))
+    }
+    model = Model(
+        states=["v"],
+        noise={"v": 0.05},
+        measurements={"z": {"value": "v", "std": 0.02}},
+        parts=parts,
+    )
+    run = simulate(model, 30)
+    for lag in 0, None:
+        result = smooth(model, run.t, run.data, lag=lag)
+        assert rms((result.mean - run.state) / result.std) < 1.1
+        for name, modes in run.parts.items():
+            sure = np.abs(result.parts[name]["on"] - 0.5) > 0.49
+            assert np.mean(result.part_mode(name)[sure] != modes[sure]) < 0.02
+
+
+@pytest.mark.parametrize("std", [1e-3, 1e-7, 0])
+@pytest.mark.parametrize("initial", [{}, {"p": {"mean": 0.5, "std": 1}}])
+def test_a_tight_curved_constraint_holds_and_keeps_the_band_honest(std, initial):
+    model = Model(
+        states={"p": 2},
+        modes={"m": {"flow": {"p": "[-p[1], p[0]]"}}},
+        noise={"p": 0.05},
+        measurements={"z": {"value": "p", "std": 0.2}},
+        constraints={"ring": {"value": "norm(p) - 1", "std": std}},
+        initial=initial,
+    )
+    run = simulate(model, 4, initial={"p": [np.cos(2), np.sin(2)]}, seed=2)
+    result = smooth(model, run.t, run.data, lag=0)
+    assert (
+        np.abs(np.hypot(*run.state.T) - 1).max()
+        < 5e-3
+        > np.abs(np.hypot(*result.mean[20:].T) - 1).max()
+    )
+    assert (np.hypot(*(result.mean - run.state).T) / np.hypot(*result.std.T)).max() < 4.5

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from hybridest import InputError, Model, Smoother, smooth
 from hybridest_sim import Conditions, score, simulate
-from support import edited, rms
+from support import coasting, edited, rms
 
 UP, NORTH = [0, 0, 9.81], [0.2, 0, -0.45]
 COMPASS = Model(
@@ -103,7 +103,7 @@ def test_merging_resets_and_hindsight_hold_at_every_attitude(name):
     model = spinner(**SPINNERS[name])
     run = simulate(model, 20, seed=1)
     assert run.state[:, 0].min() < 0.2 and sum(event.reset for event in run.events) > 3
-    signs = np.random.default_rng(0).choice([-1, 1], len(run.t))
+    signs = np.random.default_rng(0).choice([-1, 1, 16384], len(run.t))
     result = smooth(model, run.t, {k: signs * v for k, v in run.data.items()}, lag=30)
     errors = (
         attitude(result) * Rotation.from_quat(np.roll(run.state[:, :4], -1, 1)).inv()
@@ -191,3 +191,38 @@ def test_an_estimate_never_leaves_its_bounds(scale, origin, lag):
     assert (run.state.min(), run.state.max()) == (origin, origin + scale)
     assert levels.min() >= 0 and levels.max() <= 1 + 1e-12
     assert rms(levels - (run.state - origin) / scale) < 0.02
+
+
+def test_hindsight_takes_back_a_first_reading_that_was_out_of_bounds():
+    z = np.r_[-0.2, np.random.default_rng(0).normal(0.1, 0.1, 400)]
+    model = Model(states={"x": {"min": 0}}, measurements={"z": {"value": "x", "std": 0.1}})
+    result = smooth(model, range(len(z)), {"z": z})
+    np.testing.assert_allclose(result.mean, z.mean(), atol=1e-3)
+    assert np.ptp(result.mean) < 1e-9
+
+
+def test_a_state_that_rests_on_its_bound_says_nothing_of_what_drives_it():
+    model = edited(coasting(0.02, 0.02), states={"x": {"min": 0, "max": 1}, "v": 1})
+    run = simulate(model, 40, 50, initial={"x": 0.5, "v": 0.3})
+    result = smooth(model, run.t, run.data)
+    assert np.mean(run.state[:, 0] == 1) > 0.9
+    assert rms((result.mean - run.state)[:, 1] / result.std[:, 1]) < 2 and result.std[-1, 1] > 0.1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_poor_fixes_far_from_the_origin_find_the_attitude_from_the_first_row(seed):
+    model = Model(
+        states={"R": "rotation", "p": 3, "v": 3},
+        inputs={"acc": {"size": 3, "noise": 0.02}, "gyro": {"size": 3, "noise": 0.001}},
+        modes={"m": {"flow": {"p": "v", "v": "rotate(R, acc) - [0, 0, 9.81]", "R": "gyro"}}},
+        measurements={"fix": {"value": "p", "std": 0.5}},
+    )
+    start = {"R": wxyz(Rotation.random(random_state=seed)), "p": [4e6, -3e5, 100]}
+    inputs = {"acc": "[2*cos(t), 2*sin(2*t), 9.81]", "gyro": [0.2, 0.1, 0.3]}
+    run = simulate(model, 12, 50, initial=start, inputs=inputs, seed=seed)
+    for name in model.measurements:
+        run.data[name][(np.arange(len(run.t)) % 5 > 0) | (run.t < 0.5)] = np.nan
+    result = smooth(model, run.t, run.data)
+    off = (result.mean - run.state)[:, 4:7]
+    assert np.abs(((off + np.pi) % (2 * np.pi) - np.pi) / result.std[:, 4:7]).max() < 4.5
+    assert np.median(result.std[:, 4:7]) < 0.05

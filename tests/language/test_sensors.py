@@ -229,3 +229,33 @@ def test_a_difference_of_two_unknown_states_is_known():
     assert result.mean[0, 2] == pytest.approx(-2) and result.std[0] == pytest.approx(
         [1e30, 1e30, 0.1, 1e30]
     )
+
+
+def test_an_output_with_no_slope_is_not_called_certain():
+    outputs = {"speed": "norm(v)", "square": "y*y", "undefined": "log(v[0] - 1)"}
+    model = Model(
+        states={"v": 2, "y": 1}, measurements={"z": {"value": "v", "std": 2}}, outputs=outputs
+    )
+    assert smooth(model, [0], {"z": [[0, 0]]}).std[0, 3:] == pytest.approx([8**0.5, 1e30, 1e30])
+
+
+@pytest.mark.parametrize("as_part", [False, True])
+@pytest.mark.parametrize("delay", [0.009, 0.065])
+def test_a_reading_made_before_a_bounce_does_not_put_it_off(delay, as_part):
+    t = np.arange(600) / 50
+
+    def height(at):
+        since = (at + 0.3) % 0.903 - 0.4515
+        return 4.905 * (0.4515**2 - since**2), -9.81 * since
+
+    ball = {
+        "states": ["x", "v"],
+        "modes": {"m": {"flow": {"x": "v", "v": "-9.81"}}},
+        "transitions": [{"from": "m", "to": "m", "when": "x < 0 and v < 0", "reset": {"v": "-v"}}],
+        "measurements": {"z": {"value": "x", "std": 0.002, "delay": delay}},
+        "noise": {"v": 0.05},
+    }
+    model = Model(parts={"ball": ball}) if as_part else Model(**ball)
+    z = height(t - delay)[0] + np.random.default_rng(0).normal(0, 0.002, len(t))
+    result = smooth(model, t, {model.measurements[0]: z})
+    assert np.abs((result.mean - np.transpose(height(t))) / result.std)[5:].max() < 5

@@ -4,12 +4,13 @@ import numpy as np
 
 from hybridest.arrays import Ints, Matrix, Vector, aligned
 from hybridest.dynamics.slopes import jacobian
+from hybridest.dynamics.space import shift
 from hybridest.dynamics.system import System
 from hybridest.formula.graph import Symbol
 from hybridest.formula.machine_code import Routine, call, compile_routines
 from hybridest.model.equations import Equations
 from hybridest.native.kernels import kernel
-from hybridest.native.matrices import dot, mix_rows, padded, quadratic
+from hybridest.native.matrices import clear, copy, dot, mix_rows, padded, quadratic
 from hybridest.native.record import Record
 from hybridest.smoothing.directions import see
 from hybridest.smoothing.frames import UNKNOWN
@@ -25,7 +26,11 @@ class Publishing(Record):
     std: Vector
     sizes: Matrix  # by column: how far each vague direction moves it
     covariance: Matrix
+    first_output: int
     along: Vector
+    point: Vector
+    moved: Vector
+    moved_slopes: Matrix
 
 
 def new_publishing(system: System, equations: Equations) -> Publishing:
@@ -51,8 +56,36 @@ def new_publishing(system: System, equations: Equations) -> Publishing:
         std=np.zeros(len(columns)),
         sizes=aligned(len(columns), size),
         covariance=aligned(padded(len(columns)), padded(len(columns))),
+        first_output=len(equations.declared.states.columns),
         along=aligned(size),
+        point=aligned(size),
+        moved=np.zeros(len(columns)),
+        moved_slopes=aligned(len(derived), size),
     )
+
+
+@kernel
+def _without_slope(
+    publishing: Publishing, column: int, t: float, inputs: Vector, mean: Vector, variance: Vector
+) -> float:
+    """An output that is level here, as a speed is at rest, still changes within a deviation."""
+    system, point, step, total = publishing.system, publishing.point, publishing.along, 0.0
+    for k in range(system.states):
+        clear(step)
+        copy(point, mean)
+        step[k] = np.sqrt(variance[k])
+        shift(system.space, point, 1.0, step)
+        call(
+            publishing.address,
+            t,
+            point,
+            inputs,
+            system.parameters,
+            publishing.moved,
+            publishing.moved_slopes,
+        )
+        total += (publishing.moved[column] - publishing.values[column]) ** 2
+    return total
 
 
 @kernel
@@ -78,8 +111,10 @@ def publish(
             whole = abs(quadratic(covariance, slopes[row], publishing.along))
             if vague:
                 whole += see(directions, -1, slopes[row], publishing.sizes[column])
+            if column >= publishing.first_output and not dot(slopes[row], slopes[row]):
+                whole = _without_slope(publishing, column, t, inputs, mean, variance)
         publishing.std[column] = (
-            min(np.sqrt(whole), UNKNOWN) if values[column] == values[column] else UNKNOWN
+            np.sqrt(whole) if whole < UNKNOWN**2 and np.isfinite(values[column]) else UNKNOWN
         )
 
 

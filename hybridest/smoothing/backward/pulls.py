@@ -88,6 +88,9 @@ def fold(pulling: Pulling, frame: int, h: int, edge: int) -> None:
             add_scaled(pull, frames.scaled_innovation[frame, edge, sensor], along)
             add_outer(information, precision, along, along)
             add_outer(transition, -1.0, frames.gain[frame, edge, sensor], along)
+    if len(frames.space.bounded) and not frames.sequential[frame, edge]:
+        mix_rows(along, frames.bound_pull[frame, edge], transition)
+        add(pull, pull, along)
     state = ALONE if frames.next_edge[frame, frames.first_edge[frame, h]] < 0 else NUDGED
     for k in range(pulling.states):
         merged = frames.covariance[frame, h, k, k]

@@ -6,9 +6,11 @@ from hybridest.arrays import Matrix, Vector
 from hybridest.dynamics.space import confine, difference, shift
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
+    add,
     add_outer,
     add_squares,
     blend,
+    clear,
     copy,
     diagonal_sizes,
     mix_rows,
@@ -37,6 +39,8 @@ class Reporting(Record):
     full: int = 0  # whether to fill the publishing's covariance
     ambiguous: int = 0
     ambiguity: Vector  # a deviation to add to each state's, while it is
+    guided: int = 0
+    lead: Vector  # the step to the mean from where the frame was linearised, if it was guided
     covariance: Matrix
     vague: int = 0
     directions: Matrix  # the main story's, if they are kept out of the covariance
@@ -44,6 +48,7 @@ class Reporting(Record):
 
     mean: Vector
     variance: Vector
+    step: Vector  # from a hypothesis's mean
     own: Vector
     remaining: Matrix
     apart: Vector
@@ -66,10 +71,9 @@ def new_reporting(trails: Trails, publishing: Publishing, ambiguity: Vector) -> 
 
 @inline
 def _add_hindsight(reporting: Reporting, covariance: Matrix, trail: int) -> None:
-    trails, remaining, apart = reporting.trails, reporting.remaining, reporting.apart
+    trails, remaining = reporting.trails, reporting.remaining
     information = trails.information[trails.side, trail]
-    mix_rows(apart, trails.pull[trails.side, trail], covariance)
-    shift(reporting.frames.space, reporting.own, 1.0, apart)
+    mix_rows(reporting.step, trails.pull[trails.side, trail], covariance)
     sandwich(remaining, covariance, information, reporting.product)
     subtract(remaining, covariance, remaining)
     # A variance is never claimed to be below what the subtraction may have lost.
@@ -85,7 +89,7 @@ def _add_vague(reporting: Reporting, frame: int, h: int, slot: int, first: bool)
     """Counts the unknown states."""
     left, within, unknown = reporting.left, reporting.within, 0
     add_findings(
-        reporting.trails.findings, slot, frame, h, reporting.own, reporting.remaining, left
+        reporting.trails.findings, slot, frame, h, reporting.step, reporting.remaining, left
     )
     for state in range(len(left)):
         within[state] = abs(reporting.remaining[state, state])
@@ -106,6 +110,17 @@ def _is_unsupported(frames: Frames, frame: int, h: int) -> bool:
     if frames.weight[frame, h] > UNSUPPORTED or frames.first_edge[frame, h] < 0:
         return False
     return frames.kind[frame, frames.first_edge[frame, h]] == RECOVERY
+
+
+@inline
+def _take_step(reporting: Reporting, mean: Vector) -> None:
+    """Long turns do not add up, so they are taken from where they were worked out."""
+    space = reporting.frames.space
+    copy(reporting.own, mean)
+    if reporting.guided and not space.flat:
+        shift(space, reporting.own, -1.0, reporting.lead)
+        add(reporting.step, reporting.step, reporting.lead)
+    shift(space, reporting.own, 1.0, reporting.step)
 
 
 @inline
@@ -131,17 +146,20 @@ def _mix(reporting: Reporting, frame: int, smoothed: bool, whole: bool) -> None:
         h, unknown = trails.hypothesis[trails.side, k] if smoothed else k, 0
         own, remaining = frames.mean[frame, h], frames.covariance[frame, h]
         if smoothed or frames.vague[frame, h]:
-            copy(reporting.own, own)
             if smoothed:
                 _add_hindsight(reporting, remaining, k)
             else:
+                clear(reporting.step)
                 copy(reporting.remaining, remaining)
-            own, remaining = reporting.own, reporting.remaining
+            remaining = reporting.remaining
         if frames.vague[frame, h]:
             slot = slot_of(trails, trails.side, k) if smoothed else -1
             unknown = _add_vague(reporting, frame, h, slot, not total)
         else:
             diagonal_sizes(within, remaining)
+        if smoothed or frames.vague[frame, h]:
+            _take_step(reporting, own)
+            own = reporting.own
         if not total:
             total, most_unknown = weights[k], unknown
             copy(mean, own)

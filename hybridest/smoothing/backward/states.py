@@ -120,11 +120,11 @@ def begin_trails(trails: Trails, frame: int) -> None:
 
 
 @inline
-def _arrive(trails: Trails, previous: int, h: int, weight: float) -> None:
+def _arrive(trails: Trails, previous: int, h: int, weight: float, careful: bool) -> None:
     """Files the pull that was written to the first free place of the other side."""
     side = 1 - trails.side
     new, findings = trails.count[side], trails.findings
-    if findings.active and not trails.frames.vague[previous, h]:
+    if careful and findings.active and not trails.frames.vague[previous, h]:
         findings.filled[slot_of(trails, side, new)] = False
     for old in range(new):
         if trails.hypothesis[side, old] == h:
@@ -132,7 +132,7 @@ def _arrive(trails: Trails, previous: int, h: int, weight: float) -> None:
             share = weight / trails.weight[side, old]
             pull, information = trails.pull[side, old], trails.information[side, old]
             blend(pull, share, trails.pull[side, new])
-            if findings.active:
+            if careful and findings.active:
                 to, slot = slot_of(trails, side, old), slot_of(trails, side, new)
                 share = blend_findings(findings, to, share, slot)
             blend(information, share, trails.information[side, new])
@@ -197,7 +197,7 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
                     frames.mean[previous, source],
                     frames.covariance[previous, source],
                 )
-            _arrive(trails, previous, source, weight * ratio * share / max(followed, most))
+            _arrive(trails, previous, source, weight * ratio * share / max(followed, most), True)
 
 
 @kernel
@@ -262,7 +262,14 @@ def _cross_with_findings(
 
 @inline
 def _follow(
-    trails: Trails, frame: int, previous: int, trail: int, edge: int, weight: float, row: Vector
+    trails: Trails,
+    frame: int,
+    previous: int,
+    trail: int,
+    edge: int,
+    weight: float,
+    row: Vector,
+    careful: bool,
 ) -> None:
     frames, side = trails.frames, trails.side
     h, kind, new = trails.hypothesis[side, trail], frames.kind[frame, edge], trails.count[1 - side]
@@ -271,7 +278,9 @@ def _follow(
         fold(trails.pulling, frame, h, edge)
     merged, own = frames.mean[frame, h], frames.edge_mean[frame, edge]
     copy(pull, trails.pull[side, trail])
-    found = trails.findings.active and trails.findings.filled[slot_of(trails, side, trail)]
+    found = (
+        careful and trails.findings.active and trails.findings.filled[slot_of(trails, side, trail)]
+    )
     if frames.folded[frame, edge] == NUDGED and not found:
         nudge(trails.pulling, pull, information, merged, own, pull)
     elif frames.folded[frame, edge] != ALONE:
@@ -287,7 +296,7 @@ def _follow(
             frames.edge_covariance[frame, edge],
         )
         weight *= 1.0 if found else ratio
-    if trails.findings.active or (frames.any_sequential[frame] and frames.sequential[frame, edge]):
+    if careful and (trails.findings.active or frames.sequential[frame, edge]):
         _cross_with_findings(trails, frame, previous, trail, edge, pull, information)
     else:
         out, out_information = trails.pull[1 - side, new], trails.information[1 - side, new]
@@ -297,16 +306,13 @@ def _follow(
     if kind < BIRTHS:
         _leave_birth(trails, frame, previous, edge, weight)
     else:
-        _arrive(trails, previous, frames.source[frame, edge], weight)
+        _arrive(trails, previous, frames.source[frame, edge], weight, careful)
 
 
-@kernel
-def step_trails(trails: Trails, frame: int, previous: int, row: Vector) -> None:
-    """Moves the trails to the previous frame. Unless `row` is empty, adds this interval's jump."""
+@inline
+def _step(trails: Trails, frame: int, previous: int, row: Vector, careful: bool) -> None:
+    """`careful` is a constant, so the usual case is compiled without the vague directions."""
     frames, side, total = trails.frames, trails.side, 0.0
-    if frames.origin[frame] != CONTINUED:
-        begin_trails(trails, previous)
-        return
     trails.count[1 - side] = 0
     for trail in range(trails.count[side]):
         total += trails.weight[side, trail]
@@ -323,6 +329,23 @@ def step_trails(trails: Trails, frame: int, previous: int, row: Vector) -> None:
             else:
                 part = min(_sampled(trails, weight * frames.share[frame, edge]), left)
             if part > 0:
-                _follow(trails, frame, previous, trail, edge, part, row)
+                _follow(trails, frame, previous, trail, edge, part, row, careful)
             edge, left = frames.next_edge[frame, edge], left - part
     trails.side = 1 - side
+
+
+@kernel
+def _step_with_care(trails: Trails, frame: int, previous: int, row: Vector) -> None:
+    _step(trails, frame, previous, row, True)
+
+
+@kernel
+def step_trails(trails: Trails, frame: int, previous: int, row: Vector) -> None:
+    """Moves the trails to the previous frame. Unless `row` is empty, adds this interval's jump."""
+    frames = trails.frames
+    if frames.origin[frame] != CONTINUED:
+        begin_trails(trails, previous)
+    elif trails.findings.active or frames.any_sequential[frame]:
+        _step_with_care(trails, frame, previous, row)
+    else:
+        _step(trails, frame, previous, row, False)

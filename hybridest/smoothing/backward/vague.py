@@ -10,7 +10,6 @@ import numpy as np
 
 from hybridest.arrays import Array3, Flags, Matrix, Vector, aligned
 from hybridest.dynamics.space import difference
-from hybridest.dynamics.space import shift as shift_point
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
@@ -251,6 +250,8 @@ def cross_vague_edge(
     """From the edge's end to its start, in place, a reading at a time."""
     frames, keep = findings.frames, findings.keep
     absorbed = frames.absorbed_directions[frame, edge]
+    if len(frames.space.bounded):
+        add(pull, pull, frames.bound_pull[frame, edge])
     _take_out(findings, slot, absorbed, frames.absorbed[frame, edge], pull, information)
     for sensor in range(frames.precision.shape[2] - 1, -1, -1):
         precision, normal = (
@@ -294,19 +295,19 @@ def add_findings(
     slot: int,
     frame: int,
     h: int,
-    mean: Vector,
+    step: Vector,
     covariance: Matrix,
     left: Matrix,
 ) -> None:
-    """Moves a hypothesis's mean along its directions, and fills `left` with what is left of them.
-    With a slot of -1, nothing has been found."""
+    """Adds to a step from a hypothesis's mean how far along its directions it lies, and fills
+    `left` with what is left of them. With a slot of -1, nothing has been found."""
     frames, directions = findings.frames, findings.frames.directions[frame, h]
     copy(left, directions)
     if slot >= 0 and findings.active and findings.filled[slot]:
         mix_rows(findings.along, findings.shift[slot], directions)
-        shift_point(frames.space, mean, 1.0, findings.along)
+        add(step, step, findings.along)
         mapped(left, findings.root[slot], directions, False, CANCELLED)
         multiply(findings.product, findings.slope[slot], frames.covariance[frame, h])
         subtract(left, left, findings.product)
-        for k in range(len(mean)):  # the filter's mean may have been far out, and taken the digits
+        for k in range(len(step)):  # the filter's mean may have been far out, and taken the digits
             covariance[k, k] += (1e-15 * findings.along[k]) ** 2

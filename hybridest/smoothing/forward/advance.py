@@ -87,8 +87,9 @@ def new_forward(
         frames,
         edges,
         options.gate,
-        bool(spontaneous or is_hybrid(system)),
+        bool(spontaneous or is_hybrid(system) or len(system.space.bounded)),
     )
+    predicting.lead = measuring.lead
     size = len(system.jump_covariance)
     resetting = Resetting.with_scratch(
         size,

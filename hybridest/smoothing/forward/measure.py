@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hybridest.arrays import Ints, Matrix, Vector, ints
+from hybridest.arrays import Ints, Matrix, Vector, aligned, ints
 from hybridest.dynamics.sensing import offer_readings
-from hybridest.dynamics.space import confine_along, difference, shift, wrapped
-from hybridest.dynamics.system import System
+from hybridest.dynamics.space import difference, shift, unwind, wrapped
+from hybridest.dynamics.system import System, lateness_of
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -22,14 +22,10 @@ from hybridest.native.matrices import (
 from hybridest.native.quads import gather, lane_sum, magnitude, pointer
 from hybridest.native.record import Record
 from hybridest.smoothing.directions import pivot_of, see
+from hybridest.smoothing.forward.bounds import Bounding, pull_within
 from hybridest.smoothing.forward.edges import Edges, normalise
-from hybridest.smoothing.forward.misfit import (
-    IN_A_BURST,
-    bent,
-    flat_variance,
-    is_stated,
-    least_noise,
-)
+from hybridest.smoothing.forward.floors import Floors, find_floors
+from hybridest.smoothing.forward.misfit import IN_A_BURST, bent, flat_variance
 from hybridest.smoothing.forward.part_memory import forget_shapes
 from hybridest.smoothing.forward.part_turns import (
     ABSORB_EVIDENCE,
@@ -39,7 +35,7 @@ from hybridest.smoothing.forward.part_turns import (
     work_on_parts,
 )
 from hybridest.smoothing.forward.vague import absorb, gather_into_one, make_sequential
-from hybridest.smoothing.frames import Frames
+from hybridest.smoothing.frames import STAY, Frames
 
 # A squared surprise past this is beyond a double's digits, so even a first reading is wild.
 ABSURD = 1e30
@@ -57,6 +53,8 @@ class Measuring(Record):
     edges: Edges
     gate_squared: float
     turns: Turns
+    floors: Floors
+    bounding: Bounding
     plain: int  # the model has none of what only `_measure_with_care` does
     nominal: Matrix  # by mode and row: its variance, or 1 where that is stated or zero
     log_scale: Matrix  # log(2π nominal)
@@ -67,6 +65,9 @@ class Measuring(Record):
     wary: int = 0  # at a start, or just after a wild reading
     guided: int = 0  # linearise at the guide, not at each edge's mean
     guide: Vector
+    # The mean's step from the guide, before and after the readings. It may be over half a turn.
+    lead: Vector
+    new_lead: Vector
 
     # What `measure` finds, by edge.
     misfit: Vector
@@ -91,14 +92,27 @@ def new_measuring(
     system: System, frames: Frames, edges: Edges, gate: float, hybrid: bool
 ) -> Measuring:
     most, sensors, turns = len(edges.mode), system.rows, new_turns(system, frames, edges, gate)
+    size = len(system.jump_covariance)
     return Measuring.with_scratch(
-        len(system.jump_covariance),
+        size,
         system=system,
         frames=frames,
         edges=edges,
         gate_squared=gate**2,
         turns=turns,
-        plain=system.sensing.plain and system.space.free and not system.parts.count,
+        bounding=Bounding.with_scratch(size, system=system, frames=frames),
+        floors=Floors.with_scratch(
+            size,
+            system=system,
+            noise=turns.noise,
+            bend=np.zeros(sensors),
+            centre=np.zeros(2 * sensors),
+            values=np.zeros(2 * sensors),
+            normals=aligned(sensors, size),
+        ),
+        plain=system.sensing.plain
+        and system.space.free
+        and not (system.parts.count or len(system.sensing.delay)),
         offered=turns.offered,
         moved=turns.moved,
         nominal=np.zeros((system.modes, sensors)),
@@ -222,36 +236,41 @@ def _is_stuck(measuring: Measuring, frame: int, sensor: int) -> bool:
 
 
 @kernel
-def _measure_parts(measuring: Measuring, frame: int, edge: int) -> float:
-    system, frames, turns, mode = (
-        measuring.system,
-        measuring.frames,
-        measuring.turns,
-        measuring.edges.mode[edge],
+def _weigh_earlier_readings(measuring: Measuring, frame: int, edge: int) -> float:
+    """A delayed reading that was made before the edge's event fits as it did the source's stay."""
+    system, frames, misfit = measuring.system, measuring.frames, 0.0
+    stay, age = frames.source[frame, edge], frames.time[frame] - frames.event_time[frame, edge]
+    for row in range(system.sensors):
+        surprise, precision = measuring.surprise[stay, row], frames.precision[frame, stay, row]
+        if precision > 0 and lateness_of(system, row) > max(age, 0.0):
+            misfit += np.log(2 * np.pi / precision) + abs(surprise)
+            measuring.offered[row], measuring.surprise[edge, row] = np.nan, surprise
+    return misfit
+
+
+@kernel
+def _begin_elaborate(measuring: Measuring, frame: int, edge: int) -> float:
+    """What comes before the edge's own readings; returns the misfit of those that it takes."""
+    system, frames, offered, misfit = measuring.system, measuring.frames, measuring.offered, 0.0
+    mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
+    t, inputs, mode = frames.time[frame], frames.inputs[frame], measuring.edges.mode[edge]
+    find_floors(
+        measuring.floors, mode, t, inputs, mean, covariance, offered, frames.normal[frame, edge]
     )
+    if frames.kind[frame, edge] > STAY:
+        misfit = _weigh_earlier_readings(measuring, frame, edge)
     for row in system.parts.rows:
-        turns.noise[row] = system.sensor_covariance[mode, row, row]
-        if is_stated(system.sensing, mode, row) and not np.isnan(turns.offered[row]):
-            least = least_noise(
-                frames.edge_covariance[frame, edge],
-                frames.normal[frame, edge, row],
-                frames.edge_mean[frame, edge],
-                turns.offered[row],
-            )
-            turns.noise[row] = max(turns.noise[row], least)
         if _is_stuck(measuring, frame, row):
-            turns.offered[row], measuring.surprise[edge, row] = np.nan, 2 * measuring.gate_squared
-    return work_on_parts(turns, TAKE_TURNS, frame, edge)
+            offered[row], measuring.surprise[edge, row] = np.nan, 2 * measuring.gate_squared
+    return misfit + work_on_parts(measuring.turns, TAKE_TURNS, frame, edge)
 
 
 @kernel
 def _settle(measuring: Measuring, frame: int, edge: int) -> None:
-    """Moves the mean by what the readings said, and within its bounds."""
-    system, frames = measuring.system, measuring.frames
-    mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
     work_on_parts(measuring.turns, ABSORB_EVIDENCE, frame, edge)
-    shift(system.space, mean, 1.0, measuring.moved)
-    confine_along(system.space, mean, covariance)
+    shift(measuring.system.space, measuring.frames.edge_mean[frame, edge], 1.0, measuring.moved)
+    if edge == 0:
+        copy(measuring.new_lead, measuring.moved)
 
 
 @inline
@@ -266,6 +285,7 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
     address, t = system.sensors_at[mode], frames.time[frame]
     if careful and measuring.guided:
         difference(system.space, moved, mean, measuring.guide)
+        unwind(system.space, moved, measuring.lead)
         copy(mean, measuring.guide)
     else:
         clear(moved)
@@ -297,16 +317,15 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
                 measuring.noise[row, column] = noise[row, column]
         noise = measuring.noise
     misfit, spread, untested, wild, shortened = 0.0, 1.0, 0.0, 0, 0
-    if careful and system.parts.count:
-        misfit = _measure_parts(measuring, frame, edge)
+    if careful and not measuring.plain:
+        misfit = _begin_elaborate(measuring, frame, edge)
     for turn in range(len(readings) + (careful and suspect >= 0)):
         sensor = suspect if careful and turn == len(readings) else turn
         if np.isnan(readings[sensor]) or (careful and turn == suspect):
             continue
         normal, gain = normals[sensor], frames.gain[frame, edge, sensor]
-        own_noise = noise[sensor, sensor]
-        if careful and is_stated(system.sensing, mode, sensor):
-            own_noise = max(own_noise, least_noise(covariance, normal, mean, readings[sensor]))
+        floored = careful and not (measuring.plain or system.correlated)
+        own_noise = measuring.floors.noise[sensor] if floored else noise[sensor, sensor]
         own = max(quadratic(covariance, normal, along), 0.0) + own_noise
         partial = careful and system.sensing.partial[sensor]
         vague = 0.0
@@ -369,6 +388,8 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
             edge,
             shortened | measuring.turns.blinding if measuring.hybrid else 0,
         )
+    if careful and len(system.space.bounded):
+        pull_within(measuring.bounding, frame, edge, mode)
     if careful and frames.sequential[frame, edge]:
         forget_shapes(measuring.turns.memory, edge)
     measuring.misfit[edge], measuring.spread[edge] = misfit + untested, spread

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
-from hybridest.dynamics.sensing import STATED_STD, Sensing
-from hybridest.native.kernels import inline, kernel
+from hybridest.dynamics.sensing import Sensing
+from hybridest.native.kernels import inline
 
 # Wild readings come in bursts, so from this squared surprise on, the next one tells less.
 IN_A_BURST = 9.0
@@ -22,20 +21,3 @@ def flat_variance(sensing: Sensing, mode: int, row: int, noise: float, variance:
     Gaussian of this variance is at its peak, and the likelihood is counted against that."""
     spread = sensing.spread_variance[mode, row] + sensing.spread_ratio[mode, row] * noise
     return max(spread - noise, 0.0) + variance
-
-
-@kernel
-def least_noise(covariance: Matrix, normal: Vector, mean: Vector, reading: float) -> float:
-    """The variance that rounding gives a reading, however exact it is said to be."""
-    terms, size = 0.0, abs(reading)
-    for k in range(len(normal)):
-        terms, size = (
-            terms + normal[k] ** 2 * abs(covariance[k, k]),
-            size + abs(normal[k] * mean[k]),
-        )
-    return 1e-13 * terms + (1e-13 * size) ** 2
-
-
-@inline
-def is_stated(sensing: Sensing, mode: int, row: int) -> bool:
-    return sensing.form[mode, row] == STATED_STD

@@ -185,9 +185,10 @@ def _find_evidence(memory: PartMemory, part: int, covariance: Matrix, moved: Vec
 
 @kernel
 def absorb_evidence(
-    memory: PartMemory, edge: int, part: int, covariance: Matrix, moved: Vector
+    memory: PartMemory, edge: int, part: int, covariance: Matrix, moved: Vector, weighing: bool
 ) -> None:
-    """Others' readings have moved the Gaussian. Tells each of the part's modes what they said."""
+    """Others' readings have moved the Gaussian. Tells each of the part's modes what they said, and
+    with `weighing` changes its chance by that."""
     parts, reshaping, spread = memory.parts, memory.reshaping, memory.spread
     widened, total = _find_evidence(memory, part, covariance, moved), 0.0
     if widened < 0:
@@ -208,7 +209,8 @@ def absorb_evidence(
         copy(reshaping.widening, widening)
         copy(pull, memory.pull)
         copy(information, memory.information)
-        memory.chance[edge, mode] *= move_pull(reshaping, pull, information)
+        ratio = move_pull(reshaping, pull, information)
+        memory.chance[edge, mode] *= ratio if weighing else 1.0
         total += memory.chance[edge, mode]
         add(spread, widening, reshaping.unit)
         mix_rows(memory.along, pull, spread)
@@ -222,6 +224,23 @@ def absorb_evidence(
             widening[i, i] -= memory.inverse_t[part, i, i] != 0
     for mode in modes_of(parts, part):
         memory.chance[edge, mode] /= total
+
+
+@kernel
+def absorb_noise(
+    memory: PartMemory, edge: int, part: int, covariance: Matrix, moved: Vector
+) -> None:
+    """Another part's modes have moved the Gaussian, which moves all of this one's alike."""
+    _anchor_anew(memory, part, covariance, moved)
+    multiply(memory.carrier_t, memory.old_root_t, memory.inverse_t[part])
+    for i in range(memory.parts.locals[part]):
+        if memory.carrier_t[i, i] > 1:  # it was narrowed, by more than a narrow mode may have
+            return
+    for mode in modes_of(memory.parts, part):
+        at = place_of(memory, edge, mode)
+        copy(memory.along, memory.offset[at])
+        mix_rows(memory.offset[at], memory.along, memory.carrier_t)
+        sandwich(memory.widening[at], memory.carrier_t, memory.widening[at], memory.product)
 
 
 @kernel

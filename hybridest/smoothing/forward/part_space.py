@@ -9,9 +9,10 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector, aligned
 from hybridest.dynamics.parts import Parts
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import kernel
 from hybridest.native.matrices import add_outer, add_scaled, clear, dot, padded, quadratic, scale
 from hybridest.native.record import Record
+from hybridest.smoothing.forward.floors import variance_terms
 from hybridest.smoothing.forward.part_memory import DEPENDENT, PartMemory
 from hybridest.smoothing.frames import Frames
 
@@ -40,15 +41,6 @@ def new_part_space(parts: Parts, frames: Frames) -> PartSpace:
         normals=aligned(int(np.diff(parts.first_row).max(initial=0)), small),
         along=aligned(size),
     )
-
-
-@inline
-def variance_terms(covariance: Matrix, normal: Vector) -> float:
-    """The size of what a reading's variance is summed from."""
-    terms = 0.0
-    for k in range(len(normal)):
-        terms += normal[k] ** 2 * abs(covariance[k, k])
-    return terms
 
 
 @kernel

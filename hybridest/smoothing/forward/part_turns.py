@@ -5,9 +5,9 @@ So the cost of a sample grows with the number of parts, and not with the product
 
 import numpy as np
 
-from hybridest.arrays import Array3, Matrix, Vector, aligned
+from hybridest.arrays import Array3, Ints, Matrix, Vector, aligned, ints
 from hybridest.dynamics.parts import modes_of, select_mixture
-from hybridest.dynamics.system import System
+from hybridest.dynamics.system import System, lateness_of
 from hybridest.native.indirect import address_for, call_entry
 from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.matrices import (
@@ -28,6 +28,7 @@ from hybridest.smoothing.forward.misfit import IN_A_BURST, bent, flat_variance
 from hybridest.smoothing.forward.part_memory import (
     PartMemory,
     absorb_evidence,
+    absorb_noise,
     anchor,
     blend_row,
     new_part_memory,
@@ -51,11 +52,13 @@ from hybridest.smoothing.forward.part_ways import (
     prepare_ways,
     switch_chance,
 )
-from hybridest.smoothing.frames import UNKNOWN, Frames, parent_of
+from hybridest.smoothing.frames import PART_SWITCH_TIME, UNKNOWN, Frames, parent_of
 
 FAINTEST_WAY = 1e-16
 # A constraint on a state that is still unknown is taken only from a mode as likely as this.
 SURE = 0.9
+# When a row is read: on every way, before a way's event, or only to weigh the ways.
+OWN, EARLY, SHARED = range(3)
 # Work done by `work_on_parts`.
 TAKE_TURNS, ABSORB_EVIDENCE, REMEMBER = range(3)
 
@@ -78,6 +81,10 @@ class Turns(Record):
     edge_surprise: Matrix
 
     # By row of the part in hand.
+    stage: Ints
+    looks: int = 0  # some are shared
+    reads: int = 0  # and some its own
+    unheard: Vector  # the variance that the parts still to come are expected to add
     innovation: Vector
     surprise: Vector
     best_surprise: Vector
@@ -86,13 +93,17 @@ class Turns(Record):
 
     # By its mode: the ways that end there, merged. The last is for all of them.
     log_weight: Vector
+    looked: Vector  # the mean log-likelihood of the shared readings
     mean: Matrix
     covariance: Array3
 
     before: Vector  # by mode: the chances and survivals that the turn began with
     survived: Vector
+    has_looked: Ints  # by part
     chances: Vector  # by transition
     projection: Matrix
+    look_mean: Vector
+    look_covariance: Matrix
     apart: Vector
     along: Vector
 
@@ -115,6 +126,9 @@ def new_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Turn
         moved=moved,
         residual=np.zeros((len(edges.mode), system.rows)),
         edge_surprise=np.zeros((len(edges.mode), system.rows)),
+        stage=ints(rows),
+        unheard=np.zeros(rows),
+        looked=np.zeros(modes),
         innovation=np.zeros(rows),
         surprise=np.zeros(rows),
         best_surprise=np.zeros(rows),
@@ -122,6 +136,7 @@ def new_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Turn
         mean=aligned(modes, small),
         covariance=aligned(modes, small, small),
         before=np.zeros(modes),
+        has_looked=ints(parts.count),
         survived=np.zeros(modes),
         chances=np.zeros(len(system.target)),
         projection=aligned(parts.local_size, small),
@@ -139,34 +154,52 @@ def _select_as_predicted(turns: Turns, frame: int, edge: int) -> None:
 
 
 @kernel
-def _read(turns: Turns, frame: int, edge: int, target: int) -> float:
-    """Folds the part's readings into the way in hand; returns their log-likelihood."""
-    system, frames, ways, space = turns.system, turns.frames, turns.ways, turns.space
+def _read(
+    turns: Turns, frame: int, edge: int, target: int, stage: int, mean: Vector, covariance: Matrix
+) -> float:
+    """Folds the part's readings of one stage into a Gaussian; returns their log-likelihood."""
+    system, frames, space = turns.system, turns.frames, turns.space
     parts, sensing, misfit, spread = system.parts, system.sensing, 0.0, 1.0
     first = parts.first_row[space.part]
     for own in range(parts.first_row[space.part + 1] - first):
-        row, normal, turns.surprise[own] = parts.rows[first + own], space.normals[own], np.nan
-        holds = sensing.part_modes[row] >> (target - parts.first_mode[space.part]) & 1
-        if np.isnan(turns.innovation[own]) or not holds:
+        row, normal = parts.rows[first + own], space.normals[own]
+        if turns.stage[own] != stage:
             continue
-        variance = max(quadratic(ways.covariance, normal, turns.along), 0.0) + turns.noise[row]
-        innovation = turns.innovation[own] - dot(normal, ways.mean)
+        turns.surprise[own] = np.nan
+        if (
+            np.isnan(turns.innovation[own])
+            or not sensing.part_modes[row] >> (target - parts.first_mode[space.part]) & 1
+        ):
+            continue
+        noise = turns.noise[row] + (turns.unheard[own] if stage == SHARED else 0.0)
+        variance = max(quadratic(covariance, normal, turns.along), 0.0) + noise
+        innovation = turns.innovation[own] - dot(normal, mean)
         squared = min(innovation**2 / variance, 1e280)
-        turns.surprise[own] = np.copysign(squared, innovation)
+        turns.surprise[own] = np.nan if stage == SHARED else np.copysign(squared, innovation)
         if sensing.partial[row]:
             spread *= variance / flat_variance(
-                sensing, turns.edges.mode[edge], row, turns.noise[row], variance
+                sensing, turns.edges.mode[edge], row, noise, variance
             )
         else:
             spread *= 2 * np.pi * variance
         if not 1e-100 < spread < 1e100:
             misfit, spread = misfit + np.log(spread), 1.0
         bend = turns.gate_squared if frames.seen[frame, row] else np.inf
-        misfit += bent(squared, min(bend, IN_A_BURST) if frames.wild_run[frame, row] else bend)
+        # A shared reading that fits badly may be another part's doing, so it tells less.
+        doubtful = frames.wild_run[frame, row] or stage == SHARED
+        misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
         if squared <= bend:
-            add_scaled(ways.mean, innovation / variance, turns.along)
-            add_outer(ways.covariance, -1 / variance, turns.along, turns.along)
+            add_scaled(mean, innovation / variance, turns.along)
+            add_outer(covariance, -1 / variance, turns.along, turns.along)
     return -(misfit + np.log(spread)) / 2
+
+
+@kernel
+def _look(turns: Turns, frame: int, edge: int, target: int) -> float:
+    """Shared readings weigh a part's ways here, and move the states only after all the turns."""
+    copy(turns.look_mean, turns.ways.mean)
+    copy(turns.look_covariance, turns.ways.covariance)
+    return _read(turns, frame, edge, target, SHARED, turns.look_mean, turns.look_covariance)
 
 
 @kernel
@@ -193,22 +226,49 @@ def _merge_into(
 
 @kernel
 def _finish_way(
-    turns: Turns, frame: int, edge: int, source: int, target: int, weight: float
+    turns: Turns, frame: int, edge: int, source: int, target: int, log_weight: float
 ) -> None:
     ways, memory, first = turns.ways, turns.memory, turns.system.parts.first_mode[turns.space.part]
-    log_weight = np.log(weight) + _read(turns, frame, edge, target)
+    log_weight += _read(turns, frame, edge, target, OWN, ways.mean, ways.covariance)
+    looked = _look(turns, frame, edge, target) if turns.looks else 0.0
+    log_weight += looked
     if not (np.isfinite(log_weight) and dot(ways.mean, ways.mean) < 1e250):
         return
     if log_weight > turns.best:
         turns.best = log_weight
         blend_row(turns.best_surprise, 1.0, turns.surprise)
     share = _merge_into(turns, target - first, log_weight, ways.mean, ways.covariance)
+    turns.looked[target - first] += share * (looked - turns.looked[target - first])
     memory.survival[edge, target] += share * (ways.survival - memory.survival[edge, target])
     blend_row(memory.events[edge, target], share, ways.events)
     for k in range(memory.ancestry.shape[2]):
         memory.ancestry[edge, target, k] += share * (
             (k == source - first) - memory.ancestry[edge, target, k]
         )
+
+
+@kernel
+def _cross(
+    turns: Turns, frame: int, edge: int, source: int, transition: int, log_weight: float
+) -> None:
+    """A delayed reading that was made before the event is read before the way crosses."""
+    ways, parts, part, early = turns.ways, turns.system.parts, turns.space.part, False
+    target = cross_guard(ways, frame, edge, transition)
+    rows = parts.rows[parts.first_row[part] : parts.first_row[part + 1]]
+    for own in range(len(rows)):
+        if turns.stage[own] == OWN and lateness_of(turns.system, rows[own]) > max(
+            -ways.events[PART_SWITCH_TIME], 0.0
+        ):
+            turns.stage[own], early = EARLY, True
+    if early:
+        _select_as_predicted(turns, frame, edge)
+        open_way(ways, edge, source, source, turns.frames.span[frame])
+        log_weight += _read(turns, frame, edge, source, EARLY, ways.mean, ways.covariance)
+        target = cross_guard(ways, frame, edge, transition)
+    _finish_way(turns, frame, edge, source, target, log_weight)
+    _select_as_predicted(turns, frame, edge)
+    for own in range(len(rows)):
+        turns.stage[own] = OWN if turns.stage[own] == EARLY else turns.stage[own]
 
 
 @kernel
@@ -219,7 +279,7 @@ def _try_ways_from(turns: Turns, frame: int, edge: int, source: int, dt: float) 
     for target in modes_of(parts, turns.space.part):
         if target != source and turns.before[own] * switch > FAINTEST_WAY:
             open_way(ways, edge, source, target, dt)
-            _finish_way(turns, frame, edge, source, target, turns.before[own] * switch)
+            _finish_way(turns, frame, edge, source, target, np.log(turns.before[own] * switch))
             staying -= turns.before[own] * switch
     if not staying > FAINTEST_WAY:
         return
@@ -235,13 +295,11 @@ def _try_ways_from(turns: Turns, frame: int, edge: int, source: int, dt: float) 
     for transition in exits:
         weight = leaving * turns.chances[transition] / total
         if weight > least:
-            target = cross_guard(ways, frame, edge, transition)
-            _finish_way(turns, frame, edge, source, target, weight)
-            _select_as_predicted(turns, frame, edge)
+            _cross(turns, frame, edge, source, transition, np.log(weight))
             open_way(ways, edge, source, source, dt)
             staying -= weight
     ways.survival = survival if dt > 0 else turns.survived[own]
-    _finish_way(turns, frame, edge, source, source, staying)
+    _finish_way(turns, frame, edge, source, source, np.log(staying))
 
 
 @kernel
@@ -275,20 +333,32 @@ def _keep_modes(turns: Turns, edge: int, whole: int) -> None:
 
 
 @kernel
+def _unheard(turns: Turns, frame: int, edge: int, part: int, normal: Vector) -> float:
+    parts, total = turns.system.parts, 0.0
+    for mode in range(parts.first_mode[part + 1], len(parts.owner)):
+        for k in parts.local[parts.owner[mode], : parts.moved[parts.owner[mode]]]:
+            total += turns.memory.chance[edge, mode] * parts.noise[mode, k] * normal[k] ** 2
+    return total * turns.frames.span[frame]
+
+
+@kernel
 def _take_rows(turns: Turns, frame: int, edge: int, part: int) -> None:
     """A row that sees a vague direction tells no modes apart. It stays on offer, if it is that of
     the likeliest mode."""
     parts, sensing, edges = turns.system.parts, turns.system.sensing, turns.edges
+    turns.looks = turns.reads = 0
     for own in range(parts.first_row[part + 1] - parts.first_row[part]):
         row, turns.innovation[own] = parts.rows[parts.first_row[part] + own], np.nan
         normal, turns.best_surprise[own] = turns.frames.normal[frame, edge, row], np.nan
+        turns.stage[own] = OWN if sensing.part[row] == part else SHARED
         if np.isnan(turns.offered[row]):
             continue
         if edges.vague[edge] and see(
             edges.directions[edge], edges.vague[edge], normal, turns.space.along
         ):
             for k in range(len(normal)):
-                turns.blinding |= (0 < abs(turns.space.along[k]) < UNKNOWN) << k
+                length = dot(edges.directions[edge, k], edges.directions[edge, k])
+                turns.blinding |= (turns.space.along[k] != 0 and length < UNKNOWN**2) << k
             likeliest, chance = 0, 0.0
             for k in range(parts.first_mode[part + 1] - parts.first_mode[part]):
                 likeliest = k if turns.before[k] > turns.before[likeliest] else likeliest
@@ -300,6 +370,10 @@ def _take_rows(turns: Turns, frame: int, edge: int, part: int) -> None:
         else:
             innovation = turns.residual[edge, row] - dot(normal, turns.moved)
             turns.innovation[own] = innovation if abs(innovation) < 1e140 else 1e140
+            if turns.stage[own] == SHARED:
+                turns.looks, turns.unheard[own] = 1, _unheard(turns, frame, edge, part, normal)
+                continue
+            turns.reads = 1
         turns.offered[row] = np.nan
 
 
@@ -313,7 +387,7 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
     )
     dt = frames.span[frame] if frames.source[frame, edge] >= 0 else 0.0
     if part:
-        absorb_evidence(memory, edge, part, covariance, turns.moved)
+        absorb_evidence(memory, edge, part, covariance, turns.moved, True)
     turns.log_weight[whole] = turns.best = -np.inf
     for mode in modes_of(parts, part):
         turns.before[mode - first], turns.survived[mode - first] = (
@@ -331,7 +405,13 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
             _merge_into(turns, whole, turns.log_weight[own], turns.mean[own], turns.covariance[own])
     if turns.log_weight[whole] == -np.inf:
         return -np.inf
+    for other in range(parts.count):
+        if parts.overlaps[part, other]:
+            absorb_evidence(memory, edge, other, covariance, turns.moved, True)
     close_space(turns.space, frame, edge, turns.mean[whole], turns.covariance[whole], turns.moved)
+    for other in range(parts.count):
+        if parts.overlaps[part, other] and not turns.reads:
+            absorb_noise(memory, edge, other, covariance, turns.moved)
     anchor(memory, part, covariance, turns.moved)
     _keep_modes(turns, edge, whole)
     for own in range(parts.first_row[part + 1] - parts.first_row[part]):
@@ -339,7 +419,10 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
         sensor = turns.system.sensing.sensor[row]
         if not np.isnan(turns.best_surprise[own]):
             turns.edge_surprise[edge, row if sensor < 0 else sensor] = turns.best_surprise[own]
-    return turns.log_weight[whole]
+    turns.has_looked[part], log_likelihood = turns.looks, turns.log_weight[whole]
+    for mode in modes_of(parts, part):  # the update will count the shared readings
+        log_likelihood -= memory.chance[edge, mode] * turns.looked[mode - first]
+    return log_likelihood
 
 
 @entry
@@ -356,9 +439,8 @@ def _work(turns: Turns, work: int, frame: int, edge: int) -> float:
         if work == TAKE_TURNS:
             misfit -= 2 * _take_turn(turns, frame, edge, part)
         elif work == ABSORB_EVIDENCE:
-            absorb_evidence(
-                memory, edge, part, turns.frames.edge_covariance[frame, edge], turns.moved
-            )
+            covariance = turns.frames.edge_covariance[frame, edge]
+            absorb_evidence(memory, edge, part, covariance, turns.moved, not turns.has_looked[part])
     return misfit
 
 

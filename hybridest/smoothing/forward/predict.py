@@ -6,7 +6,7 @@ from hybridest.arrays import Array3, Matrix, Vector, aligned
 from hybridest.dynamics.exact import has_linear_step, linear_step, take_linear_step
 from hybridest.dynamics.flow import Motion, begin, move
 from hybridest.dynamics.parts import select_mixture
-from hybridest.dynamics.space import add_to_mean, difference, shift
+from hybridest.dynamics.space import add_to_mean, difference, shift, unwind
 from hybridest.dynamics.system import System
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -23,6 +23,7 @@ from hybridest.native.matrices import (
     transpose,
 )
 from hybridest.native.record import Record
+from hybridest.smoothing.forward.bounds import Bounding, release_drivers
 from hybridest.smoothing.forward.edges import Edges, open_edge
 from hybridest.smoothing.frames import BIRTHS, JUMP, RECOVERY, STAY, Frames, heaviest_of
 
@@ -39,6 +40,9 @@ class Predicting(Record):
     switch_total: Vector  # by mode: the sum of its routes by a switch
     guided: int = 0  # linearise at the guide, not at each edge's start
     guide: Vector
+    last_lead: Vector  # see Measuring.lead
+    lead: Vector
+    bounding: Bounding
 
     # The previous frame as one Gaussian for each mode, and where that mode's stays went.
     shares: Vector  # by hypothesis: its part in its mode's Gaussian
@@ -62,6 +66,7 @@ def new_predicting(system: System, frames: Frames, edges: Edges, motion: Motion)
         frames=frames,
         edges=edges,
         motion=motion,
+        bounding=Bounding.with_scratch(size, system=system, frames=frames),
         routes=np.zeros((BIRTHS, modes, modes)),
         switch_total=np.zeros(modes),
         shares=np.zeros(frames.weight.shape[1]),
@@ -103,7 +108,10 @@ def _propagate_nonlinear(predicting: Predicting, frame: int, edge: int, dt: floa
     move(predicting.system, motion, dt, True)
     if predicting.guided:
         difference(frames.space, mean, mean, about)
+        unwind(frames.space, mean, predicting.last_lead)
         mix_rows(predicting.offset, mean, motion.transition_t)
+        if edge == 0:
+            copy(predicting.lead, predicting.offset)
         shift(frames.space, motion.x, 1.0, predicting.offset)
     adopt_motion(frames, frame, edge, motion)
 
@@ -125,6 +133,8 @@ def _propagate(
         copy(mean, x)
         copy(covariance, p)
         _propagate_nonlinear(predicting, frame, edge, dt)
+    if len(system.space.bounded) and dt > 0:
+        release_drivers(predicting.bounding, frame, edge, mode, p)
 
 
 @kernel

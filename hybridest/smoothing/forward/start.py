@@ -205,6 +205,7 @@ def _is_wide(starting: Starting, frame: int) -> bool:
         for sensor in range(system.rows):
             variance = quadratic(starting.covariance, starting.normals[sensor], starting.along)
             noise = system.sensor_covariance[mode, sensor, sensor]
+            # A part's turn cannot use a row that sees what is held apart.
             wide |= variance > WIDE * noise and system.sensing.part_modes[sensor] < 0
     for at in system.space.rotations:
         for k in range(at, at + 3):
@@ -269,6 +270,10 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
         best = max(weigh(measuring, frame), 0)
         frames.log_likelihood[frame] = -1e3
     note_surprise(measuring, frame, best)
+    # A wrong attitude bends the prediction too, so it is solved for from the first row.
+    frames.opens[frame] |= (
+        len(starting.system.space.rotations) > 0 and starting.edges.vague[best] != 0
+    )
     if not (frames.origin[frame] == STARTED and starting.mode_is_given):
         _favour_modes_outside_their_guards(starting, frame)
 

@@ -51,14 +51,19 @@ class Panel(NamedTuple):
 def _panels(model: Model) -> dict[str, Panel]:
     """A sensor that reads a state directly shares its panel. Past a few panels, so do the elements
     of a vector. A rotation is shown by its angles."""
-    equations, names, direct = equations_of(model), (*model.states, *model.outputs), {}
+    equations, names, direct = (
+        equations_of(model),
+        (*model.states, *model.outputs),
+        dict[str, str](),
+    )
+    shown = [*equations.declared.states.values(), *equations.outputs.values()]
     for name, row in zip(model.measurements, equations.rows, strict=False):
         nodes = {one.value for one in row.by_mode if one}
         if len(nodes) == 1 and nodes <= {*equations.published}:
-            direct[name] = names[equations.published.index(nodes.pop())]
-    shown = [*equations.declared.states.values(), *equations.outputs.values()]
+            column = names[equations.published.index(nodes.pop())]
+            direct |= {name: column} if any(column in one.readable for one in shown) else {}
     apart = (
-        len(model.measurements) - len(direct) + sum(len(k.coordinates) for k in shown) <= FEW_PANELS
+        len(model.measurements) - len(direct) + sum(len(k.readable) for k in shown) <= FEW_PANELS
     )
     panels: dict[str, Panel] = {}
     for sensor in equations.measurements.values():
@@ -69,7 +74,7 @@ def _panels(model: Model) -> dict[str, Panel]:
             panels[f"{sensor.name} "] = Panel(columns, [], _ends(sensor.name, columns))
     for one in shown:
         for label, columns in (
-            {k: [k] for k in one.coordinates} if apart else {one.name: one.coordinates}
+            {k: [k] for k in one.readable} if apart else {one.name: one.readable}
         ).items():
             sensors = [name for name, column in direct.items() if column in columns]
             panels[label] = Panel(sensors, columns, _ends(one.name, columns))
@@ -106,6 +111,7 @@ def _draw_panel(
                 truth[column],
                 color=TRUTH if estimate else shade,
                 linewidth=0.7 if estimate else 1.2,
+                linestyle=(0, (4, 4)) if estimate and panel.labels else "-",
             )
     axes.set_ylim(axes.get_ylim())  # the first samples' bands would dwarf the rest
     for times, low, high, shade in bands:
