@@ -62,17 +62,24 @@ def _list_entries(series: Series) -> float:
 
 
 @inline
-def _times_slope(series: Series, out: Matrix, factor: float, m: Matrix, transposed: bool) -> None:
-    """out = factor A m, or factor Aᵀ m. A machine's A is nearly all zeros."""
+def _times_slope(
+    series: Series, out: Matrix, factor: float, m: Matrix, transposed: bool, rows: int
+) -> int:
+    """out = factor A m, or factor Aᵀ m. A machine's A is nearly all zeros. Takes and returns a
+    mask of the rows that may not be zero."""
     a = series.slope_t if transposed else series.slope
     if len(m) == 4 or 3 * series.count > m.size:
         multiply(out, a, m)
         scale(out, factor, out)
-        return
+        return -1
     clear(out)
+    filled = 0
     for entry in range(series.count):
         row, column = series.entries[entry, 1 * transposed], series.entries[entry, 1 - transposed]
-        add_rows(out, row, factor * a[row, column], m, column)
+        if rows >> column & 1:
+            add_rows(out, row, factor * a[row, column], m, column)
+            filled |= 1 << row
+    return filled
 
 
 @kernel
@@ -90,18 +97,19 @@ def discretise(series: Series, h: float, precision: float, integrate: bool) -> N
     scale(integral_t, h, term)
     scale(noise_term, h, noise_term)
     copy(noise, noise_term)
-    bound, order, other = 1.0, 0, series.other_term
+    bound, order, rows, other = 1.0, 0, -1, series.other_term
     # The first term that carries noise down a chain counts, however small its units make it.
     least = max(4, 2 * series.chain)
     while (order < least or bound > precision) and order <= least + 40:
         order += 1
         bound *= 2 * norm * h / order
-        _times_slope(series, other, h / order, term, True)
-        term, other = other, term
-        add(transition_t, transition_t, term)
-        if integrate:
-            add_scaled(integral_t, h / (order + 1), term)
-        _times_slope(series, product, h / (order + 1), noise_term, False)
+        if rows:  # the powers of a chain of integrators soon end
+            rows = _times_slope(series, other, h / order, term, True, rows)
+            term, other = other, term
+            add(transition_t, transition_t, term)
+            if integrate:
+                add_scaled(integral_t, h / (order + 1), term)
+        _times_slope(series, product, h / (order + 1), noise_term, False, -1)
         add_mirrored(noise_term, noise, product)
     for _ in range(doublings):
         identity(term)

@@ -17,8 +17,6 @@ from hybridest.smoothing.forward.measure import (
     LONGEST_DOUBT,
     Measuring,
     new_measuring,
-    note_surprise,
-    weigh,
 )
 from hybridest.smoothing.forward.merge import Merging, merge_edges, new_merging, trace_ancestry
 from hybridest.smoothing.forward.part_turns import REMEMBER, work_on_parts
@@ -36,6 +34,7 @@ from hybridest.smoothing.forward.vague import (
     carry_directions,
     hold_edges_apart,
 )
+from hybridest.smoothing.forward.weigh import note_surprise, weigh
 from hybridest.smoothing.frames import (
     AFTER_FAILURE,
     AFTER_GAP,

@@ -42,7 +42,7 @@ def _find_rates(bounding: Bounding, t: float, mode: int, x: Vector) -> None:
 def release_drivers(bounding: Bounding, frame: int, edge: int, mode: int, start: Matrix) -> None:
     """A state that its flow holds against a bound says nothing of the states that drive it. So near
     one, what they may have done to it counts as noise. `start` is the edge's first covariance."""
-    system, frames, space, held = bounding.system, bounding.frames, bounding.system.space, False
+    frames, space, held = bounding.frames, bounding.system.space, False
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
     transition = frames.transition[frame, edge]
     _find_rates(bounding, frames.time[frame], mode, mean)

@@ -1,4 +1,4 @@
-"""Folding a sample into each edge, a reading at a time in Joseph form, and weighing the edges."""
+"""Folding a sample into each edge, a reading at a time in Joseph form."""
 
 import numpy as np
 
@@ -19,11 +19,10 @@ from hybridest.native.matrices import (
     quadratic,
     scale,
 )
-from hybridest.native.quads import gather, lane_sum, magnitude, pointer
 from hybridest.native.record import Record
 from hybridest.smoothing.directions import pivot_of, see
 from hybridest.smoothing.forward.bounds import Bounding, pull_within
-from hybridest.smoothing.forward.edges import Edges, normalise
+from hybridest.smoothing.forward.edges import Edges
 from hybridest.smoothing.forward.floors import Floors, find_floors
 from hybridest.smoothing.forward.misfit import IN_A_BURST, bent, flat_variance
 from hybridest.smoothing.forward.part_memory import forget_shapes
@@ -395,64 +394,3 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
     measuring.misfit[edge], measuring.spread[edge] = misfit + untested, spread
     measuring.untested[edge] = untested
     return wild
-
-
-@kernel
-def weigh(measuring: Measuring, frame: int) -> int:
-    """Multiplies the edges' weights by their likelihoods; returns the heaviest, or -1."""
-    frames, edges = measuring.frames, measuring.edges
-    weight, best_fit = edges.weight, np.inf
-    for edge in range(edges.count):
-        measure(measuring, frame, edge)
-        drop_if_broken(measuring, frame, edge)
-        if weight[edge] > 0:
-            best_fit = min(best_fit, measuring.misfit[edge])
-    total, heaviest = 0.0, 0
-    for edge in range(edges.count):
-        if weight[edge] > 0:
-            weight[edge] *= np.exp((best_fit - measuring.misfit[edge]) / 2) / np.sqrt(
-                measuring.spread[edge]
-            )
-        total += weight[edge]
-        heaviest = edge if weight[edge] > weight[heaviest] else heaviest
-    if not 0 < total < np.inf:
-        return -1
-    normalise(edges, total)
-    frames.log_likelihood[frame] = np.log(total) - (best_fit - measuring.untested[heaviest]) / 2
-    return heaviest
-
-
-@inline
-def drop_if_broken(measuring: Measuring, frame: int, edge: int) -> None:
-    mean, covariance = (
-        measuring.frames.edge_mean[frame, edge],
-        measuring.frames.edge_covariance[frame, edge],
-    )
-    size = dot(mean, mean)
-    for k in range(0, len(mean), 4):
-        size += lane_sum(magnitude(gather(pointer(covariance), k * (len(mean) + 1), len(mean) + 1)))
-    if not (size < 1e250 and measuring.misfit[edge] < np.inf):
-        measuring.edges.weight[edge] = 0.0
-
-
-@kernel
-def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int]:
-    """Records how the edge took each reading; returns how many were wild, and how many were not."""
-    frames, wild, used = measuring.frames, 0, 0
-    for sensor in range(measuring.system.rows):
-        squared = measuring.surprise[edge, sensor]
-        frames.surprise[frame, sensor] = np.copysign(np.sqrt(abs(squared)), squared)
-        if not np.isnan(squared):
-            # A part's turn leaves no precision.
-            trusted = (
-                frames.precision[frame, edge, sensor] > 0 or abs(squared) <= measuring.gate_squared
-            )
-            wild, used = wild + (not trusted), used + trusted
-            frames.wild_run[frame, sensor] = 0 if trusted else frames.wild_run[frame, sensor] + 1
-            frames.last_wild[frame, sensor] = measuring.readings[sensor]
-    opens = measuring.opened[edge] != 0
-    # A sensor may see nothing only because the guess that it is linearised at is singular.
-    for sensor in range(measuring.system.rows if measuring.edges.vague[edge] else 0):
-        opens |= not (frames.seen[frame, sensor] or np.isnan(measuring.readings[sensor]))
-    frames.opens[frame] = opens
-    return wild, used

@@ -5,14 +5,13 @@ So the cost of a sample grows with the number of parts, and not with the product
 
 import numpy as np
 
-from hybridest.arrays import Array3, Ints, Matrix, Vector, aligned, ints
+from hybridest.arrays import Matrix, Vector
 from hybridest.dynamics.parts import modes_of, select_mixture
 from hybridest.dynamics.system import System, lateness_of
 from hybridest.native.indirect import address_for, call_entry
 from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.matrices import (
     add_outer,
-    add_scaled,
     clear,
     combine,
     copy,
@@ -20,129 +19,36 @@ from hybridest.native.matrices import (
     quadratic,
     subtract,
 )
-from hybridest.native.record import Record
-from hybridest.smoothing.directions import see
 from hybridest.smoothing.forward.cross import share_that_stays
 from hybridest.smoothing.forward.edges import Edges
-from hybridest.smoothing.forward.misfit import IN_A_BURST, bent, flat_variance
 from hybridest.smoothing.forward.part_memory import (
-    PartMemory,
     absorb_evidence,
     absorb_noise,
     anchor,
     blend_row,
-    new_part_memory,
     place_of,
     recall,
     remember,
 )
+from hybridest.smoothing.forward.part_readings import look_at_shared, read_rows, take_rows
+from hybridest.smoothing.forward.part_scratch import EARLY, OWN, Turns, empty_turns
 from hybridest.smoothing.forward.part_space import (
-    PartSpace,
     close_space,
-    new_part_space,
     open_space,
 )
 from hybridest.smoothing.forward.part_ways import (
-    Ways,
     choose_acting,
     cross_guard,
     guard_chance,
-    new_ways,
     open_way,
     prepare_ways,
     switch_chance,
 )
-from hybridest.smoothing.frames import PART_SWITCH_TIME, UNKNOWN, Frames, parent_of
+from hybridest.smoothing.frames import PART_SWITCH_TIME, Frames, parent_of
 
 FAINTEST_WAY = 1e-16
-# A constraint on a state that is still unknown is taken only from a mode as likely as this.
-SURE = 0.9
-# When a row is read: on every way, before a way's event, or only to weigh the ways.
-OWN, EARLY, SHARED = range(3)
 # Work done by `work_on_parts`.
 TAKE_TURNS, ABSORB_EVIDENCE, REMEMBER = range(3)
-
-
-class Turns(Record):
-    system: System
-    frames: Frames
-    edges: Edges
-    memory: PartMemory
-    space: PartSpace
-    ways: Ways
-    gate_squared: float
-    address: int = 0  # of `_work`
-
-    # By row, shared with the rest of the measuring. A row that a turn takes is no longer offered.
-    offered: Vector
-    noise: Vector
-    moved: Vector
-    residual: Matrix  # and by edge
-    edge_surprise: Matrix
-
-    # By row of the part in hand.
-    stage: Ints
-    looks: int = 0  # some are shared
-    reads: int = 0  # and some its own
-    unheard: Vector  # the variance that the parts still to come are expected to add
-    innovation: Vector
-    surprise: Vector
-    best_surprise: Vector
-    blinding: int = 0  # the vague directions that kept a row from the edge's turns, and are finite
-    best: float = 0.0  # the log-weight of its heaviest way
-
-    # By its mode: the ways that end there, merged. The last is for all of them.
-    log_weight: Vector
-    looked: Vector  # the mean log-likelihood of the shared readings
-    mean: Matrix
-    covariance: Array3
-
-    before: Vector  # by mode: the chances and survivals that the turn began with
-    survived: Vector
-    has_looked: Ints  # by part
-    chances: Vector  # by transition
-    projection: Matrix
-    look_mean: Vector
-    look_covariance: Matrix
-    apart: Vector
-    along: Vector
-
-
-def new_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Turns:
-    parts, moved = system.parts, aligned(frames.mean.shape[2])
-    memory, space = new_part_memory(parts, frames, edges), new_part_space(parts, frames)
-    small, (rows, modes) = len(space.basis), (len(space.normals), parts.most_modes + 1)
-    turns = Turns.with_scratch(
-        small,
-        system=system,
-        frames=frames,
-        edges=edges,
-        memory=memory,
-        space=space,
-        ways=new_ways(system, memory, space, moved),
-        gate_squared=gate**2,
-        offered=np.zeros(system.rows),
-        noise=np.zeros(system.rows),
-        moved=moved,
-        residual=np.zeros((len(edges.mode), system.rows)),
-        edge_surprise=np.zeros((len(edges.mode), system.rows)),
-        stage=ints(rows),
-        unheard=np.zeros(rows),
-        looked=np.zeros(modes),
-        innovation=np.zeros(rows),
-        surprise=np.zeros(rows),
-        best_surprise=np.zeros(rows),
-        log_weight=np.zeros(modes),
-        mean=aligned(modes, small),
-        covariance=aligned(modes, small, small),
-        before=np.zeros(modes),
-        has_looked=ints(parts.count),
-        survived=np.zeros(modes),
-        chances=np.zeros(len(system.target)),
-        projection=aligned(parts.local_size, small),
-    )
-    turns.address = address_for(_work, turns, 0, 0, 0) if parts.count else 0
-    return turns
 
 
 @kernel
@@ -151,55 +57,6 @@ def _select_as_predicted(turns: Turns, frame: int, edge: int) -> None:
     if frames.source[frame, edge] >= 0:
         acting = frames.part_acting[previous, parent_of(frames, frame, previous, edge)]
     select_mixture(turns.system.parts, turns.system.parameters, acting)
-
-
-@kernel
-def _read(
-    turns: Turns, frame: int, edge: int, target: int, stage: int, mean: Vector, covariance: Matrix
-) -> float:
-    """Folds the part's readings of one stage into a Gaussian; returns their log-likelihood."""
-    system, frames, space = turns.system, turns.frames, turns.space
-    parts, sensing, misfit, spread = system.parts, system.sensing, 0.0, 1.0
-    first = parts.first_row[space.part]
-    for own in range(parts.first_row[space.part + 1] - first):
-        row, normal = parts.rows[first + own], space.normals[own]
-        if turns.stage[own] != stage:
-            continue
-        turns.surprise[own] = np.nan
-        if (
-            np.isnan(turns.innovation[own])
-            or not sensing.part_modes[row] >> (target - parts.first_mode[space.part]) & 1
-        ):
-            continue
-        noise = turns.noise[row] + (turns.unheard[own] if stage == SHARED else 0.0)
-        variance = max(quadratic(covariance, normal, turns.along), 0.0) + noise
-        innovation = turns.innovation[own] - dot(normal, mean)
-        squared = min(innovation**2 / variance, 1e280)
-        turns.surprise[own] = np.nan if stage == SHARED else np.copysign(squared, innovation)
-        if sensing.partial[row]:
-            spread *= variance / flat_variance(
-                sensing, turns.edges.mode[edge], row, noise, variance
-            )
-        else:
-            spread *= 2 * np.pi * variance
-        if not 1e-100 < spread < 1e100:
-            misfit, spread = misfit + np.log(spread), 1.0
-        bend = turns.gate_squared if frames.seen[frame, row] else np.inf
-        # A shared reading that fits badly may be another part's doing, so it tells less.
-        doubtful = frames.wild_run[frame, row] or stage == SHARED
-        misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
-        if squared <= bend:
-            add_scaled(mean, innovation / variance, turns.along)
-            add_outer(covariance, -1 / variance, turns.along, turns.along)
-    return -(misfit + np.log(spread)) / 2
-
-
-@kernel
-def _look(turns: Turns, frame: int, edge: int, target: int) -> float:
-    """Shared readings weigh a part's ways here, and move the states only after all the turns."""
-    copy(turns.look_mean, turns.ways.mean)
-    copy(turns.look_covariance, turns.ways.covariance)
-    return _read(turns, frame, edge, target, SHARED, turns.look_mean, turns.look_covariance)
 
 
 @kernel
@@ -229,8 +86,8 @@ def _finish_way(
     turns: Turns, frame: int, edge: int, source: int, target: int, log_weight: float
 ) -> None:
     ways, memory, first = turns.ways, turns.memory, turns.system.parts.first_mode[turns.space.part]
-    log_weight += _read(turns, frame, edge, target, OWN, ways.mean, ways.covariance)
-    looked = _look(turns, frame, edge, target) if turns.looks else 0.0
+    log_weight += read_rows(turns, frame, edge, target, OWN, ways.mean, ways.covariance)
+    looked = look_at_shared(turns, frame, edge, target) if turns.looks else 0.0
     log_weight += looked
     if not (np.isfinite(log_weight) and dot(ways.mean, ways.mean) < 1e250):
         return
@@ -263,7 +120,7 @@ def _cross(
     if early:
         _select_as_predicted(turns, frame, edge)
         open_way(ways, edge, source, source, turns.frames.span[frame])
-        log_weight += _read(turns, frame, edge, source, EARLY, ways.mean, ways.covariance)
+        log_weight += read_rows(turns, frame, edge, source, EARLY, ways.mean, ways.covariance)
         target = cross_guard(ways, frame, edge, transition)
     _finish_way(turns, frame, edge, source, target, log_weight)
     _select_as_predicted(turns, frame, edge)
@@ -333,51 +190,6 @@ def _keep_modes(turns: Turns, edge: int, whole: int) -> None:
 
 
 @kernel
-def _unheard(turns: Turns, frame: int, edge: int, part: int, normal: Vector) -> float:
-    parts, total = turns.system.parts, 0.0
-    for mode in range(parts.first_mode[part + 1], len(parts.owner)):
-        for k in parts.local[parts.owner[mode], : parts.moved[parts.owner[mode]]]:
-            total += turns.memory.chance[edge, mode] * parts.noise[mode, k] * normal[k] ** 2
-    return total * turns.frames.span[frame]
-
-
-@kernel
-def _take_rows(turns: Turns, frame: int, edge: int, part: int) -> None:
-    """A row that sees a vague direction tells no modes apart. It stays on offer, if it is that of
-    the likeliest mode."""
-    parts, sensing, edges = turns.system.parts, turns.system.sensing, turns.edges
-    turns.looks = turns.reads = 0
-    for own in range(parts.first_row[part + 1] - parts.first_row[part]):
-        row, turns.innovation[own] = parts.rows[parts.first_row[part] + own], np.nan
-        normal, turns.best_surprise[own] = turns.frames.normal[frame, edge, row], np.nan
-        turns.stage[own] = OWN if sensing.part[row] == part else SHARED
-        if np.isnan(turns.offered[row]):
-            continue
-        if edges.vague[edge] and see(
-            edges.directions[edge], edges.vague[edge], normal, turns.space.along
-        ):
-            for k in range(len(normal)):
-                length = dot(edges.directions[edge, k], edges.directions[edge, k])
-                turns.blinding |= (turns.space.along[k] != 0 and length < UNKNOWN**2) << k
-            likeliest, chance = 0, 0.0
-            for k in range(parts.first_mode[part + 1] - parts.first_mode[part]):
-                likeliest = k if turns.before[k] > turns.before[likeliest] else likeliest
-                chance += turns.before[k] * (sensing.part_modes[row] >> k & 1)
-            if sensing.part_modes[row] >> likeliest & 1 and (
-                chance > SURE or not sensing.partial[row]
-            ):
-                continue
-        else:
-            innovation = turns.residual[edge, row] - dot(normal, turns.moved)
-            turns.innovation[own] = innovation if abs(innovation) < 1e140 else 1e140
-            if turns.stage[own] == SHARED:
-                turns.looks, turns.unheard[own] = 1, _unheard(turns, frame, edge, part, normal)
-                continue
-            turns.reads = 1
-        turns.offered[row] = np.nan
-
-
-@kernel
 def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
     frames, memory, parts = turns.frames, turns.memory, turns.system.parts
     covariance, first, whole = (
@@ -395,7 +207,7 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
             memory.survival[edge, mode],
         )
         turns.log_weight[mode - first] = -np.inf
-    _take_rows(turns, frame, edge, part)
+    take_rows(turns, frame, edge, part)
     open_space(turns.space, memory, frame, edge, part, turns.innovation)
     prepare_ways(turns.ways, frame, edge)
     for source in modes_of(parts, part):
@@ -442,6 +254,12 @@ def _work(turns: Turns, work: int, frame: int, edge: int) -> float:
             covariance = turns.frames.edge_covariance[frame, edge]
             absorb_evidence(memory, edge, part, covariance, turns.moved, not turns.has_looked[part])
     return misfit
+
+
+def new_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Turns:
+    turns = empty_turns(system, frames, edges, gate)
+    turns.address = address_for(_work, turns, 0, 0, 0) if system.parts.count else 0
+    return turns
 
 
 @inline

@@ -5,9 +5,10 @@ from hybridest.native.kernels import kernel
 from hybridest.native.matrices import add_outer, clear, copy, dot, quadratic
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.edges import normalise
-from hybridest.smoothing.forward.measure import Measuring, drop_if_broken, measure
+from hybridest.smoothing.forward.measure import Measuring, measure
 from hybridest.smoothing.forward.predict import Predicting, add_births, collapse_modes
 from hybridest.smoothing.forward.vague import carry_directions, hold_edges_apart
+from hybridest.smoothing.forward.weigh import drop_if_broken
 from hybridest.smoothing.frames import RECOVERY, UNKNOWN
 
 # A recovery starts this far behind, so that it takes a few readings that agree to overturn a track.

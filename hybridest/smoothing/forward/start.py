@@ -20,12 +20,13 @@ from hybridest.native.matrices import (
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.cross import guard_probability
 from hybridest.smoothing.forward.edges import Edges, normalise, open_edge
-from hybridest.smoothing.forward.measure import Measuring, note_surprise, weigh
+from hybridest.smoothing.forward.measure import Measuring
 from hybridest.smoothing.forward.reset import Resetting, reset_gaussian, reset_parts
 from hybridest.smoothing.forward.vague import (
     add_directions,
     hold_apart,
 )
+from hybridest.smoothing.forward.weigh import note_surprise, weigh
 from hybridest.smoothing.frames import (
     AFTER_GAP,
     STARTED,

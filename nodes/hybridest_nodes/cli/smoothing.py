@@ -1,8 +1,6 @@
 """Commands `simulate` and `smooth`."""
 
 import warnings
-from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -20,15 +18,18 @@ from hybridest_nodes.cli.options import (
     Seed,
     numbers_or_lists,
 )
-from hybridest_nodes.cli.terminal import finish, grid, working
+from hybridest_nodes.cli.terminal import finish, working
+from hybridest_nodes.cli.verdicts import (
+    agreement,
+    has_own_modes,
+    mode_line,
+    mode_shares,
+    part_summary,
+    verdict,
+)
 
 if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import NDArray
-
-    from hybridest import Model, SensorHealth, Trajectory
-    from hybridest.arrays import Vector
-    from hybridest_nodes.tables.table import Table
+    from hybridest import Model
     from hybridest_nodes.tables.writing import Values
 
 Parameters = Annotated[
@@ -128,102 +129,13 @@ def simulate(
     result = {
         "samples": len(run.t),
         "events": run.events,
-        "modes": _shares(run.mode),
+        "modes": mode_shares(run.mode),
         "seconds": run.seconds,
     }
     lines = [f"{len(run.t):,} samples with {len(run.events):,} events."]
-    lines += [_mode_line(run.mode)] * _has_own_modes(run.model)
-    lines += [_mode_line(modes, part) for part, modes in run.parts.items()]
+    lines += [mode_line(run.mode)] * has_own_modes(run.model)
+    lines += [mode_line(modes, part) for part, modes in run.parts.items()]
     finish(as_json, result, [*lines, f"Wrote {output}." if output else "Add -o FILE to keep them."])
-
-
-def _shares(modes: "NDArray[np.str_]") -> dict[str, float]:
-    return {name: count / len(modes) for name, count in Counter(modes.tolist()).most_common()}
-
-
-def _has_own_modes(model: "Model") -> bool:
-    return len(model.modes) > 1 or not model.parts
-
-
-def _mode_line(modes: "NDArray[np.str_]", of: str = "Modes") -> str:
-    shares = ", ".join(f"{name} {share:.0%}" for name, share in _shares(modes).items())
-    return f"{of}: {shares}."
-
-
-def _part_summary(
-    estimate: "Trajectory", part: str, table: "Table", truth: list[str] | None
-) -> tuple[dict[str, object], str]:
-    modes = estimate.part_mode(part)
-    agreed = (
-        _share_agreeing(table.t, truth, estimate.t, modes, list(estimate.parts[part]))
-        if truth
-        else None
-    )
-    line = _mode_line(modes, part) + ("" if agreed is None else f" Agreement: {agreed:.1%}.")
-    return {"modes": _shares(modes), "agreement": agreed}, line
-
-
-def _share_agreeing(
-    t: "Vector",
-    truth: Sequence[str],
-    times: "Vector",
-    modes: "NDArray[np.str_]",
-    known: Sequence[str],
-) -> float | None:
-    """Of the labelled samples. Labels are names or indices."""
-    names = {str(k): name for k, name in enumerate(known)} | {name: name for name in known}
-    labels = dict(zip(t.tolist(), map(names.get, truth), strict=True))
-    same = [
-        labels[t] == mode for t, mode in zip(times.tolist(), modes, strict=True) if labels.get(t)
-    ]
-    return float(sum(same) / len(same)) if same else None
-
-
-def agreement(table: "Table", truth: str | None, estimate: "Trajectory") -> float | None:
-    from hybridest.errors import require
-
-    if truth is None and table.position("true_mode") is None:
-        return None
-    labels = table.text(truth or "true_mode")
-    agreed = _share_agreeing(table.t, labels, estimate.t, estimate.mode, estimate.modes)
-    require(
-        agreed is not None or truth is None,
-        f"--truth: {truth} holds neither the model's mode names nor their indices",
-    )
-    return agreed
-
-
-def _judge(sensor: "SensorHealth") -> str:
-    if sensor.rejected > 0.1:
-        return "many readings do not fit: check its unit, its formula and the dynamics"
-    if not 1 / 1.5 <= sensor.error_ratio <= 1.5:
-        return (
-            f"{'larger' if sensor.error_ratio > 1 else 'smaller'} than the model says: try "
-            "`hybridest tune`"
-        )
-    return "as large as the model says"
-
-
-def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, object], list[str]]:
-    from hybridest import unobserved_states
-
-    hidden = unobserved_states(model, estimate)
-    rows = [
-        (name, f"{one.error_ratio:.2f}", f"{one.rejected:.1%}", _judge(one))
-        for name, one in estimate.health.items()
-    ]
-    lines = [
-        "Is the model right?",
-        grid(("sensor", "errors / expected", "rejected", "its errors are"), rows),
-    ]
-    lines.append(
-        f"The sensors do not observe {', '.join(hidden)}."
-        if hidden
-        else "The sensors observe every state."
-    )
-    lines += [f"Not healthy: {problem}." for problem in estimate.problems]
-    judged = {"healthy": estimate.healthy, "problems": estimate.problems}
-    return judged | {"health": estimate.health, "unobserved": hidden}, lines
 
 
 def smooth(
@@ -287,7 +199,7 @@ def smooth(
         if table.position(f"true_{part}_mode") is not None
     }
     parts = {
-        part: _part_summary(estimate, part, table, true_parts.get(part)) for part in system.parts
+        part: part_summary(estimate, part, table, true_parts.get(part)) for part in system.parts
     }
     if output:
         write_log(output, estimate.columns() | {"t": absolute_times(estimate.t, table.origin)})
@@ -316,7 +228,7 @@ def smooth(
     resets = sum(event.reset for event in estimate.events)
     result = {
         "samples": len(estimate.t),
-        "modes": _shares(estimate.mode),
+        "modes": mode_shares(estimate.mode),
         "events": estimate.events,
         "origin": table.origin,
         "parts": {part: summary for part, (summary, _) in parts.items()},
@@ -327,13 +239,13 @@ def smooth(
         "log_likelihood": estimate.log_likelihood,
     }
     own = [
-        _mode_line(estimate.mode),
+        mode_line(estimate.mode),
         "" if agreed is None else f"Agreement with the true modes: {agreed:.1%}.",
     ]
     lines = [
         f"{len(estimate.t):,} samples, with {len(estimate.events):,} events of which "
         f"{resets:,} are jumps.",
-        *(own if _has_own_modes(system) else ()),
+        *(own if has_own_modes(system) else ()),
         *(line for _, line in parts.values()),
         f"Wrote {output}." if output else "Add -o FILE to keep the estimates.",
     ]

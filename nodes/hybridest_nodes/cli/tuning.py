@@ -17,8 +17,9 @@ from hybridest_nodes.cli.options import (
     Seed,
     names,
 )
-from hybridest_nodes.cli.smoothing import Truth, agreement, open_model, verdict
+from hybridest_nodes.cli.smoothing import Truth, open_model
 from hybridest_nodes.cli.terminal import finish, grid, working
+from hybridest_nodes.cli.verdicts import agreement, verdict
 
 
 def tune(

@@ -1,0 +1,114 @@
+"""Which rows a part's turn takes, and what they say of each of its ways."""
+
+import numpy as np
+
+from hybridest.arrays import Matrix, Vector
+from hybridest.native.kernels import kernel
+from hybridest.native.matrices import (
+    add_outer,
+    add_scaled,
+    copy,
+    dot,
+    quadratic,
+)
+from hybridest.smoothing.directions import see
+from hybridest.smoothing.forward.misfit import IN_A_BURST, bent, flat_variance
+from hybridest.smoothing.forward.part_scratch import OWN, SHARED, Turns
+from hybridest.smoothing.frames import UNKNOWN
+
+# A constraint on a state that is still unknown is taken only from a mode as likely as this.
+SURE = 0.9
+
+
+@kernel
+def read_rows(
+    turns: Turns, frame: int, edge: int, target: int, stage: int, mean: Vector, covariance: Matrix
+) -> float:
+    """Folds the part's readings of one stage into a Gaussian; returns their log-likelihood."""
+    system, frames, space = turns.system, turns.frames, turns.space
+    parts, sensing, misfit, spread = system.parts, system.sensing, 0.0, 1.0
+    first = parts.first_row[space.part]
+    for own in range(parts.first_row[space.part + 1] - first):
+        row, normal = parts.rows[first + own], space.normals[own]
+        if turns.stage[own] != stage:
+            continue
+        turns.surprise[own] = np.nan
+        if (
+            np.isnan(turns.innovation[own])
+            or not sensing.part_modes[row] >> (target - parts.first_mode[space.part]) & 1
+        ):
+            continue
+        noise = turns.noise[row] + (turns.unheard[own] if stage == SHARED else 0.0)
+        variance = max(quadratic(covariance, normal, turns.along), 0.0) + noise
+        innovation = turns.innovation[own] - dot(normal, mean)
+        squared = min(innovation**2 / variance, 1e280)
+        turns.surprise[own] = np.nan if stage == SHARED else np.copysign(squared, innovation)
+        if sensing.partial[row]:
+            spread *= variance / flat_variance(
+                sensing, turns.edges.mode[edge], row, noise, variance
+            )
+        else:
+            spread *= 2 * np.pi * variance
+        if not 1e-100 < spread < 1e100:
+            misfit, spread = misfit + np.log(spread), 1.0
+        bend = turns.gate_squared if frames.seen[frame, row] else np.inf
+        # A shared reading that fits badly may be another part's doing, so it tells less.
+        doubtful = frames.wild_run[frame, row] or stage == SHARED
+        misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
+        if squared <= bend:
+            add_scaled(mean, innovation / variance, turns.along)
+            add_outer(covariance, -1 / variance, turns.along, turns.along)
+    return -(misfit + np.log(spread)) / 2
+
+
+@kernel
+def look_at_shared(turns: Turns, frame: int, edge: int, target: int) -> float:
+    """Shared readings weigh a part's ways here, and move the states only after all the turns."""
+    copy(turns.look_mean, turns.ways.mean)
+    copy(turns.look_covariance, turns.ways.covariance)
+    return read_rows(turns, frame, edge, target, SHARED, turns.look_mean, turns.look_covariance)
+
+
+@kernel
+def _unheard(turns: Turns, frame: int, edge: int, part: int, normal: Vector) -> float:
+    parts, total = turns.system.parts, 0.0
+    for mode in range(parts.first_mode[part + 1], len(parts.owner)):
+        for k in parts.local[parts.owner[mode], : parts.moved[parts.owner[mode]]]:
+            total += turns.memory.chance[edge, mode] * parts.noise[mode, k] * normal[k] ** 2
+    return total * turns.frames.span[frame]
+
+
+@kernel
+def take_rows(turns: Turns, frame: int, edge: int, part: int) -> None:
+    """A row that sees a vague direction tells no modes apart. It stays on offer, if it is that of
+    the likeliest mode."""
+    parts, sensing, edges = turns.system.parts, turns.system.sensing, turns.edges
+    turns.looks = turns.reads = 0
+    for own in range(parts.first_row[part + 1] - parts.first_row[part]):
+        row, turns.innovation[own] = parts.rows[parts.first_row[part] + own], np.nan
+        normal, turns.best_surprise[own] = turns.frames.normal[frame, edge, row], np.nan
+        turns.stage[own] = OWN if sensing.part[row] == part else SHARED
+        if np.isnan(turns.offered[row]):
+            continue
+        if edges.vague[edge] and see(
+            edges.directions[edge], edges.vague[edge], normal, turns.space.along
+        ):
+            for k in range(len(normal)):
+                length = dot(edges.directions[edge, k], edges.directions[edge, k])
+                turns.blinding |= (turns.space.along[k] != 0 and length < UNKNOWN**2) << k
+            likeliest, chance = 0, 0.0
+            for k in range(parts.first_mode[part + 1] - parts.first_mode[part]):
+                likeliest = k if turns.before[k] > turns.before[likeliest] else likeliest
+                chance += turns.before[k] * (sensing.part_modes[row] >> k & 1)
+            if sensing.part_modes[row] >> likeliest & 1 and (
+                chance > SURE or not sensing.partial[row]
+            ):
+                continue
+        else:
+            innovation = turns.residual[edge, row] - dot(normal, turns.moved)
+            turns.innovation[own] = innovation if abs(innovation) < 1e140 else 1e140
+            if turns.stage[own] == SHARED:
+                turns.looks, turns.unheard[own] = 1, _unheard(turns, frame, edge, part, normal)
+                continue
+            turns.reads = 1
+        turns.offered[row] = np.nan

@@ -1,0 +1,72 @@
+"""Weighing a frame's edges by their readings, and noting how the best one took them."""
+
+import numpy as np
+
+from hybridest.native.kernels import inline, kernel
+from hybridest.native.matrices import (
+    dot,
+)
+from hybridest.native.quads import gather, lane_sum, magnitude, pointer
+from hybridest.smoothing.forward.edges import normalise
+from hybridest.smoothing.forward.measure import Measuring, measure
+
+
+@kernel
+def weigh(measuring: Measuring, frame: int) -> int:
+    """Multiplies the edges' weights by their likelihoods; returns the heaviest, or -1."""
+    frames, edges = measuring.frames, measuring.edges
+    weight, best_fit = edges.weight, np.inf
+    for edge in range(edges.count):
+        measure(measuring, frame, edge)
+        drop_if_broken(measuring, frame, edge)
+        if weight[edge] > 0:
+            best_fit = min(best_fit, measuring.misfit[edge])
+    total, heaviest = 0.0, 0
+    for edge in range(edges.count):
+        if weight[edge] > 0:
+            weight[edge] *= np.exp((best_fit - measuring.misfit[edge]) / 2) / np.sqrt(
+                measuring.spread[edge]
+            )
+        total += weight[edge]
+        heaviest = edge if weight[edge] > weight[heaviest] else heaviest
+    if not 0 < total < np.inf:
+        return -1
+    normalise(edges, total)
+    frames.log_likelihood[frame] = np.log(total) - (best_fit - measuring.untested[heaviest]) / 2
+    return heaviest
+
+
+@inline
+def drop_if_broken(measuring: Measuring, frame: int, edge: int) -> None:
+    mean, covariance = (
+        measuring.frames.edge_mean[frame, edge],
+        measuring.frames.edge_covariance[frame, edge],
+    )
+    size = dot(mean, mean)
+    for k in range(0, len(mean), 4):
+        size += lane_sum(magnitude(gather(pointer(covariance), k * (len(mean) + 1), len(mean) + 1)))
+    if not (size < 1e250 and measuring.misfit[edge] < np.inf):
+        measuring.edges.weight[edge] = 0.0
+
+
+@kernel
+def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int]:
+    """Records how the edge took each reading; returns how many were wild, and how many were not."""
+    frames, wild, used = measuring.frames, 0, 0
+    for sensor in range(measuring.system.rows):
+        squared = measuring.surprise[edge, sensor]
+        frames.surprise[frame, sensor] = np.copysign(np.sqrt(abs(squared)), squared)
+        if not np.isnan(squared):
+            # A part's turn leaves no precision.
+            trusted = (
+                frames.precision[frame, edge, sensor] > 0 or abs(squared) <= measuring.gate_squared
+            )
+            wild, used = wild + (not trusted), used + trusted
+            frames.wild_run[frame, sensor] = 0 if trusted else frames.wild_run[frame, sensor] + 1
+            frames.last_wild[frame, sensor] = measuring.readings[sensor]
+    opens = measuring.opened[edge] != 0
+    # A sensor may see nothing only because the guess that it is linearised at is singular.
+    for sensor in range(measuring.system.rows if measuring.edges.vague[edge] else 0):
+        opens |= not (frames.seen[frame, sensor] or np.isnan(measuring.readings[sensor]))
+    frames.opens[frame] = opens
+    return wild, used

@@ -1,0 +1,104 @@
+"""What the commands say of an estimate: its modes, its agreement with the truth, its health."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from hybridest_nodes.cli.terminal import grid
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+    from hybridest import Model, SensorHealth, Trajectory
+    from hybridest.arrays import Vector
+    from hybridest_nodes.tables.table import Table
+
+
+def mode_shares(modes: "NDArray[np.str_]") -> dict[str, float]:
+    return {name: count / len(modes) for name, count in Counter(modes.tolist()).most_common()}
+
+
+def has_own_modes(model: "Model") -> bool:
+    return len(model.modes) > 1 or not model.parts
+
+
+def mode_line(modes: "NDArray[np.str_]", of: str = "Modes") -> str:
+    shares = ", ".join(f"{name} {share:.0%}" for name, share in mode_shares(modes).items())
+    return f"{of}: {shares}."
+
+
+def part_summary(
+    estimate: "Trajectory", part: str, table: "Table", truth: list[str] | None
+) -> tuple[dict[str, object], str]:
+    modes = estimate.part_mode(part)
+    agreed = (
+        _share_agreeing(table.t, truth, estimate.t, modes, list(estimate.parts[part]))
+        if truth
+        else None
+    )
+    line = mode_line(modes, part) + ("" if agreed is None else f" Agreement: {agreed:.1%}.")
+    return {"modes": mode_shares(modes), "agreement": agreed}, line
+
+
+def _share_agreeing(
+    t: "Vector",
+    truth: Sequence[str],
+    times: "Vector",
+    modes: "NDArray[np.str_]",
+    known: Sequence[str],
+) -> float | None:
+    """Of the labelled samples. Labels are names or indices."""
+    names = {str(k): name for k, name in enumerate(known)} | {name: name for name in known}
+    labels = dict(zip(t.tolist(), map(names.get, truth), strict=True))
+    same = [
+        labels[t] == mode for t, mode in zip(times.tolist(), modes, strict=True) if labels.get(t)
+    ]
+    return float(sum(same) / len(same)) if same else None
+
+
+def agreement(table: "Table", truth: str | None, estimate: "Trajectory") -> float | None:
+    from hybridest.errors import require
+
+    if truth is None and table.position("true_mode") is None:
+        return None
+    labels = table.text(truth or "true_mode")
+    agreed = _share_agreeing(table.t, labels, estimate.t, estimate.mode, estimate.modes)
+    require(
+        agreed is not None or truth is None,
+        f"--truth: {truth} holds neither the model's mode names nor their indices",
+    )
+    return agreed
+
+
+def _judge(sensor: "SensorHealth") -> str:
+    if sensor.rejected > 0.1:
+        return "many readings do not fit: check its unit, its formula and the dynamics"
+    if not 1 / 1.5 <= sensor.error_ratio <= 1.5:
+        return (
+            f"{'larger' if sensor.error_ratio > 1 else 'smaller'} than the model says: try "
+            "`hybridest tune`"
+        )
+    return "as large as the model says"
+
+
+def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, object], list[str]]:
+    from hybridest import unobserved_states
+
+    hidden = unobserved_states(model, estimate)
+    rows = [
+        (name, f"{one.error_ratio:.2f}", f"{one.rejected:.1%}", _judge(one))
+        for name, one in estimate.health.items()
+    ]
+    lines = [
+        "Is the model right?",
+        grid(("sensor", "errors / expected", "rejected", "its errors are"), rows),
+    ]
+    lines.append(
+        f"The sensors do not observe {', '.join(hidden)}."
+        if hidden
+        else "The sensors observe every state."
+    )
+    lines += [f"Not healthy: {problem}." for problem in estimate.problems]
+    judged = {"healthy": estimate.healthy, "problems": estimate.problems}
+    return judged | {"health": estimate.health, "unobserved": hidden}, lines
