@@ -60,7 +60,7 @@ def key_names():
     for kind in KINDS:
         yield from (f"{kind}.{key}" for key in node_class(kind, Path()).Settings.model_fields)
     for name, table in vars(schema).items():
-        if inspect.isclass(table) and issubclass(table, Section):
+        if inspect.isclass(table) and issubclass(table, Section) and not name.startswith("_"):
             yield from (f"{name}.{f.alias or key}" for key, f in table.model_fields.items())
 
 

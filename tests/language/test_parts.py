@@ -3,6 +3,7 @@
 import itertools
 import pickle
 import re
+import time
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from hybridest import Model, Smoother, smooth, tune
 from hybridest_nodes import read_log
 from hybridest_sim import score, simulate
 from peers import exact_smoother
-from support import ask, coasting, edited, follow, rms, samples
+from support import Client, ask, coasting, edited, follow, rms, running, samples
 
 STILL = {"still": {"value": "v", "std": 0.001}}
 CARTS = {
@@ -289,3 +290,54 @@ def test_a_tight_curved_constraint_holds_and_keeps_the_band_honest(std, initial)
         > np.abs(np.hypot(*result.mean[20:].T) - 1).max()
     )
     assert (np.hypot(*(result.mean - run.state).T) / np.hypot(*result.std.T)).max() < 4.5
+
+
+def test_parts_switch_in_discrete_time_with_rows_lost():
+    keys = carts("noise").to_dict()
+    keys["parts"]["cart"] |= {"flow": {}, "next": {"x": "x + v*dt"}}
+    run = simulate(Model(**keys, period=0.01), 20)
+    kept = np.random.default_rng(0).random(len(run.t)) < 0.9
+    result = smooth(run.model, run.t[kept], {name: v[kept] for name, v in run.data.items()})
+    assert np.mean(result.part_mode("L") == run.parts["L"][kept]) > 0.95 and result.healthy
+
+
+def test_parts_carry_on_after_a_pause_and_after_junk():
+    run = simulate(carts("constraint"), 12)
+    run.data["L_z"][300:304] = -9999
+    t = run.t + 3600 * (run.t > 6)
+    result = smooth(run.model, t, run.data, lag=30)
+    assert np.mean(result.part_mode("L") == run.parts["L"]) > 0.9
+    assert np.abs(result.mean - run.state)[:, 0].max() < 0.02
+
+
+def test_a_live_node_takes_lists_and_publishes_parts_rotations_and_outputs():
+    wheel = {
+        "each": ["a", "b"],
+        "dwell": 1.0,
+        "inputs": ["rate"],
+        "modes": {
+            "grip": {"constraints": {"rolls": {"value": "norm(v) - rate", "std": 0.01}}},
+            "skid": {},
+        },
+    }
+    Model(
+        states={"R": "rotation", "v": 3},
+        measurements={"pose": {"value": "R", "std": 0.01}, "flow": {"value": "v", "std": 0.01}},
+        outputs={"heading": "yaw(R)"},
+        parts={"wheel": wheel},
+    ).save("m.toml")
+    client = Client()
+    with running("launch", client.launch_file('kind = "smoother"\nmodel = "m.toml"')):
+        client.await_subscribers("leg")
+        sample = {
+            "pose": [0.6, 0, 0, 0.8],
+            "flow": {"x": 3, "y": 4, "z": 0},
+            "a_rate": 5,
+            "b_rate": 9,
+        }
+        for k in range(300):
+            client.send({"timestamp": k / 100} | sample | ({"pose": [1, 0]} if k == 5 else {}))
+            time.sleep(0.002)
+        now = client.receive("leg/now", lambda message: message["timestamp"] > 2.9)
+    assert now["state"]["heading"] == pytest.approx(2 * np.arctan2(0.8, 0.6))
+    assert min(now["probability"]["a_grip"], now["probability"]["b_skid"]) > 0.99

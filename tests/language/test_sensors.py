@@ -151,6 +151,8 @@ def converted(wanted, header, value):
         ("K", "z (°C)", 275.15),
         ("degC", "z (F)", -30 / 1.8),
         ("uT", "z (gauss)", 200),
+        ("m", "Z (CM)", 0.02),
+        ("rad/s", "Z (Deg/S)", np.radians(2)),
         ("m", "z", 2),
     ],
 )

@@ -153,6 +153,7 @@ def _draw(
             1 + len(panels), sharex=True, height_ratios=[0.2 * len(strips)] + [1] * len(panels)
         )
         key: list[Artist] = [*mode_strips(top, modes, strips)]
+        top.margins(x=0)
         jumps = [event.t for event in events if event.reset]
         for axes, (label, panel) in zip(rest, panels.items(), strict=True):
             _draw_panel(axes, panel, t, data, true_states, estimate)

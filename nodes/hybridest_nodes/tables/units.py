@@ -73,10 +73,12 @@ def converted(values: Vector, stated: str, wanted: str) -> Vector | None:
     target = _beside(wanted, _parse(stated))
     if target is None:
         raise InputError(f"the model's unit {quote(wanted)} is not one that is known")
-    source = _beside(stated, target)
-    if source is None:
+    readings = [_beside(text, target) for text in (stated, stated.lower())]  # headers get shouted
+    known = [unit for unit in readings if unit is not None]
+    if not known:
         return None
-    if _kind(source) != _kind(target):
+    source = next((unit for unit in known if _kind(unit) == _kind(target)), None)
+    if source is None:
         raise InputError(
             f"it is in {quote(stated)}, which cannot be converted to the model's {quote(wanted)}. "
             "Correct its header, or choose another column with --map."
