@@ -8,7 +8,7 @@ from hybridest.formula.graph import Graph, Symbol
 from hybridest.formula.parse import check_name
 from hybridest.formula.removable import fill_removable
 from hybridest.formula.shaped import Nodes, Rotation, Value, nodes_of, total
-from hybridest.model.declarations import Declarations, Section, declare, entry_at, shown
+from hybridest.model.declarations import Declarations, Quantity, Section, declare, entry_at, shown
 from hybridest.model.formulas import Formulas, GuardedTransition, downstream, filled, positions_in
 from hybridest.model.parts import PartEquations, find_local_states, parse_part
 from hybridest.model.readings import NO_PART, Delay, Readings, Row, shape_of
@@ -97,6 +97,19 @@ def _published(formulas: Formulas) -> tuple[Section, Nodes]:
     return outputs, found
 
 
+def _driven_states(graph: Graph, dynamics: list[Nodes], noisy: list[Quantity]) -> set[int]:
+    laws, driven = list(zip(*dynamics, strict=True)), set[int]()
+    for one in noisy:
+        fed = {k for k, law in enumerate(laws) if positions_in(graph, law, "input") & {*one.span}}
+        require(
+            fed,
+            f"{shown(one.place)}: its noise reaches the states through the flow, but no flow "
+            f"uses {quote(one.name)}. Put it in the std of whatever does.",
+        )
+        driven |= fed
+    return downstream(graph, dynamics, driven) if driven else driven
+
+
 def parse_equations(file: ModelFile) -> Equations:
     steps = [mode.next for mode in file.modes.values()] + [k.next for k in file.parts.values()]
     declared, discrete = declare(file), any(one is not None for one in steps)
@@ -139,21 +152,9 @@ def parse_equations(file: ModelFile) -> Equations:
     stated = positions_in(graph, readings.formulas("std"), "input")
     stated -= positions_in(graph, laws + readings.formulas("value") + published, "input")
     delays = readings.add_delays(None if discrete else dynamics, laws)
-    units, driven = readings.units(), set[int]()
-    for one in declared.inputs.values():
-        if isinstance(entry := entry_at(file, one.place), Input):
-            units |= dict.fromkeys(one.columns, entry.unit) if entry.unit else {}
-            fed = {
-                k
-                for k, law in enumerate(zip(*dynamics, strict=True))
-                if entry.noise and positions_in(graph, law, "input").intersection(one.span)
-            }
-            require(
-                fed or not entry.noise,
-                f"{shown(one.place)}: its noise reaches the states through the flow, but no flow "
-                f"uses {quote(one.name)}. Put it in the std of whatever does.",
-            )
-            driven |= fed
+    entries = {one: entry_at(file, one.place) for one in declared.inputs.values()}
+    inputs = {one: entry for one, entry in entries.items() if isinstance(entry, Input)}
+    units = {k: entry.unit for one, entry in inputs.items() if entry.unit for k in one.columns}
     return Equations(
         graph=graph,
         declared=declared,
@@ -166,9 +167,9 @@ def parse_equations(file: ModelFile) -> Equations:
         measurements=readings.sensors,
         rows=readings.rows,
         delays=delays,
-        units=units,
+        units=readings.units() | units,
         stated_inputs=sorted(stated),
-        driven=downstream(graph, dynamics, driven) if driven else driven,
+        driven=_driven_states(graph, dynamics, [one for one in inputs if inputs[one].noise]),
         outputs=outputs,
         published=published,
         slots=formulas.slots,
