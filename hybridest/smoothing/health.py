@@ -20,6 +20,7 @@ from hybridest.smoothing.monitor import (
     UNEVEN,
     Monitor,
 )
+from hybridest.smoothing.opening import Opening
 from hybridest.smoothing.results import SensorHealth
 
 # With one reading to go by, a sensor's pace is not known.
@@ -30,6 +31,10 @@ MOST_EVENTS_A_SAMPLE = 3
 UNEVEN_TIMES = (
     "the samples are unevenly spaced, but the model takes one step for each. If rows are lost, "
     'give the model its "period" in seconds'
+)
+UNSETTLED = (
+    "the first samples did not settle a rotation, as when a vehicle starts parked. Until it has "
+    "moved for a while, that rotation's std may be far too small: give it a prior, or a sensor"
 )
 
 
@@ -101,5 +106,5 @@ def whole_log_errors(surprises: Matrix, gate_squared: float) -> Matrix:
     )
 
 
-def warnings_of(monitor: Monitor) -> list[str]:
-    return [UNEVEN_TIMES] * bool(monitor.counts[UNEVEN])
+def warnings_of(monitor: Monitor, opening: Opening) -> list[str]:
+    return [UNEVEN_TIMES] * bool(monitor.counts[UNEVEN]) + [UNSETTLED] * bool(opening.unsettled)

@@ -24,6 +24,7 @@ from hybridest.native.matrices import (
 from hybridest.native.record import Record
 from hybridest.smoothing.directions import in_use
 from hybridest.smoothing.forward.measure import residual_of
+from hybridest.smoothing.forward.start import WIDE_TURN
 from hybridest.smoothing.forward.vague import add_directions
 from hybridest.smoothing.frames import (
     CONTINUED,
@@ -48,7 +49,7 @@ GUESSES, WORK_LIMIT = 10, 30_000
 # Another solution is a rival if its cost is within this of the best, and it is this far away.
 RIVAL_COST, RIVAL_DISTANCE = 12.0, 25.0
 # What a checkpoint must keep.
-REMEMBERED = ("anchor", "due", "ambiguous", "ambiguity", "shift")
+REMEMBERED = ("anchor", "due", "ambiguous", "ambiguity", "shift", "unsettled")
 
 
 class Opening(Record):
@@ -62,6 +63,7 @@ class Opening(Record):
     anchor: int = -1  # its first sample, while it lasts
     due: int = 0  # the count of samples at which to solve again
     shift: Vector
+    unsettled: int = 0  # the last one ended with a rotation still wide
     ambiguous: int = 0
     ambiguity: Vector  # how far a rival's state is from the solution's
 
@@ -305,6 +307,18 @@ def _bends(opening: Opening, address: int, frame: int, x: Vector, offset: Vector
 
 
 @kernel
+def _widest_turn(opening: Opening, frame: int) -> float:
+    """The largest std of any rotation. Leaves the frame's whole covariance in opening.whole."""
+    frames, whole, widest = opening.history.frames, opening.whole, 0.0
+    h = heaviest_of(frames, frame)
+    copy(whole, frames.covariance[frame, h])
+    add_directions(whole, frames.directions[frame, h], frames.vague[frame, h])
+    for at in opening.system.space.rotations:
+        widest = max(widest, whole[at, at], whole[at + 1, at + 1], whole[at + 2, at + 2])
+    return np.sqrt(widest)
+
+
+@kernel
 def _is_nearly_linear(opening: Opening, frame: int) -> bool:
     """Whether, within the estimate's uncertainty, each sensor bends by less than its noise, and
     some steps of the dynamics by less than that uncertainty."""
@@ -316,11 +330,8 @@ def _is_nearly_linear(opening: Opening, frame: int) -> bool:
     )
     h = heaviest_of(frames, frame)
     mode, mean = frames.mode[frame, h], frames.mean[frame, h]
-    copy(whole, frames.covariance[frame, h])
-    add_directions(whole, frames.directions[frame, h], frames.vague[frame, h])
-    for at in system.space.rotations:  # a filter turns an error in one into false knowledge of it
-        if max(whole[at, at], whole[at + 1, at + 1], whole[at + 2, at + 2]) > SLIGHT_TURN**2:
-            return False
+    if _widest_turn(opening, frame) > SLIGHT_TURN:  # a filter makes false knowledge of its error
+        return False
     steps = STEPS_AHEAD * (1.0 if system.discrete else frames.typical_interval[frame])
     for k in range(system.states):
         if not whole[k, k] < UNKNOWN**2:
@@ -380,6 +391,9 @@ def _carry_on(opening: Opening, number: int) -> bool:
         safe and _is_nearly_linear(opening, frame_of(history.frames, history.newest))
     ):
         opening.anchor, opening.ambiguous = -1, 0
+        opening.unsettled = (
+            _widest_turn(opening, frame_of(history.frames, history.newest)) > WIDE_TURN
+        )
     return reaches
 
 

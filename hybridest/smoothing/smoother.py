@@ -287,7 +287,7 @@ class Smoother:
 
     @property
     def warnings(self) -> list[str]:
-        return warnings_of(self._window.monitor)
+        return warnings_of(self._window.monitor, self._window.opening)
 
     def checkpoint(self) -> dict[str, Any]:
         """The stream so far as plain numbers, lists and maps, for `restore`."""

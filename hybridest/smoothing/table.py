@@ -11,8 +11,8 @@ from hybridest.model.model import Model
 from hybridest.smoothing import window as kernels
 from hybridest.smoothing.backward.events import room_for_events, settle_rows
 from hybridest.smoothing.backward.rows import HEAD
-from hybridest.smoothing.health import judge_health, warnings_of, whole_log_errors
-from hybridest.smoothing.monitor import COUNTS, REORDERED, SAMPLES, STRAY
+from hybridest.smoothing.health import UNEVEN_TIMES, judge_health, warnings_of, whole_log_errors
+from hybridest.smoothing.monitor import COUNTS, REORDERED, SAMPLES, STRAY, UNEVEN
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.results import (
     Event,
@@ -95,8 +95,8 @@ def smooth_table(
     intervals = np.diff(table[:, 0])
     interval = float(np.median(intervals[intervals > 0])) if (intervals > 0).any() else 0.0
     health = judge_health(model, window.monitor, errors, counts.astype(float), interval)
-    for warning in warnings_of(window.monitor):
-        warnings.warn(warning, UnevenTimesWarning, stacklevel=3)
+    if counts[UNEVEN]:
+        warnings.warn(UNEVEN_TIMES, UnevenTimesWarning, stacklevel=3)
     states = len(model.states) + len(model.outputs)
     return Trajectory(
         **unpack_rows(model, window, rows, events, samples.origin),
@@ -105,7 +105,7 @@ def smooth_table(
         log_likelihood=float(np.nansum(window.log_likelihoods)),
         seconds=time.perf_counter() - started,
         problems=health.problems,
-        warnings=warnings_of(window.monitor),
+        warnings=warnings_of(window.monitor, window.opening),
         covariance=symmetric(covariances[:, :states, :states]) if covariance else None,
         dated=samples.dated,
     ), window

@@ -302,7 +302,7 @@ def new_window(
 def begin_stream(window: Window) -> None:
     forget(window.history)
     window.clock.leader = window.clock.waiting_source = window.early = window.pushed_again = 0
-    window.opening.anchor, window.opening.ambiguous = -1, 0
+    window.opening.anchor, window.opening.ambiguous, window.opening.unsettled = -1, 0, 0
 
 
 def flush(window: Window) -> tuple[Matrix, Array3, Matrix]:

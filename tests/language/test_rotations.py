@@ -64,6 +64,13 @@ def test_a_heading_that_nothing_senses_stays_unknown():
     assert result.columns()["R_yaw_std"].min() > 1.5
 
 
+@pytest.mark.parametrize("sensed", [False, True])
+def test_an_attitude_that_the_start_leaves_open_gets_a_warning(sensed):
+    t, data, _ = tumble(Rotation.from_rotvec([2, 1, 0]), count=1100)
+    data["field"] *= 1 if sensed else np.nan
+    assert len(smooth(COMPASS, t, data, lag=0).warnings) == (not sensed)
+
+
 def test_a_long_pause_turns_many_times():
     smoother = Smoother(
         edited(
