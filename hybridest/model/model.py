@@ -35,6 +35,9 @@ class Model:
         self._statistics = collect_statistics(self._file, self._equations)
         sensors = self._equations.measurements.values()
         self._measurements = tuple(name for one in sensors for name in sensor_columns(one))
+        declared = self._equations.declared
+        self._states, self._inputs = declared.states.columns, declared.inputs.columns
+        self._outputs = self._equations.outputs.columns
         chances, published = (*self.modes, *part_modes_of(self)), (*self.states, *self.outputs)
         require_distinct("parts", [f"p_{mode}" for mode in chances])
         columns = Counter(["t", "mode", *(f"p_{mode}" for mode in chances), *published])
@@ -113,11 +116,11 @@ class Model:
     @property
     def states(self) -> tuple[str, ...]:
         """Each number that is published: a vector's elements, and a rotation's seven columns."""
-        return self._equations.declared.states.columns
+        return self._states
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return self._equations.outputs.columns
+        return self._outputs
 
     @property
     def parts(self) -> dict[str, tuple[str, ...]]:
@@ -135,7 +138,7 @@ class Model:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return self._equations.declared.inputs.columns
+        return self._inputs
 
     @property
     def measurements(self) -> tuple[str, ...]:

@@ -16,7 +16,6 @@ from hybridest.model.schema import Part
 class PartEquations:
     name: str
     modes: tuple[str, ...]
-    first_mode: int  # counted on from the model's own modes
     selectors: list[Symbol]  # by mode: how much of its flow acts
     shared_flow: dict[int, int]
     flows: list[Nodes]  # by mode: what differs between them
@@ -76,7 +75,6 @@ def parse_part(formulas: Formulas, scope: Scope, first_mode: int, discrete: bool
     return PartEquations(
         scope.name,
         tuple(part.modes),
-        first_mode,
         [formulas.new_setting() for _ in part.modes],
         shared,
         [filled(switched | one, still) for one in own],

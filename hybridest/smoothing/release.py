@@ -101,7 +101,8 @@ def _report(releasing: Releasing, number: int, frame: int, row: Vector, smoothed
     reporting.ambiguous = opening.ambiguous != 0 and number >= opening.anchor
     row_number = row_of(releasing.history, number)
     reporting.guided = releasing.history.guided[row_number]
-    copy(reporting.lead, releasing.history.lead[row_number])
+    if reporting.guided:
+        copy(reporting.lead, releasing.history.lead[row_number])
     report_states(reporting, frame, row, smoothed)
 
 

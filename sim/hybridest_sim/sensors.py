@@ -36,9 +36,9 @@ class Sensors:
         readings[list(delayed)] = list(delayed.values())
         usable = stds >= 0
         readings[~usable] = np.nan
-        return readings, np.diag(np.where(usable, stds, 0)) if self._roots is None else self._roots[
-            motion.mode
-        ]
+        if self._roots is not None:
+            return readings, self._roots[motion.mode]
+        return readings, np.diag(np.where(usable, stds, 0))
 
     def _delayed(self, t: float) -> dict[int, float]:
         system, motion, sensing = (
