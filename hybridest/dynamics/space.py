@@ -133,6 +133,17 @@ def difference(space: Space, out: Vector, to: Vector, start: Vector) -> None:
 
 
 @kernel
+def match_about_axis(x: Vector, other: Vector, at: int, axis: int) -> None:
+    """Turns a rotation of x about one of the world's axes, as near to the other's as it gets."""
+    own = _quaternion(x, at)
+    apart = hamilton(_quaternion(other, at), (own[0], -own[1], -own[2], -own[3]))
+    sine, length = apart[1 + axis], math.hypot(apart[0], apart[1 + axis])
+    q = hamilton((apart[0], sine * (axis == 0), sine * (axis == 1), sine * (axis == 2)), own)
+    for k in range(3 if length > 1e-9 else 0):
+        x[at + k] = q[k + 1] / (q[0] + np.copysign(length, q[0]))
+
+
+@kernel
 def move_towards(space: Space, x: Vector, share: float, other: Vector) -> None:
     if share >= 1:
         copy(x, other)

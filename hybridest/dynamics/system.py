@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybridest.arrays import Array3, Flags, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.inputs import Needs, new_needs
 from hybridest.dynamics.parts import Parts, new_parts
 from hybridest.dynamics.sensing import Sensing, new_sensing, sensor_routines
 from hybridest.dynamics.series import Series, new_series
@@ -54,6 +55,7 @@ class System(Record):
     space: Space
     parts: Parts
     sensing: Sensing
+    needs: Needs
     discrete: int
     period: float  # of a map; zero if it takes one step a sample
     inputs_lead: int
@@ -153,6 +155,7 @@ def compile_system(model: Model) -> System:
         space=space,
         parts=parts,
         sensing=sensing,
+        needs=new_needs(equations),
         discrete=model.discrete,
         period=equations.period or 0.0,
         inputs_lead=equations.inputs_lead,

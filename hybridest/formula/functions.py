@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from hybridest.errors import InputError, require
 from hybridest.formula import rotations
-from hybridest.formula.graph import Graph
+from hybridest.formula.graph import Graph, Symbol
 from hybridest.formula.shaped import (
     Nodes,
     Rotation,
@@ -57,9 +57,11 @@ _TAKES = {
     "cross": "two vectors of 3",
     "norm": "a vector",
     "interp": "a value, and two vectors of one size with at least 2 numbers",
+    "slope": "a number or a vector, and the name of one input or state",
     "rotate": "a rotation and a vector of 3",
     "unrotate": "a rotation and a vector of 3",
     "rotation": "a rotation vector of 3, or a quaternion of 4",
+    "upright": "a vector of 3",
     "rotvec": "a rotation",
     "inverse": "a rotation",
     "roll": "a rotation",
@@ -97,6 +99,8 @@ def call_function(graph: Graph, name: str, arguments: Sequence[Value]) -> Value:
             return _norm(graph, a)
         case "interp", _, list() as xs, list() as ys if len(xs) == len(ys) > 1:
             return each(name, partial(_interpolate, graph, xs, ys), arguments[:1])
+        case "slope", int() | list(), int() as by if isinstance(leaf := graph.nodes[by], Symbol):
+            return each(name, lambda formula: graph.derivative(formula, leaf), arguments[:1])
         case "rotate", Rotation() as turn, list() as a if len(a) == 3:
             return rotations.rotate(graph, turn, a)
         case "unrotate", Rotation() as turn, list() as a if len(a) == 3:
@@ -106,6 +110,8 @@ def call_function(graph: Graph, name: str, arguments: Sequence[Value]) -> Value:
         case "rotation", list() as a if len(a) == 4:
             unit = scaled(graph, graph.apply("div", graph.one, _norm(graph, a)), a)
             return rotations.from_quaternion(graph, unit)
+        case "upright", list() as a if len(a) == 3:
+            return rotations.upright(graph, a)
         case "rotvec", Rotation() as turn:
             return rotations.to_vector(graph, turn)
         case "inverse", Rotation() as turn:

@@ -88,6 +88,20 @@ def from_vector(graph: Graph, vector: Nodes) -> Rotation:
     return from_quaternion(graph, [w, *scaled(graph, ratio, vector)])
 
 
+def upright(graph: Graph, vector: Nodes) -> Rotation:
+    """The least turn that makes the vector point along z. From straight down, it is about x."""
+    do, (x, y, z) = graph.apply, vector
+    across = dot(graph, [x, y], [x, y])
+    length = do("sqrt", dot(graph, vector, vector))
+    # length + z, without the cancellation
+    w = do("select", z, do("add", length, z), do("div", across, do("sub", length, z)))
+    level = [do("select", z, graph.one, graph.zero), do("select", z, graph.zero, graph.one)]
+    turn = [do("select", across, *pair) for pair in zip([w, y], level, strict=True)]
+    turn += [do("neg", x), graph.zero]
+    size = do("sqrt", dot(graph, turn, turn))
+    return from_quaternion(graph, [do("div", one, size) for one in turn])
+
+
 def _shorter_way(graph: Graph, rotation: Rotation) -> Nodes:
     sign = graph.apply("select", rotation.quaternion[0], graph.one, graph.add(-1.0))
     return scaled(graph, sign, rotation.quaternion)

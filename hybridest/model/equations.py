@@ -13,6 +13,7 @@ from hybridest.model.formulas import Formulas, GuardedTransition, downstream, fi
 from hybridest.model.parts import PartEquations, find_local_states, parse_part
 from hybridest.model.readings import NO_PART, Delay, Readings, Row, shape_of
 from hybridest.model.schema import Input, ModelFile, Part
+from hybridest.model.starts import Start, parse_starts
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Equations:
     units: dict[str, str]
     stated_inputs: list[int]  # those that only state a sensor's accuracy
     driven: set[int]  # the states that noisy inputs reach
+    unheld_inputs: set[int]  # a row is read only when those that it uses are given
+
+    starts: list[Start]
+    start_inputs: list[int]
 
     outputs: Section
     published: Nodes  # the states' columns, then the outputs'
@@ -155,6 +160,7 @@ def parse_equations(file: ModelFile) -> Equations:
     entries = {one: entry_at(file, one.place) for one in declared.inputs.values()}
     inputs = {one: entry for one, entry in entries.items() if isinstance(entry, Input)}
     units = {k: entry.unit for one, entry in inputs.items() if entry.unit for k in one.columns}
+    starts = parse_starts(formulas)
     return Equations(
         graph=graph,
         declared=declared,
@@ -170,6 +176,9 @@ def parse_equations(file: ModelFile) -> Equations:
         units=readings.units() | units,
         stated_inputs=sorted(stated),
         driven=_driven_states(graph, dynamics, [one for one in inputs if inputs[one].noise]),
+        unheld_inputs={k for one, entry in inputs.items() if not entry.hold for k in one.span},
+        starts=starts,
+        start_inputs=sorted(positions_in(graph, [k for one in starts for k in one.means], "input")),
         outputs=outputs,
         published=published,
         slots=formulas.slots,

@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.errors import InputError, located, quote, require
+from hybridest.formula.evaluate import evaluate_graph
 from hybridest.model.declarations import Quantity, Section
 from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import as_rodrigues
@@ -108,6 +109,22 @@ def given_start(model: Model, values: Given) -> Vector:
     given = state_numbers(model, values, lambda: prior_columns(model, start))
     start[list(given)] = list(given.values())
     return start
+
+
+def derive_start(model: Model, start: Vector, values: Given, inputs: Vector) -> None:
+    """Works out the means that are formulas, but for the states that are given."""
+    equations = equations_of(model)
+    given = state_numbers(model, values, lambda: prior_columns(model, start))
+    arrays = {"state": start, "input": inputs, "parameter": np.array([*model.parameters.values()])}
+    for states, means in equations.starts:
+        known = {
+            symbol: np.asarray(
+                arrays[symbol.array][symbol.position] if symbol.array in arrays else 0.0
+            )
+            for symbol in equations.graph.symbols(means)
+        }
+        free = [k for k in states if k not in given]
+        start[free] = evaluate_graph(equations.graph, [means[k] for k in free], known)
 
 
 def points_of(model: Model, columns: Matrix) -> Matrix:

@@ -50,6 +50,10 @@ class Row:
     quaternion: bool = False  # it is the first of four
     partial: bool = False  # a constraint that some modes do not have
 
+    @property
+    def formulas(self) -> Nodes:
+        return [k for one in self.by_mode if one for k in (one.value, one.std) if k is not None]
+
 
 class Delay(NamedTuple):
     sensors: range

@@ -42,6 +42,7 @@ class Input(Section):
     size: Size = 1
     noise: Spreads = 0.0
     unit: str | None = None
+    hold: bool = True
 
 
 _Size = Annotated[Size, Tag(NUMBER)]
@@ -108,7 +109,10 @@ class Transition(Section):
 
 
 class Prior(Section):
-    mean: Numbers
+    mean: Annotated[
+        _Number | _NumberList | Annotated[Formula, Tag(TEXT)],
+        Discriminator(form_of(NUMBER, LIST, TEXT)),
+    ]
     std: Spreads
 
 

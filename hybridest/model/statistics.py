@@ -236,7 +236,9 @@ def as_rodrigues(quaternion: Sequence[float]) -> Vector:
     return np.array(axis) / (1 + w)
 
 
-def _mean(declared: Declarations, state: Quantity, mean: Numbers) -> Vector:
+def _mean(declared: Declarations, state: Quantity, mean: Numbers | str) -> Vector:
+    if isinstance(mean, str):  # see starts.py
+        return np.zeros(state.size).clip(declared.low[state.span], declared.high[state.span])
     if state.kind == "rotation":
         require(np.shape(mean) == (4,), f"{quote(state.name)} is a rotation: give w, x, y, z")
         return as_rodrigues(np.array(mean).tolist())
@@ -270,6 +272,10 @@ def _prior(declared: Declarations) -> tuple[Vector, Vector, bool, Flags, Vector,
             with located(f"{own}.std"):
                 std[state.span] = state.spread(prior.std)
         initials.append(validate(Initial, settings, place))
+        require(
+            not (initials[0].correlation and any(isinstance(k[1].mean, str) for k in priors)),
+            f"{place}: a mean that is a formula does not go with a correlation",
+        )
         require(
             not (scope.name and initials[-1].correlation),
             f"{place}.correlation: give it under [initial], for all the states",

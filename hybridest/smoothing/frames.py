@@ -47,6 +47,7 @@ class Frames(Record):
     origin: Ints
 
     inputs: Matrix  # held from this sample on
+    given: IntMatrix  # when each was last given: see dynamics/inputs.py
     seen: IntMatrix  # whether each sensor has reported since the start
     wild_run: IntMatrix  # each sensor's wild readings in a row
     last_wild: Matrix  # and the latest of them
@@ -151,7 +152,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "part_chance part_survival part_acting": (hypotheses, switches),
         "part_offset": (hypotheses * switches, local),
         "part_widening": (hypotheses * switches, local, local),
-        "inputs": (inputs,),
+        "inputs given": (inputs,),
         "mode weight survival vague": (hypotheses,),
         "mean": (hypotheses, size),
         "covariance directions": (hypotheses, size, size),
@@ -234,7 +235,7 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
         to.wild_run[slot, k] = frames.wild_run[frame, k]
         to.last_wild[slot, k] = frames.last_wild[frame, k]
     for k in range(frames.inputs.shape[1]):
-        to.inputs[slot, k] = frames.inputs[frame, k]
+        to.inputs[slot, k], to.given[slot, k] = frames.inputs[frame, k], frames.given[frame, k]
     for h in range(frames.count[frame]):
         to.mode[slot, h], to.weight[slot, h] = frames.mode[frame, h], frames.weight[frame, h]
         to.survival[slot, h], to.vague[slot, h] = frames.survival[frame, h], frames.vague[frame, h]

@@ -8,6 +8,7 @@ import numpy as np
 
 from hybridest.arrays import Flags, Ints, Matrix, Vector, ints
 from hybridest.clock import LEAST_SLACK
+from hybridest.dynamics.inputs import can_start
 from hybridest.dynamics.system import System
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -206,6 +207,8 @@ def apply_order(history: History, order: int) -> bool:
 def _carry_out_order(history: History, number: int) -> bool:
     order = history.order[row_of(history, number)]
     new = number == 0 or order != history.order[row_of(history, number - 1)]
+    before = frame_before(history.frames, frame_of(history.frames, number))
+    new = new or not can_start(history.system.needs, history.frames.given[before])
     return (new or order != history.applied_order) and apply_order(history, order) and new
 
 
@@ -264,6 +267,8 @@ def compute_blank(history: History, number: int) -> int:
     )
     reset = _carry_out_order(history, number)
     history.forward.constrained = 0
-    advance(history.forward, spare, previous, history.blank, history.origin[row], reset)
+    waited = history.origin[row] == STARTED and not history.starts[row]
+    origin = CONTINUED if waited else history.origin[row]
+    advance(history.forward, spare, previous, history.blank, origin, reset)
     history.forward.constrained = 1
     return spare

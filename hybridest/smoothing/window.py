@@ -8,7 +8,7 @@ from hybridest.clock import CONFIRMS, LEAST_SLACK, NEW_CLOCK, WAITS, Clock
 from hybridest.clock import LATE as LATE_STAMP
 from hybridest.dynamics.system import System, compile_system
 from hybridest.errors import quote, require
-from hybridest.model.model import Model, equations_of, statistics_of
+from hybridest.model.model import Model, equations_of
 from hybridest.native.kernels import entry, kernel, prepare
 from hybridest.native.matrices import (
     copy,
@@ -268,7 +268,7 @@ def new_window(
     event_lag, reach = max(lag or 0, LEAST_EVENT_LAG), max(lag or 0, int(options.history))
     depth = WHOLE_LOG_BLOCK + 1 if lag is None else event_lag + 2
     frames = new_frames(system, int(options.hypotheses), depth, shrink=lag is None)
-    forward = new_forward(system, frames, statistics_of(model), options)
+    forward = new_forward(model, system, frames, options)
     if lag is None:
         history = new_history(forward, 0, rows, rows + 1, frames.depth - 1, 2)
     else:

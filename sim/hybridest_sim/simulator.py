@@ -17,7 +17,7 @@ from hybridest.formula.machine_code import TIME
 from hybridest.formula.parse import Parser
 from hybridest.formula.shaped import nodes_of
 from hybridest.model.model import equations_of, statistics_of
-from hybridest.model.points import given_start
+from hybridest.model.points import derive_start, given_start
 from hybridest.native.kernels import prepare
 from hybridest.smoothing.results import event_from_row, names_of
 from hybridest_sim.plant import advance_plant, new_plant
@@ -85,7 +85,7 @@ class Simulator:
             self._conditions.random_events,
         )
         self._advance, self._sensors = prepare(advance_plant, plant, 0.0), Sensors(plant, rate)
-        self._names, self._count = names_of(model), 0
+        self._names, self._count, self._initial = names_of(model), 0, initial
         self._input_std = self._conditions.sensor_noise * np.sqrt(
             statistics_of(model).input_noise * rate
         )
@@ -126,6 +126,9 @@ class Simulator:
         model, plant, conditions, rng = self.model, self._plant, self._conditions, self._sensor_rng
         late = np.clip(conditions.jitter * self._clock_rng.standard_normal(), -0.49, 0.49)
         t = float((self._count + late * (self._count > 0)) / self.rate)
+        if not self._count and equations_of(model).starts:
+            self.set_inputs(inputs or {})
+            derive_start(model, plant.journey.motion.x, self._initial, plant.system.inputs)
         self._count += 1
         for stop in self._stops(t):
             for normal in plant.normal_draws, plant.part_kicks, plant.constraint_draws:

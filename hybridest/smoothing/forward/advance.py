@@ -5,8 +5,10 @@ import numpy as np
 from hybridest.arrays import Vector
 from hybridest.dynamics.events import new_journey
 from hybridest.dynamics.flow import map_steps
+from hybridest.dynamics.inputs import AT_THIS_STAMP, EARLIER, NEVER, can_start, keep_to_fresh_inputs
 from hybridest.dynamics.sensing import STATED_STD, fill_further_rows
 from hybridest.dynamics.system import System, is_hybrid, set_lateness
+from hybridest.model.model import Model, statistics_of
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.record import Record
@@ -74,9 +76,8 @@ class Forward(Record):
     jump_rate: float = 0.0
 
 
-def new_forward(
-    system: System, frames: Frames, statistics: Statistics, options: SmootherOptions
-) -> Forward:
+def new_forward(model: Model, system: System, frames: Frames, options: SmootherOptions) -> Forward:
+    statistics = statistics_of(model)
     spontaneous = statistics.jump_rate > 0 or statistics.switch_routes.any()
     edges = new_edges(frames, system.states, least_weight=1e-12 if spontaneous else 1e-8)
     journey = new_journey(system, 1e-6, linearise=True, free_events=2, events=16)
@@ -102,7 +103,7 @@ def new_forward(
         system=system,
         frames=frames,
         edges=edges,
-        starting=new_starting(measuring, resetting, journey, statistics),
+        starting=new_starting(model, measuring, resetting, journey),
         resetting=resetting,
         all_lasting=bool(system.lasting.all()),
         predicting=predicting,
@@ -223,13 +224,15 @@ def _take_sample(
 ) -> None:
     system, frames, readings = forward.system, forward.frames, forward.measuring.readings
     frames.time[frame] = sample[0]
+    repeated = not started and sample[0] == frames.time[previous]
     for k in range(len(system.inputs)):
         held = system.idle_inputs[k] if started else frames.inputs[previous, k]
         given = sample[1 + system.sensors + k]
         frames.inputs[frame, k] = held if np.isnan(given) else given
         system.inputs[k] = frames.inputs[frame, k] if system.inputs_lead else held
+        last = NEVER if started else min(frames.given[previous, k], EARLIER + repeated)
+        frames.given[frame, k] = last if np.isnan(given) else AT_THIS_STAMP
     forward.measuring.wary = 0
-    repeated = not started and sample[0] == frames.time[previous]
     for sensor in range(system.sensors):
         reading, earlier = sample[1 + sensor], frames.readings[previous, sensor]
         frames.readings[frame, sensor] = reading
@@ -247,6 +250,9 @@ def _take_sample(
         for row in range(system.sensors, system.rows):
             sensor = system.sensing.sensor[row]
             frames.seen[frame, row] = sensor < 0 or frames.seen[frame, sensor]
+    if len(system.needs.rows) and forward.constrained:
+        now, before = frames.given[frame], frames.given[previous]
+        keep_to_fresh_inputs(system.needs, system.sensing.sensor, now, before, repeated, readings)
     set_lateness(system, sample)
 
 
@@ -285,6 +291,8 @@ def advance(
     frames, learned = forward.frames, False
     _take_sample(forward, frame, previous, sample, origin == STARTED)
     frames.uneven[frame] = frames.any_sequential[frame] = 0
+    if origin != STARTED and not can_start(forward.system.needs, frames.given[previous]):
+        origin = STARTED
     if origin == STARTED:
         frames.span[frame] = frames.age[frame] = frames.typical_interval[frame] = 0.0
     else:

@@ -5,20 +5,23 @@ import numpy as np
 from hybridest.arrays import Flags, Matrix, Vector, aligned
 from hybridest.dynamics.events import Journey
 from hybridest.dynamics.flow import add_first_input
+from hybridest.dynamics.inputs import can_start
 from hybridest.dynamics.parts import modes_of
 from hybridest.dynamics.sensing import offer_readings
 from hybridest.dynamics.space import Space, confine
 from hybridest.dynamics.system import System, rate_and_slope
 from hybridest.formula.machine_code import call
-from hybridest.model.statistics import Statistics
+from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     clear,
     copy,
+    dot,
     quadratic,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.cross import guard_probability
+from hybridest.smoothing.forward.derived import Deriving, derive, new_deriving
 from hybridest.smoothing.forward.edges import Edges, normalise, open_edge
 from hybridest.smoothing.forward.measure import Measuring
 from hybridest.smoothing.forward.reset import Resetting, reset_gaussian, reset_parts
@@ -50,6 +53,7 @@ class Starting(Record):
     measuring: Measuring
     resetting: Resetting
     journey: Journey
+    deriving: Deriving
     jump_rate: float = 0.0
     single_gaussian: int  # nothing is ever merged or linearised, so holding apart is exact
 
@@ -64,6 +68,7 @@ class Starting(Record):
     known: Flags
     mean: Vector
     covariance: Matrix
+    directions: Matrix  # of the states that are not known, and of those that are derived from them
 
     zero: Vector
     rate: Vector
@@ -81,9 +86,9 @@ def widest_std(space: Space) -> Vector:
 
 
 def new_starting(
-    measuring: Measuring, resetting: Resetting, journey: Journey, statistics: Statistics
+    model: Model, measuring: Measuring, resetting: Resetting, journey: Journey
 ) -> Starting:
-    system = measuring.system
+    system, statistics = measuring.system, statistics_of(model)
     size, states = len(system.jump_covariance), system.states
     starting = Starting.with_scratch(
         size,
@@ -93,6 +98,7 @@ def new_starting(
         measuring=measuring,
         resetting=resetting,
         journey=journey,
+        deriving=new_deriving(system, equations_of(model), statistics),
         single_gaussian=not (measuring.hybrid or system.curved or system.sensor_is_curved.any()),
         mode_prior=statistics.mode_prior.copy(),
         mode_is_given=statistics.mode_is_given,
@@ -171,6 +177,22 @@ def _choose_gaussian(starting: Starting, frame: int, previous: int, learned: boo
 
 
 @kernel
+def _add_unknowns(starting: Starting, frame: int, deriving: bool) -> None:
+    frames, measuring, derived = starting.frames, starting.measuring, starting.deriving.derived
+    clear(starting.directions)
+    for k in range(starting.system.states):
+        if not starting.known[k] or (derived[k] and not deriving):
+            starting.directions[k, k] = starting.unknown_std[k]
+            starting.mean[k] = measuring.guide[k] if measuring.guided else starting.mean[k]
+    if deriving:
+        starting.deriving.restarted = frames.origin[frame] == AFTER_GAP
+        t, inputs = frames.time[frame], frames.inputs[frame]
+        derive(
+            starting.deriving, t, inputs, starting.mean, starting.covariance, starting.directions
+        )
+
+
+@kernel
 def _choose_part_modes(starting: Starting, frame: int, reset: bool) -> None:
     parts, chances = starting.system.parts, starting.measuring.turns.memory.first_chance
     for mode in range(len(chances)):
@@ -217,7 +239,7 @@ def _is_wide(starting: Starting, frame: int) -> bool:
 @kernel
 def _open_edges(starting: Starting, frame: int, reset: bool) -> None:
     system, frames, edges = starting.system, starting.frames, starting.edges
-    resetting, measuring, motion = starting.resetting, starting.measuring, starting.journey.motion
+    resetting, motion = starting.resetting, starting.journey.motion
     started, wide = frames.origin[frame] == STARTED, _is_wide(starting, frame)
     edges.count = 0
     for mode in range(system.modes):
@@ -234,9 +256,9 @@ def _open_edges(starting: Starting, frame: int, reset: bool) -> None:
             add_first_input(system, motion, mean)
         mask = hold_apart(covariance, directions, system.states) if wide else 0
         for k in range(system.states):
-            if not starting.known[k]:
-                directions[k, k], mask = starting.unknown_std[k], mask | 1 << k
-                mean[k] = measuring.guide[k] if measuring.guided else mean[k]
+            if dot(starting.directions[k], starting.directions[k]):
+                copy(directions[k], starting.directions[k])
+                mask |= 1 << k
         if reset:
             copy(resetting.centre, mean)
             mask = reset_gaussian(resetting, mean, covariance, directions, mask)
@@ -255,6 +277,10 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
     _choose_part_modes(starting, frame, reset)
     for sensor in range(starting.system.rows):
         frames.seen[frame, sensor] = frames.wild_run[frame, sensor] = 0
+    ready = can_start(starting.system.needs, frames.given[frame])
+    for sensor in range(0 if ready else starting.system.rows):
+        measuring.readings[sensor] = np.nan
+    _add_unknowns(starting, frame, ready and len(starting.deriving.starts_at) > 0)
     _open_edges(starting, frame, reset)
     measuring.wary = 1
     best = weigh(measuring, frame)
@@ -267,13 +293,14 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
         clear(starting.covariance)
         for k in range(starting.system.states):
             starting.known[k] = False
+        _add_unknowns(starting, frame, False)
         _open_edges(starting, frame, False)
         best = max(weigh(measuring, frame), 0)
         frames.log_likelihood[frame] = -1e3
     note_surprise(measuring, frame, best)
     # A wrong attitude bends the prediction too, so it is solved for from the first row.
     frames.opens[frame] |= (
-        len(starting.system.space.rotations) > 0 and starting.edges.vague[best] != 0
+        ready and len(starting.system.space.rotations) > 0 and starting.edges.vague[best] != 0
     )
     if not (frames.origin[frame] == STARTED and starting.mode_is_given):
         _favour_modes_outside_their_guards(starting, frame)

@@ -140,6 +140,8 @@ def _check_model(model: Model) -> None:
         "a std that is a formula": any(
             k and k.std is not None for row in rows for k in row.by_mode
         ),
+        "a prior that is a formula": bool(equations.starts),
+        "inputs that are not held": bool(equations.unheld_inputs),
         "a std of zero": not variances.all(),
     }
     refused = ", ".join(name for name, found in has.items() if found)
