@@ -21,15 +21,19 @@ from hybridest.native.matrices import (
     clear,
     combine,
     copy,
+    copy_corner,
     dot,
     identity,
     mix_rows,
     multiply,
+    padded,
     sandwich,
+    scale,
     subtract,
     transpose,
 )
 from hybridest.native.record import Record
+from hybridest.native.wide import sparse_sandwich
 
 MOST_STEPS = 20_000
 # After this many explicit steps, with several times as many to go, the flow is taken to be stiff.
@@ -64,6 +68,7 @@ class Motion(Record):
     tolerance: float
 
     series: Series
+    core: Series  # of the states that move
     extrapolation: Extrapolation
     no_inputs: Vector
     start: Vector
@@ -82,6 +87,7 @@ def new_motion(system: System, tolerance: float) -> Motion:
         size,
         tolerance=tolerance,
         series=new_series(system.states, size, system.steps.series.chain),
+        core=new_series(system.moving, padded(system.moving), system.steps.series.chain),
         extrapolation=new_extrapolation(size),
         no_inputs=np.zeros(len(system.inputs)),
         stages=aligned(len(_NODES), size),
@@ -104,7 +110,7 @@ def compose(motion: Motion, transition_t: Matrix) -> None:
         motion.fresh = 0
         copy(motion.transition_t, transition_t)
         return
-    sandwich(motion.noise, transition_t, motion.noise, motion.product)
+    sparse_sandwich(motion.noise, transition_t, motion.noise, motion.product)
     multiply(motion.product, motion.transition_t, transition_t)
     copy(motion.transition_t, motion.product)
 
@@ -115,8 +121,22 @@ def _linearise_step(system: System, motion: Motion, h: float, precision: float) 
     series = motion.series
     rate_and_slope(system, motion.mode, motion.t + h / 2, motion.middle, motion.rate, series.slope)
     add(series.noise_rate, system.noise_rate[motion.mode], motion.extra_noise_rate)
-    add_input_noise(system, motion.mode, motion.t + h / 2, motion.middle, 1.0, series.noise_rate)
-    discretise(series, h, precision, system.linear[motion.mode])
+    core = (
+        series
+        if system.linear[motion.mode] or len(series.slope) == len(motion.core.slope)
+        else motion.core
+    )
+    apart = len(core.slope) < len(series.slope)
+    if apart:
+        copy_corner(core.slope, series.slope)
+        copy_corner(core.noise_rate, series.noise_rate)
+    add_input_noise(system, motion.mode, motion.t + h / 2, motion.middle, 1.0, core.noise_rate)
+    discretise(core, h, precision, system.linear[motion.mode])
+    if apart:
+        identity(series.transition_t)
+        scale(series.noise, h, series.noise_rate)
+        copy_corner(series.transition_t, core.transition_t)
+        copy_corner(series.noise, core.noise)
     compose(motion, series.transition_t)
     add(motion.noise, motion.noise, series.noise)
 

@@ -79,6 +79,11 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
     )
 
 
+def small_size(parts: Parts) -> int:
+    """Room for any part's local states, its rows, and the changes in the states that it moves."""
+    return padded(int(np.max(parts.locals + np.diff(parts.first_row) + parts.moved, initial=1)))
+
+
 @inline
 def modes_of(parts: Parts, part: int) -> range:
     return range(parts.first_mode[part], parts.first_mode[part + 1])

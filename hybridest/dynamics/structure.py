@@ -10,6 +10,7 @@ from hybridest.formula.graph import Graph, Operation, Symbol
 from hybridest.formula.machine_code import TIME
 from hybridest.model.equations import Equations
 from hybridest.model.formulas import positions_in
+from hybridest.model.statistics import Statistics
 
 
 def states_in(graph: Graph, formulas: Sequence[int]) -> set[int]:
@@ -57,6 +58,16 @@ def longest_chain(equations: Equations) -> int:
                 reached, length = reached | more, length + 1
             longest = max(longest, length)
     return longest
+
+
+def moving_states(equations: Equations, statistics: Statistics) -> int:
+    """How many come before those that only drift: no flow uses or changes them, and their noise
+    is their own."""
+    graph, flows = equations.graph, equations.dynamics
+    found = {k for flow in flows for k, law in enumerate(flow) if law != graph.zero}
+    found |= states_in(graph, [law for flow in flows for law in flow])
+    found |= {*np.flatnonzero(np.tril(statistics.noise_rate, -1).any((0, 2))).tolist()}
+    return max(found, default=0) + 1
 
 
 def lasting_states(equations: Equations) -> Flags:

@@ -16,6 +16,7 @@ from hybridest.dynamics.structure import (
     landmarks,
     lasting_states,
     longest_chain,
+    moving_states,
     states_in,
 )
 from hybridest.formula.graph import Symbol
@@ -69,6 +70,7 @@ class System(Record):
     rate_and_slope_at: Ints  # and with its Jacobian
     linear: Flags  # by mode: the Jacobian is constant, and t does not appear
     curved: int  # some mode's Jacobian depends on the state
+    moving: int  # the states after these only drift
     bending: Flags  # by state
     lasting: Flags
     noise_rate: Array3
@@ -173,6 +175,7 @@ def compile_system(model: Model) -> System:
             ]
         ),
         curved=turns or any(is_curved(graph, one) for one in equations.dynamics),
+        moving=moving_states(equations, statistics),
         bending=bending_states(equations),
         lasting=lasting_states(equations),
         noise_rate=aligned(modes, size, size),

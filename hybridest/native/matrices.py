@@ -114,6 +114,25 @@ def transpose(out: Matrix, a: Matrix) -> None:
 
 
 @inline
+def transpose_in_place(m: Matrix) -> None:
+    size, whole = len(m), pointer(m)
+    for row in range(0, size, 4):
+        for column in range(row, size, 4):
+            above = _tile_columns(whole, row * size + column, size)
+            below = _tile_columns(whole, column * size + row, size)
+            _store_tile(whole, column * size + row, size, above)
+            _store_tile(whole, row * size + column, size, below)
+
+
+@inline
+def copy_corner(out: Matrix, a: Matrix) -> None:
+    """As much as the smaller of them holds."""
+    for row in range(min(len(out), len(a))):
+        for at in range(0, min(len(out), len(a)), 4):
+            store(pointer(out), row * len(out) + at, load(pointer(a), row * len(a) + at))
+
+
+@inline
 def add_mirrored(out: Matrix, total: Matrix, a: Matrix) -> None:
     """out = a + aᵀ, and total += out"""
     size, to, source, whole = len(out), pointer(out), pointer(a), pointer(total)

@@ -53,6 +53,14 @@ def pointer(typer: Any, array: Any) -> Any:
 
 
 @intrinsic
+def shifted(typer: Any, start: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return _POINTER(_POINTER, types.int64), emit
+
+
+@intrinsic
 def load(typer: Any, start: Any, offset: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_quad_at(builder, *arguments), align=8)
@@ -153,6 +161,25 @@ def magnitude(typer: Any, quad: Any) -> Any:
         )
 
     return QUAD(QUAD), emit
+
+
+@intrinsic
+def nonzero_lanes(typer: Any, quad: Any) -> Any:
+    """A bit for each lane. NaN is not zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        tests = builder.fcmp_unordered("!=", arguments[0], _QUAD(None))
+        return builder.zext(builder.bitcast(tests, ir.IntType(4)), ir.IntType(64))
+
+    return types.int64(QUAD), emit
+
+
+@intrinsic
+def lowest_bit(typer: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), emit
 
 
 @intrinsic

@@ -11,6 +11,7 @@ import numpy as np
 
 from hybridest import limits
 from hybridest.arrays import Array3, Array4, IntMatrix, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.parts import small_size
 from hybridest.dynamics.space import Space
 from hybridest.dynamics.system import System
 from hybridest.errors import require
@@ -116,7 +117,7 @@ class Frames(Record):
     first_turn_row: Ints  # by part
     turn_gain: Array4
     turn_normal: Array4
-    turn_information: Array4
+    turn_information: Array4  # between the rows of one turn
     turn_pull: Array3
 
     doubt: Array3  # the covariance that a recovery adds
@@ -173,7 +174,8 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "scaled_innovation precision left_open": (edges, sensors),
         "part_ancestry": (switches, parts.most_modes),
         "part_events": (switches, PART_JUMP + parts.jump_size),
-        "turn_gain turn_normal turn_information": (edges, turn_rows, size),
+        "turn_gain turn_normal": (edges, turn_rows, size),
+        "turn_information": (edges, turn_rows, small_size(parts)),
         "turn_pull": (edges, turn_rows),
         "bound_pull": (edges, size * bool(len(system.space.bounded))),
         "doubt": (size, size),

@@ -17,6 +17,7 @@ from hybridest.smoothing.backward.events import (
     room_for_events,
     settle_all,
 )
+from hybridest.smoothing.backward.leaps import Leaps, leap, make_leaps, new_leaps
 from hybridest.smoothing.backward.modes import (
     begin_beliefs,
     report_event_chances,
@@ -57,6 +58,7 @@ class Releasing(Record):
     history: History
     opening: Opening
     trails: Trails
+    leaps: Leaps
     reporting: Reporting
     settling: Settling
     part_beliefs: PartBeliefs
@@ -68,9 +70,11 @@ class Releasing(Record):
     no_row: Vector
 
 
-def new_releasing(opening: Opening, equations: Equations, quantum: float) -> Releasing:
+def new_releasing(opening: Opening, equations: Equations, lag: int | None) -> Releasing:
     system, history, frames = opening.system, opening.history, opening.history.frames
-    trails = new_trails(system, frames, history.forward.predicting.routes, quantum)
+    trails = new_trails(
+        system, frames, history.forward.predicting.routes, 0.02 if lag is None else 0.1
+    )
     sections = part_sections(system, len(equations.published))
     return Releasing.with_scratch(
         frames.ancestry.shape[1],
@@ -79,6 +83,7 @@ def new_releasing(opening: Opening, equations: Equations, quantum: float) -> Rel
         history=history,
         opening=opening,
         trails=trails,
+        leaps=new_leaps(trails, lag or 0),
         reporting=new_reporting(trails, new_publishing(system, equations), opening.ambiguity),
         settling=new_settling(system, sections),
         part_beliefs=new_part_beliefs(system.parts, frames, sections),
@@ -141,6 +146,18 @@ def _look_back_at_parts(releasing: Releasing, lag: int, event_lag: int) -> None:
 
 
 @kernel
+def _leap_back(releasing: Releasing, lag: int) -> None:
+    """Takes the trails `lag` samples back."""
+    frames, number = releasing.frames, releasing.history.newest
+    make_leaps(releasing.leaps, number)
+    while lag:
+        length, frame = leap(releasing.leaps, number, lag), frame_of(frames, number)
+        if not length:
+            step_trails(releasing.trails, frame, frame_before(frames, frame), releasing.no_row)
+        number, lag = number - max(length, 1), lag - max(length, 1)
+
+
+@kernel
 def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     """Fills the SMOOTHED row, `lag` samples back. Unless `event_lag` is negative, takes the row
     that far back to the settler, and returns whether that settled any events."""
@@ -168,7 +185,11 @@ def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     frame = newest
     if steps:
         begin_trails(trails, frame)
-    for age in range(steps + 1):
+    first = 0
+    if releasing.leaps.lag:
+        _leap_back(releasing, lag)
+        first, frame = lag, frame_of(frames, number - lag)
+    for age in range(first, steps + 1):
         if age == lag > 0:
             _report(releasing, number - lag, frame, rows[SMOOTHED], True)
         if age < steps:

@@ -121,6 +121,7 @@ def _admit(window: Window, number: int, sample: Vector, starts: bool) -> None:
     if window.opening.needed:
         revise_opening(window.opening, number, first)
     note_result(window.monitor, history, number)
+    window.releasing.leaps.made = min(window.releasing.leaps.made, history.changed_from - 1)
     if len(window.log_likelihoods):
         oldest = max(history.newest + 1 - len(history.order), history.changed_from)
         for changed in range(oldest, history.newest + 1):
@@ -282,7 +283,7 @@ def new_window(
         system=system,
         history=history,
         opening=opening,
-        releasing=new_releasing(opening, equations_of(model), 0.02 if lag is None else 0.1),
+        releasing=new_releasing(opening, equations_of(model), lag),
         monitor=new_monitor(system, options.gate),
         clock=new_clock(clock),
         lag=lag or 0,

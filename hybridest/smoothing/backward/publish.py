@@ -10,8 +10,9 @@ from hybridest.formula.graph import Symbol
 from hybridest.formula.machine_code import Routine, call, compile_routines
 from hybridest.model.equations import Equations
 from hybridest.native.kernels import kernel
-from hybridest.native.matrices import clear, copy, dot, mix_rows, padded, quadratic
+from hybridest.native.matrices import clear, copy, dot, mix_rows, padded
 from hybridest.native.record import Record
+from hybridest.native.wide import sparse_quadratic
 from hybridest.smoothing.directions import see
 from hybridest.smoothing.frames import UNKNOWN
 
@@ -108,7 +109,7 @@ def publish(
         if row >= publishing.derived:
             whole = variance[row - publishing.derived]
         else:
-            whole = abs(quadratic(covariance, slopes[row], publishing.along))
+            whole = abs(sparse_quadratic(covariance, slopes[row], publishing.along))
             if vague:
                 whole += see(directions, -1, slopes[row], publishing.sizes[column])
             if column >= publishing.first_output and not dot(slopes[row], slopes[row]):

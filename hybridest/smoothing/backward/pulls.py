@@ -17,10 +17,13 @@ from hybridest.native.matrices import (
     clear,
     dot,
     mix_rows,
+    padded,
     sandwich,
+    scale,
     subtract,
 )
 from hybridest.native.record import Record
+from hybridest.native.wide import add_product, mix_few_rows, set_product
 from hybridest.smoothing.frames import Frames
 from hybridest.smoothing.reshaping import Reshaping, move_pull, new_reshaping
 
@@ -37,6 +40,7 @@ class Pulling(Record):
     along: Vector
     product: Matrix
     turn_normals: Matrix
+    turn_products: Matrix
 
 
 def new_pulling(frames: Frames, states: int) -> Pulling:
@@ -47,27 +51,26 @@ def new_pulling(frames: Frames, states: int) -> Pulling:
         states=states,
         reshaping=new_reshaping(states, size),
         turn_normals=aligned(int(most), size),
+        turn_products=aligned(padded(int(most)), size),
     )
 
 
 @kernel
 def _fold_turns(pulling: Pulling, frame: int, edge: int) -> None:
     """The rows of one turn act at once, and not one after another."""
-    frames, along, normals = pulling.frames, pulling.along, pulling.turn_normals
-    transition, information = frames.transition[frame, edge], frames.edge_information[frame, edge]
+    frames, normals, products = pulling.frames, pulling.turn_normals, pulling.turn_products
+    transition, pull = frames.transition[frame, edge], frames.edge_pull[frame, edge]
     for part in range(len(frames.first_turn_row) - 1):
-        first, last = frames.first_turn_row[part], frames.first_turn_row[part + 1]
-        for row in range(first, last):
-            mix_rows(normals[row - first], frames.turn_normal[frame, edge, row], transition)
-            mix_rows(along, frames.turn_information[frame, edge, row], transition)
-            add_outer(information, 1.0, normals[row - first], along)
-            add_scaled(
-                frames.edge_pull[frame, edge],
-                frames.turn_pull[frame, edge, row],
-                normals[row - first],
-            )
-        for row in range(first, last):
-            add_outer(transition, -1.0, frames.turn_gain[frame, edge, row], normals[row - first])
+        first = frames.first_turn_row[part]
+        count = frames.first_turn_row[part + 1] - first
+        for row in range(count):
+            mix_few_rows(normals[row], frames.turn_normal[frame, edge, first + row], transition)
+            add_scaled(pull, frames.turn_pull[frame, edge, first + row], normals[row])
+        set_product(products, frames.turn_information[frame, edge][first:], normals, count, count)
+        add_product(frames.edge_information[frame, edge], normals, products, count)
+        for row in range(count):
+            scale(normals[row], -1.0, normals[row])
+        add_product(transition, frames.turn_gain[frame, edge][first:], normals, count)
 
 
 @kernel

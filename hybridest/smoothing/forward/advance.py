@@ -131,6 +131,7 @@ def load_rates(forward: Forward, statistics: Statistics) -> None:
     switches = statistics.switch_routes
     forward.switch_rate, forward.jump_rate = statistics.switch_rate, statistics.jump_rate
     predicting.routes[:] = switches, anywhere if switches.any() else np.eye(modes), anywhere
+    predicting.spontaneous = bool(statistics.jump_rate > 0 or switches.any())
     predicting.switch_total[:] = switches.sum(1)
     variances = np.diagonal(statistics.sensor_covariance, axis1=1, axis2=2)
     variances = np.where(forward.system.sensing.form == STATED_STD, 1.0, variances)
@@ -163,7 +164,8 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
     add_stays(predicting, frame, previous, dt, switch, jump)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, 0)
-    collapse_modes(predicting, frame, previous, forward.measuring.wary)
+    if predicting.spontaneous:
+        collapse_modes(predicting, frame, previous, forward.measuring.wary)
     if dt > 0 and system.guarded:
         add_crossings(forward.crossing, frame, previous)
     first_birth = edges.count

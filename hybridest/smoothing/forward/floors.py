@@ -9,8 +9,9 @@ from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import call
 from hybridest.model.readings import CONSTRAINT
 from hybridest.native.kernels import inline, kernel
-from hybridest.native.matrices import copy, dot, quadratic
+from hybridest.native.matrices import copy, dot
 from hybridest.native.record import Record
+from hybridest.native.wide import sparse_quadratic
 
 # A curved row that cuts a variance this many times over would show the error of its tangent.
 TIGHT = 1e3
@@ -90,7 +91,10 @@ def find_floors(
             floors.noise[row], rounding_variance(covariance, normals[row], mean, readings[row])
         )
         curved = system.sensor_is_curved[row] and not system.angle[row]
-        if curved and quadratic(covariance, normals[row], floors.along) > TIGHT * floors.noise[row]:
+        if (
+            curved
+            and sparse_quadratic(covariance, normals[row], floors.along) > TIGHT * floors.noise[row]
+        ):
             floors.bend[row], any_tight = 0.0, True
     if any_tight:
         _find_bends(floors, system.sensors_at[mode], t, inputs, mean, covariance)

@@ -8,10 +8,11 @@ both. A turn works on (z, c) alone, and only its outcome is taken back to the wh
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector, aligned
-from hybridest.dynamics.parts import Parts
+from hybridest.dynamics.parts import Parts, small_size
 from hybridest.native.kernels import kernel
-from hybridest.native.matrices import add_outer, add_scaled, clear, dot, padded, quadratic, scale
+from hybridest.native.matrices import add, add_scaled, clear, copy, dot, scale
 from hybridest.native.record import Record
+from hybridest.native.wide import add_product, set_product, sparse_quadratic
 from hybridest.smoothing.forward.floors import variance_terms
 from hybridest.smoothing.forward.part_memory import DEPENDENT, PartMemory
 from hybridest.smoothing.frames import Frames
@@ -26,10 +27,8 @@ class PartSpace(Record):
     basis: Matrix  # W
     normals: Matrix  # by row of the part: its slope by (z, c)
     along: Vector
-
-
-def small_size(parts: Parts) -> int:
-    return padded(int(np.max(parts.locals + np.diff(parts.first_row) + parts.moved, initial=1)))
+    unlearned: Matrix  # the change in the covariance of (z, c)
+    gains: Matrix
 
 
 def new_part_space(parts: Parts, frames: Frames) -> PartSpace:
@@ -40,6 +39,8 @@ def new_part_space(parts: Parts, frames: Frames) -> PartSpace:
         basis=aligned(small, size),
         normals=aligned(int(np.diff(parts.first_row).max(initial=0)), small),
         along=aligned(size),
+        unlearned=aligned(small, small),
+        gains=aligned(small, size),
     )
 
 
@@ -47,8 +48,10 @@ def new_part_space(parts: Parts, frames: Frames) -> PartSpace:
 def express(space: PartSpace, gradient: Vector, out: Vector) -> None:
     """From a slope by the states to that by (z, c)."""
     clear(out)
-    for k in range(space.count):
+    for k in range(space.white):
         out[k] = dot(space.basis[k], gradient)
+    for k in range(space.count - space.white):
+        out[space.white + k] = gradient[space.parts.local[space.part, k]]
 
 
 @kernel
@@ -89,7 +92,7 @@ def open_space(
         normal = frames.normal[frame, edge, parts.rows[parts.first_row[part] + own]]
         new, shared = locals_ + own, space.normals[own]
         express(space, normal, shared)
-        left = quadratic(covariance, normal, space.along)
+        left = sparse_quadratic(covariance, normal, space.along)
         for k in range(new):
             left -= shared[k] ** 2
         if left > max(DEPENDENT * variance_terms(covariance, normal), 1e-200):
@@ -109,17 +112,19 @@ def close_space(
     backward pass what that did to a pull."""
     frames, first = space.frames, space.frames.first_turn_row[space.part]
     step_of(space, mean, moved)
-    for i in range(space.count):
-        white = i < space.white
-        gain = frames.turn_gain[frame, edge, first + i] if white else space.along
-        clear(gain)
-        if white:
-            frames.turn_pull[frame, edge, first + i] = mean[i]
-            clear(frames.turn_information[frame, edge, first + i])
-        for j in range(space.count):
-            learned = (white and i == j) - covariance[i, j]
-            add_scaled(gain, learned, space.basis[j])
-            if white and j < space.white:
-                normal = frames.turn_normal[frame, edge, first + j]
-                add_scaled(frames.turn_information[frame, edge, first + i], learned, normal)
-        add_outer(frames.edge_covariance[frame, edge], -1.0, space.basis[i], gain)
+    unlearned, gains, white = space.unlearned, space.gains, space.white
+    local, whole = space.parts.local[space.part], frames.edge_covariance[frame, edge]
+    copy(unlearned, covariance)
+    for i in range(white):
+        unlearned[i, i] -= 1
+    set_product(gains, unlearned, space.basis, white, space.count)
+    for k in range(space.count - white):
+        for i in range(space.count):
+            gains[i, local[k]] += unlearned[white + k, i]
+    add_product(whole, space.basis, gains, white)
+    for k in range(space.count - white):
+        add(whole[local[k]], whole[local[k]], gains[white + k])
+    for i in range(white):
+        frames.turn_pull[frame, edge, first + i] = mean[i]
+        scale(frames.turn_gain[frame, edge, first + i], -1.0, gains[i])
+        scale(frames.turn_information[frame, edge, first + i], -1.0, unlearned[i])

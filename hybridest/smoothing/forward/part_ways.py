@@ -71,6 +71,7 @@ class Ways(Record):
     # By mode, then moved state.
     rates: Vector
     rate_slopes: Matrix
+    carries: int = 0  # whether `carried` is not zero
     damping: Vector  # by moved state: how much more the way has than the prediction
     carried: (
         Matrix  # how a change in one moved state has spread to the others by the interval's end
@@ -152,11 +153,13 @@ def prepare_ways(ways: Ways, frame: int, edge: int) -> None:
     system, frames, part = ways.system, ways.frames, ways.space.part
     parts, local = system.parts, system.parts.local[part]
     flowing = frames.source[frame, edge] >= 0 and not system.discrete
+    ways.carries = 0
     for i in range(parts.moved[part]):
         for j in range(parts.moved[part]):
             ways.carried[i, j] = (
                 frames.transition[frame, edge, local[i], local[j]] - (i == j) if flowing else 0.0
             )
+            ways.carries |= ways.carried[i, j] != 0
     if parts.has_flows[part]:
         mean, t = frames.edge_mean[frame, edge], frames.time[frame] - frames.span[frame] / 2
         call(
@@ -249,7 +252,9 @@ def open_way(ways: Ways, edge: int, source: int, target: int, dt: float) -> None
         _follow_flows(ways, source, target, dt)
     for k in range(parts.moved[part]):
         noise = dt * _kept(2 * ways.damping[k]) * parts.noise[target, parts.local[part, k]]
-        for i in range(parts.moved[part] if noise else 0):
+        if not ways.carries:
+            ways.covariance[white + k, white + k] += noise
+        for i in range(parts.moved[part] if noise and ways.carries else 0):
             for j in range(parts.moved[part]):
                 a, b = ways.carried[i, k], ways.carried[j, k]
                 shape = (i == k) * (j == k) + (a * (j == k) + b * (i == k)) / 2 + a * b / 3

@@ -23,6 +23,7 @@ from hybridest.native.matrices import (
     transpose,
 )
 from hybridest.native.record import Record
+from hybridest.native.wide import sparse_sandwich
 from hybridest.smoothing.forward.bounds import Bounding, release_drivers
 from hybridest.smoothing.forward.edges import Edges, open_edge
 from hybridest.smoothing.frames import BIRTHS, JUMP, RECOVERY, STAY, Frames, heaviest_of
@@ -38,6 +39,7 @@ class Predicting(Record):
     motion: Motion
     routes: Array3  # by kind of birth, from, to
     switch_total: Vector  # by mode: the sum of its routes by a switch
+    spontaneous: int = 0  # there are births at every sample, and not only recoveries
     guided: int = 0  # linearise at the guide, not at each edge's start
     guide: Vector
     last_lead: Vector  # see Measuring.lead
@@ -90,7 +92,7 @@ def adopt_motion(frames: Frames, frame: int, edge: int, motion: Motion) -> None:
     covariance = frames.edge_covariance[frame, edge]
     copy(frames.edge_mean[frame, edge], motion.x)
     transpose(frames.transition[frame, edge], motion.transition_t)
-    sandwich(covariance, motion.transition_t, covariance, motion.product)
+    sparse_sandwich(covariance, motion.transition_t, covariance, motion.product)
     add(covariance, covariance, motion.noise)
 
 

@@ -64,7 +64,7 @@ def add_recoveries(
     first, total = edges.count, 1.0
     clear(frames.doubt[frame])
     worst = _doubt_after_wild_readings(recovering, frame, best) if wild else 0.0
-    if measuring.wary:  # a rival's distance tells how much to doubt
+    if measuring.wary or not predicting.spontaneous:  # a rival's distance tells how much to doubt
         collapse_modes(predicting, frame, previous, 0)
     if worst:
         add_births(predicting, frame, previous, RECOVERY, RECOVERY_WEIGHT, False)

@@ -1,0 +1,161 @@
+"""Products for matrices of several tiles, which skip zeros and take many rows at once."""
+
+from typing import Any
+
+from hybridest.arrays import Matrix, Vector
+from hybridest.native.kernels import inline, kernel
+from hybridest.native.matrices import dot, mix_rows, sandwich, transpose_in_place
+from hybridest.native.quads import (
+    fused,
+    load,
+    lowest_bit,
+    nonzero_lanes,
+    pointer,
+    shifted,
+    splat,
+    store,
+)
+
+# Below this size, looking for zeros costs more than it saves.
+WIDE = 12
+
+
+@inline
+def _used(row: Any, size: int) -> int:
+    mask = 0
+    for k in range(0, size, 4):
+        mask |= nonzero_lanes(load(row, k)) << k
+    return mask
+
+
+@inline
+def _load_rows(m: Any, at: int, step: int) -> Any:
+    return load(m, at), load(m, at + step), load(m, at + 2 * step), load(m, at + 3 * step)
+
+
+@inline
+def _store_rows(m: Any, at: int, step: int, rows: Any) -> None:
+    store(m, at, rows[0])
+    store(m, at + step, rows[1])
+    store(m, at + 2 * step, rows[2])
+    store(m, at + 3 * step, rows[3])
+
+
+@inline
+def _add_four(sums: Any, weights: Any, quad: Any) -> Any:
+    return (
+        fused(weights[0], quad, sums[0]),
+        fused(weights[1], quad, sums[1]),
+        fused(weights[2], quad, sums[2]),
+        fused(weights[3], quad, sums[3]),
+    )
+
+
+@inline
+def _splat_four(a: Any, at: int) -> Any:
+    return splat(a[at]), splat(a[at + 1]), splat(a[at + 2]), splat(a[at + 3])
+
+
+@inline
+def _zeros() -> Any:
+    return splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+
+
+@kernel
+def _mix_few_rows(out: Any, weights: Any, m: Any, size: int) -> None:
+    used = _used(weights, size)
+    for column in range(0, size - 15, 16):
+        sums, left = _zeros(), used
+        while left:
+            k, left = lowest_bit(left), left & (left - 1)
+            sums = _add_four(sums, _load_rows(m, k * size + column, 4), splat(weights[k]))
+        _store_rows(out, column, 4, sums)
+    for column in range(size - size % 16, size, 4):
+        total, left = splat(0.0), used
+        while left:
+            k, left = lowest_bit(left), left & (left - 1)
+            total = fused(splat(weights[k]), load(m, k * size + column), total)
+        store(out, column, total)
+
+
+@inline
+def mix_few_rows(out: Vector, weights: Vector, m: Matrix) -> None:
+    """As `mix_rows`, for weights that are mostly zero, as a sensor's slopes are."""
+    if len(out) < WIDE:
+        mix_rows(out, weights, m)
+    else:
+        _mix_few_rows(pointer(out), pointer(weights), pointer(m), len(out))
+
+
+@inline
+def sparse_quadratic(m: Matrix, v: Vector, scratch: Vector) -> float:
+    mix_few_rows(scratch, v, m)
+    return dot(scratch, v)
+
+
+@inline
+def _four_rows(out: Any, a: Any, step: int, b: Any, used: int, size: int, keep: bool) -> None:
+    """The first four rows of aᵀ b, over the `used` rows of a and b."""
+    for column in range(0, size - 7, 8):
+        one = _load_rows(out, column, size) if keep else _zeros()
+        two = _load_rows(out, column + 4, size) if keep else _zeros()
+        left = used
+        while left:
+            k, left = lowest_bit(left), left & (left - 1)
+            weights = _splat_four(a, k * step)
+            one = _add_four(one, weights, load(b, k * size + column))
+            two = _add_four(two, weights, load(b, k * size + column + 4))
+        _store_rows(out, column, size, one)
+        _store_rows(out, column + 4, size, two)
+    if size & 4:
+        one, left = _load_rows(out, size - 4, size) if keep else _zeros(), used
+        while left:
+            k, left = lowest_bit(left), left & (left - 1)
+            one = _add_four(one, _splat_four(a, k * step), load(b, k * size + size - 4))
+        _store_rows(out, size - 4, size, one)
+
+
+@kernel
+def _inner_products(
+    out: Any, a: Any, b: Any, count: int, rows: int, step: int, size: int, keep: bool
+) -> None:
+    for row in range(0, rows, 4):
+        for first in range(0, max(count, 1), 64):
+            used = 0
+            for k in range(min(count - first, 64)):
+                used |= (nonzero_lanes(load(a, (first + k) * step + row)) != 0) << k
+            own, other = shifted(a, first * step + row), shifted(b, first * size)
+            if used or not (keep or first):
+                _four_rows(
+                    shifted(out, row * size), own, step, other, used, size, keep or first > 0
+                )
+
+
+@inline
+def set_product(out: Matrix, a: Matrix, b: Matrix, count: int, rows: int) -> None:
+    """The first `rows` of out = aᵀ b, over the first `count` rows of a and b."""
+    _inner_products(
+        pointer(out), pointer(a), pointer(b), count, rows, a.shape[1], b.shape[1], False
+    )
+
+
+@inline
+def add_product(out: Matrix, a: Matrix, b: Matrix, count: int) -> None:
+    """out += aᵀ b, over the first `count` rows of a and b."""
+    _inner_products(pointer(out), pointer(a), pointer(b), count, len(out), len(out), len(out), True)
+
+
+@kernel
+def _sparse_sandwich(out: Matrix, a: Matrix, m: Matrix, scratch: Matrix) -> None:
+    set_product(scratch, a, m, len(m), len(m))
+    transpose_in_place(scratch)
+    set_product(out, a, scratch, len(m), len(m))
+
+
+@inline
+def sparse_sandwich(out: Matrix, a: Matrix, m: Matrix, scratch: Matrix) -> None:
+    """As `sandwich` for a symmetric m, when `a` has many zeros, as a transition has."""
+    if len(out) < WIDE:
+        sandwich(out, a, m, scratch)
+    else:
+        _sparse_sandwich(out, a, m, scratch)

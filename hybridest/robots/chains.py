@@ -1,0 +1,111 @@
+"""Chains of joints, as formulas."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from hybridest.arrays import Vector
+from hybridest.errors import quote, require
+from hybridest.robots.urdf import HERE, SLIDING, TURNING, Joint, Pose, Robot
+
+# A URDF's right angle has few digits, but what is left of a product of exact ones is rounding.
+DECIMALS = 12
+
+
+def as_name(text: str) -> str:
+    """What a link or a joint is called in formulas."""
+    name = "".join(c if f"_{c}".isidentifier() else "_" for c in text)
+    return name if name.isidentifier() else f"_{name}"
+
+
+def number(value: float) -> str:
+    return re.sub(r"\.0$", "", repr(round(float(value), DECIMALS) + 0.0))
+
+
+def vector(values: Iterable[float]) -> str:
+    return f"[{', '.join(map(number, values))}]"
+
+
+def _is_zero(values: Vector) -> bool:
+    return not np.round(values, DECIMALS).any()
+
+
+def _times(factor: float, formula: str) -> str:
+    text = number(factor)
+    return {"0": "0", "1": formula, "-1": f"-{formula}"}.get(text, f"{text}*{formula}")
+
+
+def _along_axis(joint: Joint) -> str:
+    position = _times(joint.multiplier, as_name(joint.driver))
+    position = f"({position} + {number(joint.offset)})" if joint.offset else position
+    return f"[{', '.join(_times(part, position).replace('--', '') for part in joint.axis)}]"
+
+
+def _fixed_turn(turn: Rotation) -> list[str]:
+    return [] if _is_zero(turn.as_rotvec()) else [f"rotation({vector(turn.as_rotvec())})"]
+
+
+def _moved(pose: Pose, formula: str) -> str:
+    for turn in _fixed_turn(pose.turn):
+        formula = f"rotate({turn}, {formula})"
+    return formula if _is_zero(pose.place) else f"{vector(pose.place)} + {formula}"
+
+
+class Chain(NamedTuple):
+    """From a link down to another. Fixed joints are folded into the origins of those that move."""
+
+    joints: Sequence[Joint]
+    end: Pose
+
+    @property
+    def drivers(self) -> list[str]:
+        return list(dict.fromkeys(joint.driver for joint in self.joints))
+
+    def place(self, point: Vector = HERE.place) -> str:
+        """Where a point of the last link is, in the first."""
+        formula = vector(self.end.place + self.end.turn.apply(point))
+        for joint in reversed(self.joints):
+            if joint.kind in SLIDING:
+                formula = f"{_along_axis(joint)} + {formula}"
+            elif formula != vector(HERE.place):
+                formula = f"rotate(rotation({_along_axis(joint)}), {formula})"
+            formula = _moved(joint.origin, formula).removesuffix(f" + {vector(HERE.place)}")
+        return formula
+
+    def turn(self) -> str:
+        """From the last link's frame to the first's."""
+        factors = []
+        for joint in self.joints:
+            factors += _fixed_turn(joint.origin.turn)
+            factors += [f"rotation({_along_axis(joint)})"] * (joint.kind in TURNING)
+        return "*".join(factors + _fixed_turn(self.end.turn)) or "rotation([0, 0, 0])"
+
+    def at_rest(self) -> Pose:
+        pose = HERE
+        for joint in self.joints:
+            step = joint.axis * joint.neutral
+            slides = joint.kind in SLIDING
+            moved = (
+                Pose(step, HERE.turn) if slides else Pose(HERE.place, Rotation.from_rotvec(step))
+            )
+            pose = pose.then(joint.origin).then(moved)
+        return pose.then(self.end)
+
+
+def chain(robot: Robot, top: str, link: str) -> Chain:
+    lineage, joints, pose = robot.lineage(link), [], HERE
+    for child in reversed(lineage[: lineage.index(top)]):
+        joint = robot.joints[child]
+        pose = pose.then(joint.origin)
+        if joint.kind != "fixed":
+            require(
+                joint.kind in (*TURNING, *SLIDING),
+                f"{quote(joint.name)} is a {joint.kind} joint, which no encoder measures, "
+                f"and it lies between the base and {quote(link)}",
+            )
+            joints.append(joint._replace(origin=pose))
+            pose = HERE
+    return Chain(joints, pose)
