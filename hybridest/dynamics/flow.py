@@ -121,12 +121,8 @@ def _linearise_step(system: System, motion: Motion, h: float, precision: float) 
     series = motion.series
     rate_and_slope(system, motion.mode, motion.t + h / 2, motion.middle, motion.rate, series.slope)
     add(series.noise_rate, system.noise_rate[motion.mode], motion.extra_noise_rate)
-    core = (
-        series
-        if system.linear[motion.mode] or len(series.slope) == len(motion.core.slope)
-        else motion.core
-    )
-    apart = len(core.slope) < len(series.slope)
+    apart = len(motion.core.slope) < len(series.slope) and not system.linear[motion.mode]
+    core = motion.core if apart else series
     if apart:
         copy_corner(core.slope, series.slope)
         copy_corner(core.noise_rate, series.noise_rate)

@@ -6,6 +6,7 @@ from hybridest.arrays import Flags, IntMatrix, Ints, Matrix, Vector, ints
 from hybridest.dynamics.slopes import jacobian
 from hybridest.formula.machine_code import Routine, compile_routines
 from hybridest.model.equations import Equations
+from hybridest.model.formulas import positions_in
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import inline
 from hybridest.native.matrices import padded
@@ -21,6 +22,7 @@ class Parts(Record):
 
     # By part.
     first_mode: Ints
+    first_shown: Ints  # without the variants
     local: IntMatrix
     locals: Ints
     moved: Ints  # how many of the local states its modes move
@@ -29,11 +31,16 @@ class Parts(Record):
     overlaps: IntMatrix  # whether it moves a local state of each other part
     rows: Ints  # part after part: its own, then those that it shares
     first_row: Ints
+    white: Ints  # its local states, and its rows that use others too
+    place: Ints  # by entry of `rows`: its place among those, or −1
 
     # By mode.
     owner: Ints
+    shown: Ints  # within its part
+    heavy_tails: Flags
     noise: Matrix
     rate: Vector
+    routes: Matrix
     prior: Vector
 
 
@@ -56,6 +63,14 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
         ]
         for one in parts
     ]
+    sensed = [positions_in(graph, row.values, "state") for row in equations.rows]
+    beyond = [
+        [not sensed[k] <= {*part.local} for k in own] for part, own in zip(parts, rows, strict=True)
+    ]
+    places = [
+        np.where(own, size + np.cumsum(own) - 1, -1)
+        for size, own in zip(sizes, beyond, strict=True)
+    ]
     resetting = [part.moved for part in parts if any(one.resets for one in part.transitions)]
     return Parts(
         count=len(parts),
@@ -64,6 +79,7 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
         local_size=padded(max(sizes, default=0) or len(parts[:1])),
         jump_size=max(resetting, default=0),
         first_mode=np.cumsum([0, *modes]),
+        first_shown=np.cumsum([0, *(len(part.shown_modes) for part in parts)]),
         local=local,
         locals=np.array(sizes),
         moved=np.array([part.moved for part in parts]),
@@ -72,16 +88,21 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
         overlaps=np.reshape(overlaps, (len(parts), len(parts))),
         rows=np.array([k for own in rows for k in own]),
         first_row=np.cumsum([0, *map(len, rows)]),
+        white=np.array([size + sum(own) for size, own in zip(sizes, beyond, strict=True)]),
+        place=np.concatenate([[], *places]),
         owner=np.repeat(np.arange(len(parts)), modes),
+        shown=np.array([k for part in parts for k in part.shown]),
+        heavy_tails=np.array([k for part in parts for k in part.heavy_tails]),
         noise=statistics.part_noise.copy(),
         rate=statistics.part_rate.copy(),
+        routes=statistics.part_routes.copy(),
         prior=statistics.part_prior.copy(),
     )
 
 
 def small_size(parts: Parts) -> int:
     """Room for any part's local states, its rows, and the changes in the states that it moves."""
-    return padded(int(np.max(parts.locals + np.diff(parts.first_row) + parts.moved, initial=1)))
+    return padded(int(np.max(parts.white + parts.moved, initial=1)))
 
 
 @inline

@@ -125,7 +125,7 @@ class Model:
     @property
     def parts(self) -> dict[str, tuple[str, ...]]:
         """The modes of each."""
-        return {part.name: part.modes for part in self._equations.parts}
+        return {part.name: part.shown_modes for part in self._equations.parts}
 
     @property
     def units(self) -> dict[str, str]:

@@ -51,6 +51,10 @@ class Row:
     partial: bool = False  # a constraint that some modes do not have
 
     @property
+    def values(self) -> Nodes:
+        return [one.value for one in self.by_mode if one]
+
+    @property
     def formulas(self) -> Nodes:
         return [k for one in self.by_mode if one for k in (one.value, one.std) if k is not None]
 
@@ -212,8 +216,10 @@ class Readings:
                 self.rows[k].by_mode[number] = reading
 
     def _add_part_modes(self, scope: Scope, part: int) -> None:
+        assert isinstance(scope.table, Part)
         for number, (name, mode) in enumerate(scope.table.modes.items()):
-            place, bit = (*scope.place, "modes", name), 1 << number
+            place, modes = (*scope.place, "modes", name), enumerate(scope.table.modes.values())
+            bit = sum(1 << k for k, one in modes if k == number or one.variant_of == name)
             for row, reading in self._overrides(scope, place, mode.measurements):
                 row.part_modes &= ~bit
                 own = Row([reading] * self._modes, row.sensor, part, bit, row.angle, row.quaternion)

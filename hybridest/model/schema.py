@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 
 from hybridest import limits
 from hybridest.documents import LIST, NUMBER, TABLE, TEXT, Section, form_of
@@ -89,6 +89,9 @@ class Mode(_AnyMode):
 
 class PartMode(_AnyMode):
     dwell: Positive | None = None
+    leads_to: dict[str, Spread] | None = None
+    heavy_tails: bool = False
+    variant_of: str | None = None
 
 
 class Switching(Section):
@@ -154,6 +157,22 @@ class Part(Section):
     noise: dict[str, Spreads] = Field(default_factory=dict)
     transitions: list[Transition] = Field(default_factory=list, max_length=limits.TRANSITIONS)
     initial: dict[str, object] = Field(default_factory=dict)
+
+    @field_validator("modes")
+    @classmethod
+    def _variants_last(cls, modes: dict[str, PartMode]) -> dict[str, PartMode]:
+        return dict(sorted(modes.items(), key=lambda item: item[1].variant_of is not None))
+
+    def whole_mode(self, name: str) -> PartMode:
+        """A variant, with what it takes from its mode."""
+        own = self.modes[name]
+        parent = self.modes[own.variant_of or name]
+        changes = {key: getattr(own, key) for key in own.model_fields_set}
+        changes |= {
+            "flow": (parent.flow or {}) | (own.flow or {}),
+            "noise": parent.noise | own.noise,
+        }
+        return parent.model_copy(update=changes)
 
 
 class ModelFile(Section):

@@ -47,6 +47,7 @@ class Statistics:
     # By mode of a part.
     part_noise: Matrix  # each state's variance gained in a second, beside the model's
     part_rate: Vector  # of leaving it
+    part_routes: Matrix  # and the chance of each of its part's modes coming next
     part_prior: Vector
 
     mode_prior: Vector
@@ -105,6 +106,7 @@ def collect_statistics(file: ModelFile, equations: Equations) -> Statistics:
         jumps**2,
         part_noise,
         part_rate,
+        _part_routes(declared),
         *_prior(declared),
     )
 
@@ -153,7 +155,7 @@ def _parts(file: ModelFile, equations: Equations) -> tuple[Vector, Matrix, Vecto
         shared = _by_state(declared, scope, (*scope.place, "noise"), table.noise, np.zeros(count))
         switched = np.isin(np.arange(count), list(part.noisy))
         always += shared**2 * ~switched
-        for name, mode in table.modes.items():
+        for name, mode in zip(table.modes, map(table.whole_mode, table.modes), strict=True):
             place = (*scope.place, "modes", name, "noise")
             noise.append(_by_state(declared, scope, place, mode.noise, shared) ** 2 * switched)
             rates.append(1 / (mode.dwell or table.dwell or np.inf))
@@ -162,6 +164,25 @@ def _parts(file: ModelFile, equations: Equations) -> tuple[Vector, Matrix, Vecto
             f"{shown(scope.place)}: it could never switch. Give it a dwell, or transitions.",
         )
     return always, np.reshape(noise, (-1, count)), np.array(rates)
+
+
+def _part_routes(declared: Declarations) -> Matrix:
+    most, routes = max((len(scope.table.modes) for scope in declared.scopes[1:]), default=0), []
+    for scope in declared.scopes[1:]:
+        assert isinstance(scope.table, Part)
+        names = list(scope.table.modes)
+        for name, mode in zip(names, map(scope.table.whole_mode, names), strict=True):
+            others = [other for other in names if other != name]
+            weights = dict.fromkeys(others, 1.0) if mode.leads_to is None else mode.leads_to
+            if "leads_to" not in scope.table.modes[name].model_fields_set and mode.variant_of:
+                weights = {mode.variant_of if k == name else k: w for k, w in weights.items()}
+            with located(shown((*scope.place, "modes", name, "leads_to"))):
+                for other in weights.keys() - others:
+                    raise unknown("other mode", other, others)
+                require(any(weights.values()) or not others, "it leads nowhere")
+            row = np.array([weights.get(other, 0.0) for other in names])
+            routes.append(np.pad(row / (row.sum() or 1), (0, most - len(row))))
+    return np.reshape(routes, (len(routes), most))
 
 
 def _by_state(

@@ -29,6 +29,12 @@ def _used(row: Any, size: int) -> int:
 
 
 @inline
+def nonzeros(v: Vector) -> int:
+    """A bit for each."""
+    return _used(pointer(v), len(v))
+
+
+@inline
 def _load_rows(m: Any, at: int, step: int) -> Any:
     return load(m, at), load(m, at + step), load(m, at + 2 * step), load(m, at + 3 * step)
 

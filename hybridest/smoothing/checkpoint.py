@@ -25,7 +25,7 @@ Saved = Mapping[str, Any]
 _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted")
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
 _OPTIONAL = ("given", "phase", "age", "wild_run", "last_wild", "vague", "directions")
-_MONITOR = ("recent", "reports", "silence", "usual_silence")
+_MONITOR = ("recent", "blind", "reports", "silence", "usual_silence")
 _ORDER = ("resets", "reset_mode", "reset_mean", "reset_std")
 
 

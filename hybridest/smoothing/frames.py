@@ -137,7 +137,7 @@ _SELDOM_USED = (
 
 
 def _first_turn_rows(system: System) -> Ints:
-    return system.parts.first_row + np.cumsum([0, *system.parts.locals])
+    return np.cumsum([0, *system.parts.white])
 
 
 def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str, tuple[int, ...]]:

@@ -221,8 +221,10 @@ class Smoother:
             if mode in self.model.modes:
                 history.reset_mode[row] = modes.index(mode)
             elif mode is not None:
-                own = modes.index(mode) - system.modes
-                history.reset_mean[row, system.states + system.parts.owner[own]] = own
+                own, parts = modes.index(mode) - system.modes, system.parts
+                part = np.searchsorted(parts.first_shown, own, "right") - 1
+                own += parts.first_mode[part] - parts.first_shown[part]
+                history.reset_mean[row, system.states + part] = own
 
     def _present(self) -> Mapping[str, float]:
         if self._window.history.newest >= 0:

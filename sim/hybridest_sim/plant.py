@@ -114,14 +114,12 @@ def _draw_switch(plant: Plant, substep: int, chance: float) -> None:
 def _draw_part_switches(plant: Plant, substep: int, h: float) -> None:
     system, motion, parts = plant.system, plant.journey.motion, plant.system.parts
     for part in range(parts.count):
-        source, others = (
-            selected_mode(parts, system.parameters, part),
-            len(modes_of(parts, part)) - 1,
-        )
+        source = target = selected_mode(parts, system.parameters, part)
         place = plant.part_draws[substep, part] / -np.expm1(-h * plant.part_rate[source])
-        if others and 0 <= place < 1:
-            target = parts.first_mode[part] + int(place * others)
-            target += target >= source
+        for mode in modes_of(parts, part):
+            share = parts.routes[source, mode - parts.first_mode[part]]
+            target, place = mode if 0 <= place < share else target, place - share
+        if target != source:
             log_event(
                 system,
                 plant.journey,

@@ -96,8 +96,8 @@ class Simulator:
         system = self._plant.system
         selected, firsts = system.parameters[system.parts.first_selector :], system.parts.first_mode
         return {
-            part: modes[selected[first : first + len(modes)].argmax()]
-            for (part, modes), first in zip(self.model.parts.items(), firsts, strict=False)
+            part.name: part.modes[part.shown[selected[first : first + len(part.modes)].argmax()]]
+            for part, first in zip(equations_of(self.model).parts, firsts, strict=False)
         }
 
     def set_inputs(self, values: Mapping[str, float]) -> None:
@@ -158,11 +158,21 @@ class Simulator:
             dict(zip(model.inputs, logged.tolist(), strict=True)),
             model.modes[mode],
             dict(zip(self._names.states, plant.published.tolist(), strict=True)),
-            [
-                event_from_row(self._names, row)
-                for row in plant.journey.events[: plant.journey.event_count].tolist()
-            ],
+            self._events(),
         )
+
+    def _events(self) -> list[Event]:
+        """A variant goes by the name of its mode."""
+        journey, system = self._plant.journey, self._plant.system
+        if not journey.event_count:
+            return []
+        of_parts = system.modes + system.parts.first_shown[system.parts.owner] + system.parts.shown
+        shown, events = [*range(system.modes), *of_parts], []
+        for t, source, target, *rest in journey.events[: journey.event_count].tolist():
+            ends = shown[int(source)], shown[int(target)]
+            if ends[0] != ends[1] or source == target:
+                events.append(event_from_row(self._names, [t, *ends, *rest]))
+        return events
 
 
 @dataclass(frozen=True)

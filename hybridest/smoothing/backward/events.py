@@ -149,7 +149,7 @@ def settle_all(settling: Settling, row: Vector, last: bool, events: Matrix) -> i
     system, settler, own = settling.system, settling.part_settler, settling.part_event
     parts, count = system.parts, 1 * settle_row(settling.settler, row, last, events[0])
     for part in range(parts.count):
-        settler.modes = parts.first_mode[part + 1] - parts.first_mode[part]
+        settler.modes = parts.first_shown[part + 1] - parts.first_shown[part]
         _take_up(settler, settling.kept[part])
         if settle_row(
             settler, row[settling.sections[part] : settling.sections[part + 1]], last, own
@@ -157,8 +157,8 @@ def settle_all(settling: Settling, row: Vector, last: bool, events: Matrix) -> i
             event, count = events[count], count + 1
             for k in range(len(event)):
                 event[k] = own[k] if k < EVENT_JUMP else 0.0
-            event[EVENT_FROM] += system.modes + parts.first_mode[part]
-            event[EVENT_TO] += system.modes + parts.first_mode[part]
+            event[EVENT_FROM] += system.modes + parts.first_shown[part]
+            event[EVENT_TO] += system.modes + parts.first_shown[part]
             for k in range(min(parts.moved[part], parts.jump_size)):
                 event[EVENT_JUMP + parts.local[part, k]] = own[EVENT_JUMP + k]
         _put_down(settler, settling.kept[part])

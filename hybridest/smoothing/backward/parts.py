@@ -76,10 +76,11 @@ def report_parts(beliefs: PartBeliefs, frame: int, row: Vector) -> None:
         own, total = row[beliefs.sections[part] : beliefs.sections[part + 1]], 0.0
         own[TIME], own[ORIGIN] = row[TIME], row[ORIGIN]
         for mode in modes_of(parts, part):
+            own[HEAD + parts.shown[mode]] = 0.0
             total += beliefs.belief[mode]
         for mode in modes_of(parts, part):
             chance, events = beliefs.belief[mode] / total, beliefs.frames.part_events[frame, mode]
-            own[HEAD + mode - parts.first_mode[part]] = chance
+            own[HEAD + parts.shown[mode]] += chance
             own[RESET_CHANCE] += chance * events[PART_RESET]
             own[RESET_TIME_SUM] += chance * events[PART_RESET_TIME]
             own[SWITCH_CHANCE] += chance * events[PART_SWITCH]

@@ -18,5 +18,5 @@ TIME, ORIGIN, RESET_CHANCE, RESET_TIME_SUM, SWITCH_CHANCE, SWITCH_TIME_SUM, JUMP
 
 def part_sections(system: System, columns: int) -> Ints:
     """Where each begins, and where the last ends."""
-    widths = HEAD + np.diff(system.parts.first_mode) + system.parts.jump_size
+    widths = HEAD + np.diff(system.parts.first_shown) + system.parts.jump_size
     return np.cumsum([HEAD + system.modes + 2 * columns, *widths])

@@ -10,8 +10,9 @@ from hybridest.formula.machine_code import call
 from hybridest.model.readings import CONSTRAINT
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import copy, dot
+from hybridest.native.quads import lowest_bit
 from hybridest.native.record import Record
-from hybridest.native.wide import sparse_quadratic
+from hybridest.native.wide import nonzeros, sparse_quadratic
 
 # A curved row that cuts a variance this many times over would show the error of its tangent.
 TIGHT = 1e3
@@ -31,16 +32,18 @@ class Floors(Record):
 @inline
 def variance_terms(covariance: Matrix, normal: Vector) -> float:
     """The size of what a reading's variance is summed from."""
-    terms = 0.0
-    for k in range(len(normal)):
+    terms, used = 0.0, nonzeros(normal)
+    while used:
+        k, used = lowest_bit(used), used & (used - 1)
         terms += normal[k] ** 2 * abs(covariance[k, k])
     return terms
 
 
 @kernel
 def rounding_variance(covariance: Matrix, normal: Vector, mean: Vector, reading: float) -> float:
-    size = abs(reading)
-    for k in range(len(normal)):
+    size, used = abs(reading), nonzeros(normal)
+    while used:
+        k, used = lowest_bit(used), used & (used - 1)
         size += abs(normal[k] * mean[k])
     return 1e-13 * variance_terms(covariance, normal) + (1e-13 * size) ** 2
 

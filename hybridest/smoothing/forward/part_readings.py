@@ -3,7 +3,7 @@
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector
-from hybridest.native.kernels import kernel
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add_outer,
     add_scaled,
@@ -18,6 +18,16 @@ from hybridest.smoothing.frames import UNKNOWN
 
 # A constraint on a state that is still unknown is taken only from a mode as likely as this.
 SURE = 0.9
+
+
+@inline
+def _without_tails(turns: Turns, normal: Vector, variance: float, noise: float) -> float:
+    """A row's variance under the mode's usual noise. If earlier rows have taken the tails up, it is
+    the variance as it is."""
+    usual, space = variance, turns.space
+    for k in range(space.count - space.white):
+        usual -= turns.ways.tail_variance[k] * normal[space.white + k] ** 2
+    return usual if usual >= noise else variance
 
 
 @kernel
@@ -43,18 +53,24 @@ def read_rows(
         innovation = turns.innovation[own] - dot(normal, mean)
         squared = min(innovation**2 / variance, 1e280)
         turns.surprise[own] = np.nan if stage == SHARED else np.copysign(squared, innovation)
+        usual = (
+            _without_tails(turns, normal, variance, noise)
+            if parts.heavy_tails[target]
+            else variance
+        )
         if sensing.partial[row]:
-            spread *= variance / flat_variance(
-                sensing, turns.edges.mode[edge], row, noise, variance
-            )
+            spread *= usual / flat_variance(sensing, turns.edges.mode[edge], row, noise, usual)
         else:
-            spread *= 2 * np.pi * variance
+            spread *= 2 * np.pi * usual
+        if usual < variance:  # Cauchy's density, with the peak of the usual Gaussian
+            spread *= min(1 + np.pi / 2 * innovation**2 / usual, 1e40) ** 2
         if not 1e-100 < spread < 1e100:
             misfit, spread = misfit + np.log(spread), 1.0
         bend = turns.gate_squared if frames.seen[frame, row] else np.inf
         # A shared reading that fits badly may be another part's doing, so it tells less.
         doubtful = frames.wild_run[frame, row] or stage == SHARED
-        misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
+        if usual == variance:
+            misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
         if squared <= bend:
             add_scaled(mean, innovation / variance, turns.along)
             add_outer(covariance, -1 / variance, turns.along, turns.along)

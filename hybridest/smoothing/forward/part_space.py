@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector, aligned
 from hybridest.dynamics.parts import Parts, small_size
-from hybridest.native.kernels import kernel
+from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import add, add_scaled, clear, copy, dot, scale
 from hybridest.native.record import Record
 from hybridest.native.wide import add_product, set_product, sparse_quadratic
@@ -54,6 +54,19 @@ def express(space: PartSpace, gradient: Vector, out: Vector) -> None:
         out[space.white + k] = gradient[space.parts.local[space.part, k]]
 
 
+@inline
+def _express_local(space: PartSpace, memory: PartMemory, gradient: Vector, out: Vector) -> None:
+    """As `express`, for a slope by the local states alone."""
+    parts, part = space.parts, space.part
+    clear(out)
+    for j in range(parts.locals[part]):
+        slope = gradient[parts.local[part, j]]
+        for i in range(j + 1 if slope else 0):
+            out[i] += memory.root_t[part, i, j] * slope
+        if j < parts.moved[part]:
+            out[space.white + j] = slope
+
+
 @kernel
 def step_of(space: PartSpace, small: Vector, out: Vector) -> None:
     """Adds to `out` the step in the states that a value of (z, c) stands for."""
@@ -86,11 +99,14 @@ def open_space(
         for j in range(i + 1):
             whitening[first + i, local[j]] = memory.inverse_t[part, j, i]
             add_scaled(basis[i], memory.inverse_t[part, j, i], covariance[local[j]])
-    for own in range(space.white - locals_):
+    for own in range(parts.first_row[part + 1] - parts.first_row[part]):
         if np.isnan(readings[own]):
             continue
         normal = frames.normal[frame, edge, parts.rows[parts.first_row[part] + own]]
-        new, shared = locals_ + own, space.normals[own]
+        new, shared = parts.place[parts.first_row[part] + own], space.normals[own]
+        if new < 0:
+            _express_local(space, memory, normal, shared)
+            continue
         express(space, normal, shared)
         left = sparse_quadratic(covariance, normal, space.along)
         for k in range(new):

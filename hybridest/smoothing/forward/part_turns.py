@@ -46,7 +46,7 @@ from hybridest.smoothing.forward.part_ways import (
 )
 from hybridest.smoothing.frames import PART_SWITCH_TIME, Frames, parent_of
 
-FAINTEST_WAY = 1e-16
+FAINTEST_WAY, FAINT_BESIDE_A_STAY = 1e-16, 1e-7
 # Work done by `work_on_parts`.
 TAKE_TURNS, ABSORB_EVIDENCE, REMEMBER = range(3)
 
@@ -134,10 +134,12 @@ def _try_ways_from(turns: Turns, frame: int, edge: int, source: int, dt: float) 
     own, switch = source - parts.first_mode[turns.space.part], switch_chance(ways, source, dt)
     staying = turns.before[own]
     for target in modes_of(parts, turns.space.part):
-        if target != source and turns.before[own] * switch > FAINTEST_WAY:
+        other = target - parts.first_mode[turns.space.part]
+        weight = turns.before[own] * switch * parts.routes[source, other]
+        if weight > max(FAINTEST_WAY, FAINT_BESIDE_A_STAY * turns.before[other]):
             open_way(ways, edge, source, target, dt)
-            _finish_way(turns, frame, edge, source, target, np.log(turns.before[own] * switch))
-            staying -= turns.before[own] * switch
+            _finish_way(turns, frame, edge, source, target, np.log(weight))
+            staying -= weight
     if not staying > FAINTEST_WAY:
         return
     open_way(ways, edge, source, source, dt)

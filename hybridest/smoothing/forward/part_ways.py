@@ -5,7 +5,7 @@ Each is a Gaussian of the part's small space (z, c), before its readings.
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.arrays import Array3, Matrix, Vector, aligned
 from hybridest.dynamics.events import (
     EVENT_JUMP,
     EVENT_RESETS,
@@ -30,6 +30,7 @@ from hybridest.native.matrices import (
     dot,
     identity,
     mix_rows,
+    padded,
     quadratic,
     sandwich,
 )
@@ -49,6 +50,8 @@ from hybridest.smoothing.frames import (
 
 # Any mode may be left by this chance in a sample, so that one which was ruled out can be found.
 LEAST_SWITCH = 1e-9
+# A mode with heavy tails is filtered with this many times its noise, so that it is never outrun.
+TAIL = 10.0
 # One mode is stiffer than another if it damps the state by this much more in a sample.
 STIFFER = 0.3
 
@@ -71,13 +74,16 @@ class Ways(Record):
     # By mode, then moved state.
     rates: Vector
     rate_slopes: Matrix
-    carries: int = 0  # whether `carried` is not zero
+    tail_variance: Vector  # by moved state: what heavy tails added to the way's noise
     damping: Vector  # by moved state: how much more the way has than the prediction
     carried: (
         Matrix  # how a change in one moved state has spread to the others by the interval's end
     )
 
+    noise_shape: Array3  # by moved state: the covariance that a unit of its noise ends as
+
     map_t: Matrix
+    noise: Matrix
     push: Vector
     slope: Vector
     along: Vector
@@ -102,6 +108,8 @@ def new_ways(system: System, memory: PartMemory, space: PartSpace, moved: Vector
         rates=np.zeros(most * parts.most_modes),
         rate_slopes=aligned(most * parts.most_modes, size),
         carried=np.zeros((most, most)),
+        noise_shape=aligned(most, padded(most), padded(most)),
+        noise=aligned(padded(most), padded(most)),
         point=aligned(size),
         step=aligned(size),
     )
@@ -153,13 +161,17 @@ def prepare_ways(ways: Ways, frame: int, edge: int) -> None:
     system, frames, part = ways.system, ways.frames, ways.space.part
     parts, local = system.parts, system.parts.local[part]
     flowing = frames.source[frame, edge] >= 0 and not system.discrete
-    ways.carries = 0
     for i in range(parts.moved[part]):
         for j in range(parts.moved[part]):
             ways.carried[i, j] = (
                 frames.transition[frame, edge, local[i], local[j]] - (i == j) if flowing else 0.0
             )
-            ways.carries |= ways.carried[i, j] != 0
+    for k in range(parts.moved[part]):
+        for i in range(parts.moved[part]):
+            for j in range(parts.moved[part]):
+                a, b = ways.carried[i, k], ways.carried[j, k]
+                shape = (i == k) * (j == k) + (a * (j == k) + b * (i == k)) / 2 + a * b / 3
+                ways.noise_shape[k, i, j] = shape
     if parts.has_flows[part]:
         mean, t = frames.edge_mean[frame, edge], frames.time[frame] - frames.span[frame] / 2
         call(
@@ -175,14 +187,15 @@ def prepare_ways(ways: Ways, frame: int, edge: int) -> None:
 
 @kernel
 def switch_chance(ways: Ways, source: int, dt: float) -> float:
-    """Of going to each other mode unforeseen. For two modes it is exact over any time."""
-    parts, others, total = ways.system.parts, 0, 0.0
+    """Of leaving a mode unforeseen. For two modes it is exact over any time."""
+    parts, pace = ways.system.parts, ways.system.parts.rate[source]
+    first = parts.first_mode[parts.owner[source]]
     for mode in modes_of(parts, parts.owner[source]):
-        others, total = others + (mode != source), total + parts.rate[mode] * (mode != source)
-    if not (others and dt > 0):
+        back = parts.rate[mode] * parts.routes[mode, source - first]
+        pace += parts.routes[source, mode - first] * back
+    if not dt > 0:
         return 0.0
-    pace = parts.rate[source] + total / others**2
-    return max(-parts.rate[source] * np.expm1(-pace * dt) / (pace or 1.0), LEAST_SWITCH) / others
+    return max(-parts.rate[source] * np.expm1(-pace * dt) / (pace or 1.0), LEAST_SWITCH)
 
 
 @inline
@@ -248,21 +261,22 @@ def open_way(ways: Ways, edge: int, source: int, target: int, dt: float) -> None
     for i in range(white):
         ways.covariance[i, i] += 1
     clear(ways.damping)
+    clear(ways.noise)
     if parts.has_flows[part] and dt > 0:
         _follow_flows(ways, source, target, dt)
     for k in range(parts.moved[part]):
         noise = dt * _kept(2 * ways.damping[k]) * parts.noise[target, parts.local[part, k]]
-        if not ways.carries:
-            ways.covariance[white + k, white + k] += noise
-        for i in range(parts.moved[part] if noise and ways.carries else 0):
-            for j in range(parts.moved[part]):
-                a, b = ways.carried[i, k], ways.carried[j, k]
-                shape = (i == k) * (j == k) + (a * (j == k) + b * (i == k)) / 2 + a * b / 3
-                ways.covariance[white + i, white + j] += noise * shape
+        ways.tail_variance[k] = (TAIL**2 - 1) * noise * parts.heavy_tails[target]
+        noise += ways.tail_variance[k]
+        add_scaled(ways.noise, noise, ways.noise_shape[k])
+    for i in range(parts.moved[part]):
+        for j in range(parts.moved[part]):
+            ways.covariance[white + i, white + j] += ways.noise[i, j]
     for k in range(len(ways.events)):
         ways.events[k] = 0.0
-    ways.survival, ways.events[PART_SWITCH] = 1.0, source != target
-    ways.events[PART_SWITCH_TIME] = -dt / 2 * (source != target and not ways.system.discrete)
+    switches = parts.shown[source] != parts.shown[target]
+    ways.survival, ways.events[PART_SWITCH] = 1.0, switches
+    ways.events[PART_SWITCH_TIME] = -dt / 2 * (switches and not ways.system.discrete)
 
 
 @inline
