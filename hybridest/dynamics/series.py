@@ -1,13 +1,11 @@
 """The exact step of dx/dt = A x + noise: Taylor series on a fraction of it, then doubling."""
 
-from hybridest.arrays import IntMatrix, Matrix, ints
+from hybridest.arrays import Matrix
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
     add_mirrored,
-    add_rows,
     add_scaled,
-    clear,
     combine,
     copy,
     identity,
@@ -16,7 +14,12 @@ from hybridest.native.matrices import (
     scale,
     transpose,
 )
+from hybridest.native.quads import lane_sum, load, magnitude, pointer, splat
 from hybridest.native.record import Record
+from hybridest.native.wide import sparse_multiply
+
+# A share of a variance.
+SETTLED = 1e-4
 
 
 class Series(Record):
@@ -32,8 +35,6 @@ class Series(Record):
     integral_t: Matrix  # (∫ exp(A s) ds)ᵀ
     noise: Matrix  # ∫ exp(A s) W exp(A s)ᵀ ds
 
-    entries: IntMatrix  # the rows and columns of A's that are not zero
-    count: int = 0
     slope_t: Matrix
     term: Matrix
     other_term: Matrix
@@ -41,85 +42,83 @@ class Series(Record):
 
 
 def new_series(states: int, size: int, chain: int) -> Series:
-    return Series.with_scratch(size, states=states, chain=chain, entries=ints(size * size, 2))
+    return Series.with_scratch(size, states=states, chain=chain)
 
 
 @inline
-def _list_entries(series: Series) -> float:
-    """Returns A's norm."""
-    norm, count = 0.0, 0
+def _norm(series: Series) -> float:
+    norm = 0.0
     for row in range(series.states):
-        total = 0.0
-        for column in range(series.states):
-            series.entries[count, 0], series.entries[count, 1] = row, column
-            total, count = (
-                total + abs(series.slope[row, column]),
-                count + (series.slope[row, column] != 0),
-            )
-        norm = max(norm, total)
-    series.count = count
+        total = splat(0.0)
+        for at in range(0, len(series.slope), 4):
+            total = total + magnitude(load(pointer(series.slope[row]), at))
+        norm = max(norm, lane_sum(total))
     return norm
 
 
 @inline
-def _times_slope(
-    series: Series, out: Matrix, factor: float, m: Matrix, transposed: bool, rows: int
-) -> int:
-    """out = factor A m, or factor Aᵀ m. A machine's A is nearly all zeros. Takes and returns a
-    mask of the rows that may not be zero."""
-    a = series.slope_t if transposed else series.slope
-    if len(m) == 4 or 3 * series.count > m.size:
+def _times_slope(out: Matrix, factor: float, a: Matrix, m: Matrix) -> None:
+    """out = factor a m. A machine's A is nearly all zeros."""
+    if len(m) == 4:
         multiply(out, a, m)
         scale(out, factor, out)
-        return -1
-    clear(out)
-    filled = 0
-    for entry in range(series.count):
-        row, column = series.entries[entry, 1 * transposed], series.entries[entry, 1 - transposed]
-        if rows >> column & 1:
-            add_rows(out, row, factor * a[row, column], m, column)
-            filled |= 1 << row
-    return filled
+    else:
+        sparse_multiply(out, factor, a, m)
+
+
+@inline
+def _has_settled(series: Series, term: Matrix) -> bool:
+    """Whether every state has noise, and the term adds next to nothing to it."""
+    for k in range(series.states):
+        if not abs(term[k, k]) < SETTLED * series.noise[k, k]:
+            return False
+    return True
 
 
 @kernel
-def discretise(series: Series, h: float, precision: float, integrate: bool) -> None:
-    """The integral is found only on request."""
+def discretise(series: Series, h: float, precision: float, exact: bool) -> None:
+    """Only an `exact` step has its integral found, and its noise to the full precision."""
     transition_t, integral_t, noise = series.transition_t, series.integral_t, series.noise
     term, product, noise_term = series.term, series.product, series.noise_rate
     transpose(series.slope_t, series.slope)
-    norm, doublings = _list_entries(series), 0
+    norm, doublings = _norm(series), 0
     while norm * h > 0.25 and doublings < 200:
         h, doublings = h / 2, doublings + 1
-    identity(term)
     # The identity is left out to the end. Beside it, slow states would be lost in a short step.
-    clear(transition_t)
-    scale(integral_t, h, term)
+    scale(term, h, series.slope_t)
+    copy(transition_t, term)
+    if exact:
+        identity(integral_t)
+        combine(integral_t, h, integral_t, h / 2, term)
+    # The first term that reaches down a chain counts, however small its units make it.
+    bound, order, other = norm * h, 1, series.other_term
+    while (order < series.chain or bound * norm * h > precision) and order <= series.chain + 40:
+        order += 1
+        bound *= norm * h / order
+        _times_slope(other, h / order, series.slope_t, term)
+        term, other = other, term
+        add(transition_t, transition_t, term)
+        if exact:
+            add_scaled(integral_t, h / (order + 1), term)
     scale(noise_term, h, noise_term)
     copy(noise, noise_term)
-    bound, order, rows, other = 1.0, 0, -1, series.other_term
-    # The first term that carries noise down a chain counts, however small its units make it.
-    least = max(4, 2 * series.chain)
+    bound, order, least = 1.0, 0, max(4, 2 * series.chain)
     while (order < least or bound > precision) and order <= least + 40:
         order += 1
         bound *= 2 * norm * h / order
-        if rows:  # the powers of a chain of integrators soon end
-            rows = _times_slope(series, other, h / order, term, True, rows)
-            term, other = other, term
-            add(transition_t, transition_t, term)
-            if integrate:
-                add_scaled(integral_t, h / (order + 1), term)
-        _times_slope(series, product, h / (order + 1), noise_term, False, -1)
+        _times_slope(product, h / (order + 1), series.slope, noise_term)
         add_mirrored(noise_term, noise, product)
+        if not exact and order >= 4 and order % 2 == 0 and _has_settled(series, noise_term):
+            break
     for _ in range(doublings):
         identity(term)
         add(term, term, transition_t)
-        if integrate:
+        if exact:
             multiply(product, integral_t, term)
             add(integral_t, integral_t, product)
         sandwich(noise_term, term, noise, product)
         add(noise, noise, noise_term)
         multiply(product, transition_t, transition_t)
         combine(transition_t, 2.0, transition_t, 1.0, product)
-    identity(term)
-    add(transition_t, transition_t, term)
+    for k in range(len(transition_t)):
+        transition_t[k, k] += 1

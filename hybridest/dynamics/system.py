@@ -24,8 +24,9 @@ from hybridest.formula.machine_code import TIME, Routine, call, compile_routines
 from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import entry, inline, kernel
-from hybridest.native.matrices import add_outer, padded
+from hybridest.native.matrices import add_outer, padded, scale
 from hybridest.native.record import Record
+from hybridest.native.wide import WIDE, add_product
 
 # Sample intervals taken from timestamps differ in their last bits, so a few are remembered.
 REMEMBERED_STEPS = 4
@@ -232,6 +233,11 @@ def add_input_noise(
     slopes, address = system.input_slopes, system.input_slopes_at[mode]
     if len(slopes):
         call(address, t, x, system.inputs, system.parameters, slopes, slopes)
+    if len(noise) == slopes.shape[1] >= WIDE:
+        for k in range(len(slopes)):
+            scale(slopes[k], np.sqrt(factor * system.input_noise[k]), slopes[k])
+        add_product(noise, slopes, slopes, len(slopes))
+        return
     for k in range(len(slopes)):
         add_outer(noise, factor * system.input_noise[k], slopes[k], slopes[k])
 

@@ -133,37 +133,47 @@ def copy_corner(out: Matrix, a: Matrix) -> None:
 
 
 @inline
-def add_mirrored(out: Matrix, total: Matrix, a: Matrix) -> None:
-    """out = a + aᵀ, and total += out"""
-    size, to, source, whole = len(out), pointer(out), pointer(a), pointer(total)
+def _add_tiles(a: Any, b: Any) -> Any:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]
+
+
+@inline
+def _symmetrise_of_size(out: Any, a: Any, size: int) -> None:
+    half = splat(0.5)
     for row in range(0, size, 4):
         for column in range(0, size, 4):
             at = row * size + column
-            own, other = (
-                _load_tile(source, at, size),
-                _tile_columns(source, column * size + row, size),
-            )
-            both = own[0] + other[0], own[1] + other[1], own[2] + other[2], own[3] + other[3]
-            _store_tile(to, at, size, both)
-            old = _load_tile(whole, at, size)
+            both = _add_tiles(_load_tile(a, at, size), _tile_columns(a, column * size + row, size))
             _store_tile(
-                whole,
-                at,
-                size,
-                (old[0] + both[0], old[1] + both[1], old[2] + both[2], old[3] + both[3]),
+                out, at, size, (half * both[0], half * both[1], half * both[2], half * both[3])
             )
 
 
 @inline
-def add_rows(out: Matrix, row: int, factor: float, m: Matrix, other: int) -> None:
-    """out[row] += factor m[other]"""
-    size, to, source = len(out), pointer(out), pointer(m)
-    for at in range(0, size, 4):
-        store(
-            to,
-            row * size + at,
-            fused(splat(factor), load(source, other * size + at), load(to, row * size + at)),
-        )
+def symmetrise(out: Matrix, a: Matrix) -> None:
+    """out = (a + aᵀ) / 2"""
+    if len(out) == 4:
+        _symmetrise_of_size(pointer(out), pointer(a), 4)
+    else:
+        _symmetrise_of_size(pointer(out), pointer(a), len(out))
+
+
+@inline
+def add_mirrored(out: Matrix, total: Matrix, a: Matrix) -> None:
+    """out = a + aᵀ, and total += out"""
+    size, to, source, whole = len(out), pointer(out), pointer(a), pointer(total)
+    for row in range(0, size, 4):
+        for column in range(row, size, 4):
+            at, mirrored = row * size + column, column * size + row
+            both = _add_tiles(_load_tile(source, at, size), _tile_columns(source, mirrored, size))
+            _store_tile(to, at, size, both)
+            _store_tile(whole, at, size, _add_tiles(_load_tile(whole, at, size), both))
+            if column > row:
+                both = transposed(both[0], both[1], both[2], both[3])
+                _store_tile(to, mirrored, size, both)
+                _store_tile(
+                    whole, mirrored, size, _add_tiles(_load_tile(whole, mirrored, size), both)
+                )
 
 
 @inline

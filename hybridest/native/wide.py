@@ -4,7 +4,7 @@ from typing import Any
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
-from hybridest.native.matrices import dot, mix_rows, sandwich, transpose_in_place
+from hybridest.native.matrices import add_outer, dot, mix_rows, sandwich, transpose_in_place
 from hybridest.native.quads import (
     fused,
     load,
@@ -67,21 +67,55 @@ def _zeros() -> Any:
     return splat(0.0), splat(0.0), splat(0.0), splat(0.0)
 
 
-@kernel
-def _mix_few_rows(out: Any, weights: Any, m: Any, size: int) -> None:
-    used = _used(weights, size)
-    for column in range(0, size - 15, 16):
-        sums, left = _zeros(), used
+@inline
+def _mix_used(out: Any, factor: float, weights: Any, m: Any, size: int) -> None:
+    """As many quads at a time as the registers hold, so that their sums overlap."""
+    used, column = _used(weights, size), 0
+    while column + 32 <= size:
+        one, two, left = _zeros(), _zeros(), used
         while left:
             k, left = lowest_bit(left), left & (left - 1)
-            sums = _add_four(sums, _load_rows(m, k * size + column, 4), splat(weights[k]))
-        _store_rows(out, column, 4, sums)
-    for column in range(size - size % 16, size, 4):
+            weight, at = splat(factor * weights[k]), k * size + column
+            one = _add_four(one, _load_rows(m, at, 4), weight)
+            two = _add_four(two, _load_rows(m, at + 16, 4), weight)
+        _store_rows(out, column, 4, one)
+        _store_rows(out, column + 16, 4, two)
+        column += 32
+    while column + 12 <= size:
+        a, b, c, left = splat(0.0), splat(0.0), splat(0.0), used
+        while left:
+            k, left = lowest_bit(left), left & (left - 1)
+            weight, at = splat(factor * weights[k]), k * size + column
+            a, b = fused(weight, load(m, at), a), fused(weight, load(m, at + 4), b)
+            c = fused(weight, load(m, at + 8), c)
+        store(out, column, a)
+        store(out, column + 4, b)
+        store(out, column + 8, c)
+        column += 12
+    while column < size:
         total, left = splat(0.0), used
         while left:
             k, left = lowest_bit(left), left & (left - 1)
-            total = fused(splat(weights[k]), load(m, k * size + column), total)
+            total = fused(splat(factor * weights[k]), load(m, k * size + column), total)
         store(out, column, total)
+        column += 4
+
+
+@kernel
+def _mix_few_rows(out: Any, weights: Any, m: Any, size: int) -> None:
+    _mix_used(out, 1.0, weights, m, size)
+
+
+@kernel
+def _sparse_multiply(out: Any, factor: float, a: Any, m: Any, size: int) -> None:
+    for at in range(0, size * size, size):
+        _mix_used(shifted(out, at), factor, shifted(a, at), m, size)
+
+
+@inline
+def sparse_multiply(out: Matrix, factor: float, a: Matrix, m: Matrix) -> None:
+    """out = factor a m, for an `a` that is mostly zeros."""
+    _sparse_multiply(pointer(out), factor, pointer(a), pointer(m), len(out))
 
 
 @inline
@@ -89,8 +123,29 @@ def mix_few_rows(out: Vector, weights: Vector, m: Matrix) -> None:
     """As `mix_rows`, for weights that are mostly zero, as a sensor's slopes are."""
     if len(out) < WIDE:
         mix_rows(out, weights, m)
+    elif len(out) == 12:
+        _mix_used(pointer(out), 1.0, pointer(weights), pointer(m), 12)
     else:
         _mix_few_rows(pointer(out), pointer(weights), pointer(m), len(out))
+
+
+@inline
+def _add_square_of_12(m: Any, factor: float, a: Any, used: int) -> None:
+    p, q, r = splat(factor) * load(a, 0), splat(factor) * load(a, 4), splat(factor) * load(a, 8)
+    for row in range(used):
+        weight, at = splat(a[row]), row * 12
+        store(m, at, fused(weight, p, load(m, at)))
+        store(m, at + 4, fused(weight, q, load(m, at + 4)))
+        store(m, at + 8, fused(weight, r, load(m, at + 8)))
+
+
+@inline
+def add_square(m: Matrix, factor: float, a: Vector, used: int) -> None:
+    """m += factor a aᵀ, when `a` is zero from `used` on. Three tiles are a part's usual size."""
+    if len(m) == 12:
+        _add_square_of_12(pointer(m), factor, pointer(a), used)
+    else:
+        add_outer(m, factor, a, a)
 
 
 @inline

@@ -69,7 +69,7 @@ def _height(robot: Robot, link: str) -> float:
 
 
 def suggest_feet(robot: Robot) -> list[str]:
-    """The links that are named like feet, one for each limb. Failing that, the lowest limbs' ends."""
+    """The links that are named like feet, one a limb. Failing that, the lowest limbs' ends."""
     limbs = {link: above for link in robot.shapes if (above := _moving_above(robot, link))}
     for word in _FOOT_WORDS:
         named = [link for link in limbs if word in link.lower() and "rotor" not in link.lower()]

@@ -58,12 +58,12 @@ def step_part_beliefs(beliefs: PartBeliefs, frame: int, previous: int) -> None:
         begin_part_beliefs(beliefs, previous)
         return
     for part in range(parts.count):
-        for source in modes_of(parts, part):
-            beliefs.earlier[source] = 0.0
-            for mode in modes_of(parts, part):
-                beliefs.earlier[source] += (
-                    beliefs.belief[mode] * ancestry[mode, source - parts.first_mode[part]]
-                )
+        first, last = parts.first_mode[part], parts.first_mode[part + 1]
+        for source in range(last - first):
+            total = 0.0
+            for mode in range(first, last):
+                total += beliefs.belief[mode] * ancestry[mode, source]
+            beliefs.earlier[first + source] = total
     for mode in range(len(beliefs.belief)):
         beliefs.belief[mode] = beliefs.earlier[mode]
 

@@ -16,7 +16,7 @@ from hybridest.native.matrices import (
     combine,
     copy,
     subtract,
-    transpose,
+    symmetrise,
 )
 from hybridest.native.quads import (
     fused,
@@ -56,7 +56,6 @@ class Merging(Record):
     floor: Vector
     origin: Vector
     apart: Vector
-    mirrored: Matrix
 
 
 def new_merging(frames: Frames, edges: Edges, modes: int, merge_below: float) -> Merging:
@@ -215,7 +214,8 @@ def merge_edges(merging: Merging, frame: int) -> None:
                 merging.weight[groups] = edges.weight[edge]
                 merging.survival[groups] = edges.survival[edge]
                 copy(merging.mean[groups], frames.edge_mean[frame, edge])
-                copy(merging.covariance[groups], frames.edge_covariance[frame, edge])
+                if edges.count > 1:
+                    copy(merging.covariance[groups], frames.edge_covariance[frame, edge])
                 groups += 1
         if groups > merging.per_mode or (groups > 1 and merging.merge_below > 0):
             if frames.space.flat:
@@ -232,9 +232,12 @@ def merge_edges(merging: Merging, frame: int) -> None:
             if edges.vague[edge]:
                 copy(frames.directions[frame, count], edges.directions[edge])
             copy(frames.mean[frame, count], merging.mean[group])
-            covariance = merging.covariance[group]
-            transpose(merging.mirrored, covariance)
-            combine(frames.covariance[frame, count], 0.5, covariance, 0.5, merging.mirrored)
+            own = (
+                merging.covariance[group]
+                if edges.count > 1
+                else frames.edge_covariance[frame, edge]
+            )
+            symmetrise(frames.covariance[frame, count], own)
             while edge >= 0:
                 frames.share[frame, edge] = edges.weight[edge] / weight
                 edge = frames.next_edge[frame, edge]

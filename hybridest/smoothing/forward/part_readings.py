@@ -5,12 +5,11 @@ import numpy as np
 from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
-    add_outer,
     add_scaled,
     copy,
     dot,
-    quadratic,
 )
+from hybridest.native.wide import add_square, sparse_quadratic
 from hybridest.smoothing.directions import see
 from hybridest.smoothing.forward.misfit import IN_A_BURST, bent, flat_variance
 from hybridest.smoothing.forward.part_scratch import OWN, SHARED, Turns
@@ -49,7 +48,8 @@ def read_rows(
         ):
             continue
         noise = turns.noise[row] + (turns.unheard[own] if stage == SHARED else 0.0)
-        variance = max(quadratic(covariance, normal, turns.along), 0.0) + noise
+        explained = max(sparse_quadratic(covariance, normal, turns.along), 0.0)
+        variance = explained + noise
         innovation = turns.innovation[own] - dot(normal, mean)
         squared = min(innovation**2 / variance, 1e280)
         turns.surprise[own] = np.nan if stage == SHARED else np.copysign(squared, innovation)
@@ -71,9 +71,9 @@ def read_rows(
         doubtful = frames.wild_run[frame, row] or stage == SHARED
         if usual == variance:
             misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
-        if squared <= bend:
+        if squared <= bend and explained:
             add_scaled(mean, innovation / variance, turns.along)
-            add_outer(covariance, -1 / variance, turns.along, turns.along)
+            add_square(covariance, -1 / variance, turns.along, space.count)
     return -(misfit + np.log(spread)) / 2
 
 

@@ -11,14 +11,13 @@ from hybridest.dynamics.system import System, lateness_of
 from hybridest.native.indirect import address_for, call_entry
 from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.matrices import (
-    add_outer,
     clear,
     combine,
     copy,
     dot,
-    quadratic,
     subtract,
 )
+from hybridest.native.wide import add_square, sparse_quadratic
 from hybridest.smoothing.forward.cross import share_that_stays
 from hybridest.smoothing.forward.edges import Edges
 from hybridest.smoothing.forward.part_memory import (
@@ -77,7 +76,7 @@ def _merge_into(
     subtract(turns.apart, mean, turns.mean[slot])
     combine(turns.mean[slot], rest, turns.mean[slot], share, mean)
     combine(turns.covariance[slot], rest, turns.covariance[slot], share, covariance)
-    add_outer(turns.covariance[slot], share * rest, turns.apart, turns.apart)
+    add_square(turns.covariance[slot], share * rest, turns.apart, turns.space.count)
     return share
 
 
@@ -184,7 +183,9 @@ def _keep_modes(turns: Turns, edge: int, whole: int) -> None:
         subtract(turns.covariance[own], turns.covariance[own], turns.covariance[whole])
         for i in range(parts.locals[part]):
             memory.offset[at, i] = dot(projection[i], turns.apart)
-            memory.widening[at, i, i] = quadratic(turns.covariance[own], projection[i], turns.along)
+            memory.widening[at, i, i] = sparse_quadratic(
+                turns.covariance[own], projection[i], turns.along
+            )
             for j in range(i):
                 memory.widening[at, i, j] = memory.widening[at, j, i] = dot(
                     turns.along, projection[j]

@@ -170,7 +170,7 @@ def prepare_ways(ways: Ways, frame: int, edge: int) -> None:
         for i in range(parts.moved[part]):
             for j in range(parts.moved[part]):
                 a, b = ways.carried[i, k], ways.carried[j, k]
-                shape = (i == k) * (j == k) + (a * (j == k) + b * (i == k)) / 2 + a * b / 3
+                shape = (i == k) * (j == k) + (a * (j == k) + b * (i == k)) / 2 + a * b * (1 / 3)
                 ways.noise_shape[k, i, j] = shape
     if parts.has_flows[part]:
         mean, t = frames.edge_mean[frame, edge], frames.time[frame] - frames.span[frame] / 2
