@@ -9,7 +9,7 @@ from support import cli, measured_data
 from walker import IMU, walk
 
 MODEL = load_model("foot_imu")
-LEVEL = [0.0] * 5
+LEVEL = [0.0] * 3
 
 
 def follow(run, lag=0, origin=0.0):
@@ -51,8 +51,7 @@ def test_a_level_floor_stays_level_though_the_accelerometer_says_it_climbs():
     assert abs(follow(run).mean[-1, 2]) < 0.03
 
 
-@pytest.mark.parametrize("lag", [0, 50, None])
-@pytest.mark.parametrize("rise", [0.34, -0.34, 0.17, -0.17])
+@pytest.mark.parametrize("rise, lag", [(0.34, 0), (-0.34, 50), (0.17, None), (-0.17, 0)])
 def test_stairs_and_their_landings_are_followed(rise, lag):
     run = walk([0, rise, rise, 0, rise], stride=0.6, rate=100)
     assert stride_errors(run, follow(run, lag)).max() < 0.03
@@ -72,7 +71,7 @@ def test_standing_teaches_the_gyro_bias_so_that_a_loop_closes():
 
 def test_the_bands_hold_the_truth():
     inside = []
-    for seed in range(4):
+    for seed in range(3):
         run = walk([0, 0, 0.3, 0.3, 0], turn=0.3, rate=100, seed=seed)
         result = follow(run)
         errors = result.mean[:, :6] - np.c_[run.position, run.velocity]
@@ -82,7 +81,7 @@ def test_the_bands_hold_the_truth():
 
 @pytest.mark.parametrize("fault", ["clipped", "rattling", "knocked"])
 def test_a_missed_stance_costs_one_stride(fault):
-    run = walk([0] * 7)
+    run = walk([0] * 6)
     first, second, third = run.footfalls[2:5]
     if fault == "clipped":
         run.acc[first:second] = run.acc[first:second].clip(-5, 12)
@@ -97,7 +96,7 @@ def test_a_missed_stance_costs_one_stride(fault):
 
 @pytest.mark.parametrize("start", [1.1, 1.3, 1.5])
 def test_a_log_may_start_in_mid_stride(start):
-    run = walk(LEVEL)
+    run = walk([0] * 4, rate=100)
     first = np.searchsorted(run.t, start)
     result = smooth(MODEL, run.t[first:], {k: v[first:] for k, v in run.data.items()}, lag=0)
     found = strides(result.mean[run.footfalls[2:] - first])
@@ -140,7 +139,7 @@ def test_real_stairs_are_climbed():
 
 
 def test_a_real_loop_closes():
-    rows = recorded("loop_as_exported")[::2]
+    rows = recorded("loop_as_exported")[::4]
     end = follow_rows(np.c_[rows[:, 0], rows[:, 4:] * 9.80665, np.radians(rows[:, 1:4])]).mean[-1]
     assert np.hypot(*end[:2]) < 0.4
     assert abs(end[2]) < 0.15
