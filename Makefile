@@ -16,7 +16,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/bench
+bench: .venv/bench $(if $(filter shoe,$(or $(ONLY),shoe)),.venv/gaitmap/ready)
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
 clean:
@@ -34,3 +34,10 @@ $(BIN)/python:
 	@echo "Installing into .venv"
 	$(INSTALL) -e ".[$(@F)]"
 	@touch $@ .venv/core
+
+# This peer needs older numpy and pandas than ours.
+.venv/gaitmap/ready: benchmarks/gaitmap-constraints.txt | $(BIN)/python
+	@echo "Installing into .venv/gaitmap"
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check -c $< gaitmap
+	@touch $@
