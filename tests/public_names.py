@@ -45,7 +45,8 @@ def python_names():
         for short in module.__all__:
             name, thing = f"{package}.{short}", getattr(module, short)
             yield name
-            yield from (_members if inspect.isclass(thing) else _arguments)(name, thing)
+            if callable(thing):
+                yield from (_members if inspect.isclass(thing) else _arguments)(name, thing)
 
 
 def command_names():

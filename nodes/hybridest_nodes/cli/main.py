@@ -16,6 +16,7 @@ from hybridest_nodes.cli import (
     logs,
     portfolios,
     running,
+    simulating,
     smoothing,
     tuning,
 )
@@ -49,7 +50,7 @@ def _about(
 
 
 for _command in (
-    *(demo.demo, smoothing.simulate, smoothing.smooth, tuning.tune),
+    *(demo.demo, simulating.simulate, smoothing.smooth, tuning.tune),
     *(identifying.identify, fitting.fit, fitting.subspace, guaranteed.minimax),
     *(portfolios.portfolio, portfolios.backtest),
     *(logs.inspect, logs.replay, batches.batch),

@@ -1,10 +1,10 @@
-"""Commands `simulate` and `smooth`."""
+"""Command `smooth`."""
 
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from typer import Argument, Option
+from typer import Option
 
 from hybridest_nodes.cli import outputs
 from hybridest_nodes.cli.options import (
@@ -65,77 +65,6 @@ def open_model(name: str, parameters: list[str] | None = None, guards: bool = Tr
             else model
         )
         return model if guards else model.without_guards()
-
-
-def simulate(
-    model: Annotated[
-        str, Argument(metavar="MODEL", help="A model file, or a built-in model's name.")
-    ],
-    output: Output = None,
-    duration: Annotated[float, Option(metavar="SECONDS", help="How long to simulate.")] = 30.0,
-    rate: Annotated[float, Option(metavar="HZ", help="Samples a second.")] = 100.0,
-    initial: Annotated[
-        list[str] | None, Option(metavar="STATE=VALUE", help="Where a state starts.")
-    ] = None,
-    inputs: Annotated[
-        list[str] | None,
-        Option("--input", metavar="NAME=FORMULA", help="An input, as a formula of t."),
-    ] = None,
-    parameters: Parameters = None,
-    sensor_noise: Annotated[
-        float, Option(metavar="FACTOR", help="Scales the model's sensor noise.")
-    ] = 1.0,
-    process_noise: Annotated[
-        float, Option(metavar="FACTOR", help="Scales the model's process noise.")
-    ] = 1.0,
-    dropouts: Annotated[float, Option(metavar="SHARE", help="Readings that go missing.")] = 0.0,
-    outliers: Annotated[float, Option(metavar="SHARE", help="Readings that are wild.")] = 0.0,
-    jitter: Annotated[
-        float, Option(metavar="SHARE", help="Timing noise, in sample intervals.")
-    ] = 0.0,
-    random_events: Annotated[
-        bool | None, Option(help="Draw [switching] and [jumps]. [default: only without guards]")
-    ] = None,
-    seed: Seed = 0,
-    plot: Plot = None,
-    as_json: AsJson = False,
-) -> None:
-    """Simulate a model: a log with measurements and true_* columns."""
-    import hybridest_sim
-    from hybridest_nodes.cli.options import pairs
-    from hybridest_nodes.tables.writing import write_log
-
-    outputs.check([model], output, plot=plot)
-    conditions = hybridest_sim.Conditions(
-        sensor_noise, process_noise, dropouts, outliers, jitter, random_events
-    )
-    with working("Simulating") as progress:
-        run = hybridest_sim.simulate(
-            open_model(model, parameters),
-            duration,
-            rate,
-            conditions=conditions,
-            initial=numbers_or_lists("--initial", initial),
-            inputs=pairs("--input", inputs),
-            seed=seed,
-            progress=progress,
-        )
-    if output:
-        write_log(output, run.columns())
-    if plot:
-        from hybridest_nodes.plots.trajectories import plot_simulation
-
-        plot_simulation(plot, run)
-    result = {
-        "samples": len(run.t),
-        "events": run.events,
-        "modes": mode_shares(run.mode),
-        "seconds": run.seconds,
-    }
-    lines = [f"{len(run.t):,} samples with {len(run.events):,} events."]
-    lines += [mode_line(run.mode)] * has_own_modes(run.model)
-    lines += [mode_line(modes, part) for part, modes in run.parts.items()]
-    finish(as_json, result, [*lines, f"Wrote {output}." if output else "Add -o FILE to keep them."])
 
 
 def smooth(
