@@ -41,8 +41,10 @@ def _routes(launch: Launch, feed: Feed, names: list[str]) -> dict[str, list[str]
     recorded = list(feed.topics())
     if same := [topic for topic in recorded if any(matches(entry, topic) for entry in entries)]:
         return {topic: [topic] for topic in same if launch.publisher(topic) not in names}
+    # The columns that the nodes need pick a bag's topics.
+    picked = feed.is_bag and any(launch.nodes[name].columns() for name in names)
     require(
-        len(recorded) == 1 or feed.options.topic,
+        len(recorded) == 1 or feed.options.topic or picked,
         f"{feed.path}: none of its topics ({', '.join(recorded)}) is an input of the launch file "
         f"({', '.join(entries)}). Choose those to use with --topic.",
     )

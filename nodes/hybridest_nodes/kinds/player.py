@@ -1,6 +1,7 @@
 """Kind `player`: a log, published at the pace it was recorded."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -43,10 +44,13 @@ class Player(Source):
         require(next(self._feed.messages(), None), f"{self._feed.path}: it has no messages")
         if self._feed.is_recording and not (options.topic or settings.publish_as):
             topics = self._feed.topics()
+            sensors = self._feed.sensor_topics() if len(topics) > 1 and not options.map else []
             require(
-                len(topics) == 1,
+                len(topics) == 1 or sensors,
                 f"{settings.log} has the topics {', '.join(topics)}. Choose with read.topic.",
             )
+            if sensors:
+                self._feed = Feed(self._feed.path, replace(options, topic=sensors))
 
     def files_read(self) -> Sequence[Path]:
         return [self._feed.path]

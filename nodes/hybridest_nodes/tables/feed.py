@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
 from hybridest.errors import InputError, unknown
 from hybridest_nodes.message import Message
+from hybridest_nodes.tables.bag_contents import BagContents
 from hybridest_nodes.tables.formats.choosing import MESSAGE_FORMATS, format_of, read_messages
 from hybridest_nodes.tables.formats.messages import flatten
 from hybridest_nodes.tables.names import match
@@ -30,12 +32,25 @@ class Feed:
             self._format = format_of(self.path, self.options)
             first = next(self._recorded(), None) if self._format in MESSAGE_FORMATS else None
         self.is_recording = bool(first and first[0] and "timestamp" in first[1])
+        self.is_bag = self.is_recording and self._format == "ROS bag"
 
     def _recorded(self) -> Iterator[tuple[str, Message]]:
         return read_messages(self.path, self._format, self.options, self.notes)
 
+    @cached_property
+    def _contents(self) -> BagContents:
+        return BagContents(self._recorded())
+
+    def sensor_topics(self) -> list[str]:
+        """A bag's Imu and JointState topics, which must not give one reading twice."""
+        with reading(self.path):
+            return self._contents.sensor_topics() if self.is_bag else []
+
     def topics(self) -> dict[str, int]:
         """How many messages each has."""
+        if self.is_bag:
+            with reading(self.path):
+                return dict(self._contents.counts)
         counts: dict[str, int] = {}
         for topic, _ in self.messages():
             counts[topic] = counts.get(topic, 0) + 1
@@ -49,12 +64,22 @@ class Feed:
         needed = [*needed, *(name for name in self.options.map if name not in shape.vectors)]
         if self.is_recording:
             with reading(self.path):
-                yield from self._renamed(needed, shape) if needed else self._recorded()
+                renamed = self._from_bag if self.is_bag else self._renamed
+                yield from renamed(needed, shape) if needed else self._recorded()
             return
         for part in stream_log(self.path, self.options):
             table = shaped(part, shape)
             self.notes |= dict.fromkeys(table.notes)
             yield from (("", message) for message in _rows(table, needed, self.notes, shape))
+
+    def _from_bag(self, needed: Sequence[str], shape: SampleShape) -> Iterator[tuple[str, Message]]:
+        """Each name comes from one topic. Others are left out, unless --topic asked for them."""
+        sources, names = self._contents.sources(needed, shape, self.options.map), set(needed)
+        for topic, message in self._recorded():
+            if topic in sources or self.options.topic:
+                flat = dict(flatten(message))
+                found = {name: flat[k] for name, k in sources.get(topic, {}).items() if k in flat}
+                yield topic, {k: v for k, v in message.items() if k not in names} | found
 
     def _renamed(self, needed: Sequence[str], shape: SampleShape) -> Iterator[tuple[str, Message]]:
         """Lifts nested and differently spelt fields to the names that are needed."""

@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
-from hybridest.errors import InputError, quote
+from hybridest.errors import InputError, quote, unknown
 
 _BRACKETED = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]\s*$")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
@@ -31,21 +31,54 @@ def plain(name: str) -> str:
     return _folded(split_unit(name)[0].rstrip(" :*"))
 
 
+def spelt(name: str) -> str:
+    """As a model spells a joint whose name a formula could not hold."""
+    letters = "".join(c if f"_{c}".isidentifier() else "_" for c in name)
+    return letters if letters.isidentifier() else f"_{letters}"
+
+
+def _spellings(name: str) -> set[str]:
+    """With and without a unit, and from each slash on, since a topic may come first."""
+    ends = [one.split("/") for one in (name, split_unit(name)[0])]
+    return {spelt("/".join(parts[k:])) for parts in ends for k in range(len(parts))}
+
+
 def match(wanted: str, names: Sequence[str]) -> int | None:
     """The position of the column meant. The closest kind of match wins, and must be unique."""
     tests: tuple[Callable[[str], bool], ...] = (
         lambda name: name == wanted,
         lambda name: _folded(name) == _folded(wanted),
         lambda name: plain(name) == _folded(wanted),
+        lambda name: name.endswith("/" + wanted.lstrip("/")),
         lambda name: plain(name).endswith("/" + _folded(wanted).lstrip("/")),
+        lambda name: wanted in _spellings(name),
     )
     for test in tests:
         found = [position for position, name in enumerate(names) if test(name)]
         if len(found) > 1:
             listed = " and ".join(f"{quote(names[k])} (column {k + 1})" for k in found[:4])
+            topics = {names[k].rpartition("/")[0] for k in found}
+            advice = "Name the topics to use with --topic" if len(topics) > 1 else "Rename one"
             raise InputError(
-                f"{quote(wanted)} could be {listed}. Rename one, or choose with --map NAME=COLUMN."
+                f"{quote(wanted)} could be {listed}. {advice}, or choose with --map NAME=COLUMN."
             )
         if found:
             return found[0]
     return None
+
+
+def not_found(name: str, column: str, names: Iterable[str], joints: Collection[str] = ()) -> str:
+    """In a bag, the nearest name is often another leg's, so the joints are listed instead."""
+    cause = str(unknown("column", column, names))
+    if column.startswith(("acc_", "gyro_")) and joints:
+        cause = f"no column {quote(column)}: no topic that was read has it in Imu messages."
+    elif joints:
+        listed = ", ".join(map(quote, list(joints)[:24])) + ", ..." * (len(joints) > 24)
+        stem, _, array = column.rpartition("_")
+        if array in ("velocity", "effort") and stem in map(spelt, joints):
+            cause = f"no column {quote(column)}: the JointState messages give no {array} for it."
+        elif column in map(spelt, joints):
+            cause = f"no column {quote(column)}: the JointState messages give no position for it."
+        elif "/" not in column:
+            cause = f"no column or joint {quote(column)}. The JointState messages name {listed}."
+    return f"{cause} To say which it is, use --map {name}=COLUMN."

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hybridest.arrays import Flags, Ints, Vector
-from hybridest.errors import InputError, located, quote, unknown
-from hybridest_nodes.tables.names import match
+from hybridest.errors import InputError, located, quote
+from hybridest_nodes.tables.names import match, not_found
 
 Rows: TypeAlias = slice | Ints | Flags
 
@@ -86,8 +86,8 @@ class Table:
         if position is None and name == "t" and self.has_time:
             return self._time
         if position is None:
-            cause = unknown("column", self._map.get(name, name), self.names)
-            raise InputError(f"{self.path}: {cause} To say which it is, use --map {name}=COLUMN.")
+            column, joints = self._map.get(name, name), self.facts.get("joints", ())
+            raise InputError(f"{self.path}: {not_found(name, column, self.names, joints)}")
         return self._columns[position]
 
     def _numbers(self, column: Column) -> Vector:

@@ -1,55 +1,131 @@
 """ROS 1 and ROS 2 bags, through rosbags."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybridest.errors import unknown
 from hybridest_nodes.extras import optional
 from hybridest_nodes.message import Message
+from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_profile, mcap_records
 from hybridest_nodes.tables.formats.damage import damaged
+from hybridest_nodes.tables.formats.ros_sensors import IMU, JOINT_STATE, imu_fields, joint_fields
 
 LONGEST_ARRAY = 64  # longer ones are images and scans, not columns
 
 
-def _plain(value: object) -> Any:
-    if dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
-        return {name: _plain(getattr(value, name)) for name in names if name[0].islower()}
+class _Record(NamedTuple):
+    topic: str
+    kind: str
+    recorded: int
+    data: bytes
+    decode: Callable[[bytes, str], Any]
+
+
+@cache
+def _fields(kind: type) -> list[str] | None:
+    if not dataclasses.is_dataclass(kind):
+        return None
+    return [field.name for field in dataclasses.fields(kind) if field.name[0].islower()]
+
+
+def _plain(value: Any) -> Any:
+    kind: type = type(value)
+    if (names := _fields(kind)) is not None:
+        return {name: _plain(getattr(value, name)) for name in names}
     if isinstance(value, list | np.ndarray):
         short = value if len(value) <= LONGEST_ARRAY else []
         return short.tolist() if isinstance(short, np.ndarray) else [_plain(one) for one in short]
     return value
 
 
+def _require_topics(topics: Sequence[str], known: Sequence[str]) -> None:
+    for topic in topics:
+        if topic.lstrip("/") not in [one.lstrip("/") for one in known]:
+            raise unknown("topic", topic, known)
+
+
+def _from_bag(path: Path, topics: Sequence[str]) -> Iterator[_Record]:
+    highlevel, typesys = optional("rosbags.highlevel", "ros"), optional("rosbags.typesys", "ros")
+    # Older ROS 2 bags carry no type definitions.
+    standard = typesys.get_typestore(typesys.Stores.LATEST)
+    with highlevel.AnyReader([path], default_typestore=standard) as reader:
+        _require_topics(topics, [one.topic for one in reader.connections])
+        wanted = [topic.lstrip("/") for topic in topics]
+        chosen = [one for one in reader.connections if one.topic.lstrip("/") in wanted]
+        for connection, recorded, data in reader.messages(chosen or reader.connections):
+            yield _Record(connection.topic, connection.msgtype, recorded, data, reader.deserialize)
+
+
+def _from_mcap(path: Path, topics: Sequence[str], notes: dict[str, None]) -> Iterator[_Record]:
+    """For the files that rosbags refuses: from ROS 1, from other tools, or cut short."""
+    typesys = optional("rosbags.typesys", "ros")
+
+    @cache
+    def decoder(encoding: str, language: str, definition: bytes, kind: str) -> Any:
+        if definition and language in ("ros1msg", "ros2msg"):
+            store = typesys.get_typestore(typesys.Stores.EMPTY)
+            store.register(typesys.get_types_from_msg(definition.decode(), kind))
+        else:
+            stores = typesys.Stores
+            store = typesys.get_typestore(
+                stores.ROS1_NOETIC if encoding == "ros1" else stores.LATEST
+            )
+        return {"ros1": store.deserialize_ros1, "cdr": store.deserialize_cdr}[encoding]
+
+    wanted, seen = [topic.lstrip("/") for topic in topics], dict[str, None]()
+    for schema, channel, message in mcap_records(path, notes):
+        seen[channel.topic] = None
+        if not wanted or channel.topic.lstrip("/") in wanted:
+            name, *described = (schema.name, schema.encoding, schema.data) if schema else ("",) * 3
+            how = channel.message_encoding, *described
+            yield _Record(
+                channel.topic,
+                name.replace("/", "/msg/") if name.count("/") == 1 else name,
+                message.log_time,
+                message.data,
+                lambda data, kind, how=how: decoder(*how, kind)(data, kind),  # type: ignore[misc]
+            )
+    _require_topics(topics, list(seen))
+
+
+def _is_foreign_mcap(path: Path) -> bool:
+    if path.is_dir():
+        return False
+    with path.open("rb") as file:
+        if file.read(len(MCAP_MAGIC)) != MCAP_MAGIC:
+            return False
+        file.seek(max(path.stat().st_size - 8, 0))
+        whole = file.read().startswith(MCAP_MAGIC)
+    return not (whole and path.suffix == ".mcap" and mcap_profile(path) == "ros2")
+
+
 def bag_messages(
     path: Path, topics: Sequence[str], notes: dict[str, None]
 ) -> Iterator[tuple[str, Message]]:
     """`timestamp` is the header's stamp if there is one, and else when the message was recorded."""
-    highlevel, typesys = optional("rosbags.highlevel", "ros"), optional("rosbags.typesys", "ros")
     path = path.parent if path.name == "metadata.yaml" else path
-    # Older ROS 2 bags carry no type definitions.
-    standard = typesys.get_typestore(typesys.Stores.LATEST)
-    with damaged("a ROS bag"), highlevel.AnyReader([path], default_typestore=standard) as reader:
-        known = {one.topic.lstrip("/"): one.topic for one in reader.connections}
-        for topic in topics:
-            if topic.lstrip("/") not in known:
-                raise unknown("topic", topic, known.values())
-        wanted = [topic.lstrip("/") for topic in topics] or known
-        chosen = [one for one in reader.connections if one.topic.lstrip("/") in wanted]
-        for connection, recorded, data in reader.messages(chosen):
+    records = _from_mcap(path, topics, notes) if _is_foreign_mcap(path) else _from_bag(path, topics)
+    with damaged("a ROS bag"):
+        for topic, kind, recorded, data, decode in records:
             try:
-                message = _plain(reader.deserialize(data, connection.msgtype))
+                decoded = decode(data, kind)
+                message = _plain(decoded)
             except Exception:
-                notes[
-                    f"{connection.topic} cannot be decoded as {connection.msgtype}, and "
-                    "was left out"
-                ] = None
+                notes[f"{topic} cannot be decoded as {kind or 'ROS'}, and was left out"] = None
                 continue
             header = message.get("header")
             stamp = header.get("stamp", {}) if isinstance(header, dict) else {}
             exact = stamp.get("sec", 0) * 10**9 + stamp.get("nanosec", 0) or recorded
-            yield connection.topic, message | {"timestamp": exact / 10**9, "timestamp_ns": exact}
+            message |= {"timestamp": exact / 10**9, "timestamp_ns": exact}
+            if kind == IMU:
+                message |= imu_fields(decoded)
+            elif kind == JOINT_STATE:
+                message["name"] = list(decoded.name)
+                paired = joint_fields(decoded, topic, notes)
+                message |= {name: value for name, value in paired.items() if name not in message}
+            yield topic, message

@@ -7,7 +7,7 @@ from pathlib import Path
 from hybridest.errors import require
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.json_lines import json_messages
-from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_messages, mcap_profile
+from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_encodings, mcap_messages, mcap_profile
 from hybridest_nodes.tables.formats.arrays import read_arrays
 from hybridest_nodes.tables.formats.bags import bag_messages
 from hybridest_nodes.tables.formats.damage import damaged
@@ -22,6 +22,13 @@ from hybridest_nodes.tables.raw import RawTable
 MESSAGE_FORMATS = ("ROS bag", "MCAP", "JSON Lines")
 _MAGIC = {b"#ROSBAG": "ROS bag", b"SQLite format": "ROS bag", b"PAR1": "Parquet"}
 _MAGIC |= {b"\x93NUMPY": "NumPy", b"MATLAB": "MATLAB", MCAP_MAGIC: "MCAP"}
+
+
+def _holds_ros(mcap: Path) -> bool:
+    if mcap_profile(mcap).startswith("ros"):
+        return True
+    encodings = mcap_encodings(mcap)
+    return "json" not in encodings and not encodings.isdisjoint(("cdr", "ros1"))
 
 
 def format_of(path: Path, options: ReadOptions) -> str:
@@ -53,7 +60,7 @@ def format_of(path: Path, options: ReadOptions) -> str:
         return "NumPy" if is_numpy else "workbook"
     for magic, kind in _MAGIC.items():
         if start.startswith(magic):
-            return "ROS bag" if kind == "MCAP" and mcap_profile(path).startswith("ros") else kind
+            return "ROS bag" if kind == "MCAP" and _holds_ros(path) else kind
     return (
         "JSON Lines" if TextFile(path, options.encoding).head.lstrip().startswith("{") else "text"
     )

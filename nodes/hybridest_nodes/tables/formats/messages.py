@@ -11,6 +11,7 @@ from hybridest import limits
 from hybridest.arrays import Ints
 from hybridest.errors import require, unknown
 from hybridest_nodes.message import Message
+from hybridest_nodes.tables.formats.ros_sensors import joints_named
 from hybridest_nodes.tables.raw import Cells, Chunk, RawTable
 
 _STAMPS = ("timestamp", "timestamp_ns")
@@ -62,9 +63,10 @@ def as_table(
     messages: Iterable[tuple[str, Message]], kind: str, notes: dict[str, None]
 ) -> RawTable:
     columns: dict[tuple[str, str], _Column] = {}
-    topics = []
+    topics, joints = [], dict[str, None]()
     for row, (topic, message) in enumerate(messages):
         topics.append(topic)
+        joints |= dict.fromkeys(joints_named(message) if kind == "ROS bag" else ())
         for name, value in flatten(message):
             key = ("", name) if name in _STAMPS else (topic, name)
             column = columns.get(key) or columns.setdefault(key, _Column())
@@ -90,6 +92,7 @@ def as_table(
         "format": kind,
         "topics": {topic: number for topic, number in counts.items() if topic},
     }
+    facts |= {"joints": list(joints)} if joints else {}
     return RawTable(names, lambda: iter([chunk]), facts, notes, "message")
 
 
