@@ -83,9 +83,10 @@ class Controller:
         speed = gait.speed * min(walked / 1.5, 1) * (1 + 0.25 * math.sin(0.7 * walked))
         velocity, hips = speed * level[:, 0], data.qpos[:3] + self._hips @ level.T
         jacobian, forces = self._foot_jacobian(), np.zeros((4, 3))
-        if down.any():
+        planted = down & (data.sensordata > 0)
+        if planted.any():
             wrench = self._wrench(attitude, yaw, velocity, hips, phases[0] if walked else None)
-            forces[down] = -self._shared(wrench, feet[down] - data.subtree_com[self._base])
+            forces[planted] = -self._shared(wrench, feet[planted] - data.subtree_com[self._base])
         self._left_from[down] = feet[down]
         moving = (jacobian @ data.qvel).reshape(4, 3)
         for k in range(4):
@@ -93,7 +94,7 @@ class Controller:
                 swung = (phases[k] - gait.duty) / (1 - gait.duty)
                 place, pace = self._swing(self._left_from[k], hips[k], velocity, swung)
                 forces[k] = 900 * (place - feet[k]) + 25 * (pace - moving[k])
-            elif data.sensordata[k] == 0:  # a late foot feels for the ground, and does not stamp
+            elif not planted[k]:  # a late foot feels for the ground, and does not stamp
                 forces[k] = 25 * (np.array([0, 0, -0.8]) - moving[k])
         data.ctrl[:] = forces.ravel() @ jacobian[:, 6:] + data.qfrc_bias[6:]
 

@@ -11,7 +11,7 @@ from hybridest_sim.quadruped.description import BASE, FEET, JOINTS, QUADRUPED_UR
 
 GRAVITY = 9.81
 LEVEL_UNTIL, TREAD, MOST_STEPS = 0.7, 0.45, 8  # the ground rises along x
-EDGE = 0.04
+EDGE = 0.07  # any nearer, and a foot stubs the step as it lifts
 
 
 class Ground(NamedTuple):
