@@ -135,6 +135,10 @@ def _report_walk(
     if urdf:
         with replacing(urdf) as scratch:
             scratch.write_bytes(QUADRUPED_URDF.read_bytes())
+    if plot:
+        from hybridest_nodes.plots.robots import plot_walk
+
+        plot_walk(plot, columns, FEET)
     feet = {foot: columns[f"true_{foot}_mode"] for foot in FEET}
     result = {
         "samples": len(columns["t"]),

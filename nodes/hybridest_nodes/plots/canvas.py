@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from hybridest.files import replacing
 
+ESTIMATE, TRUTH = "#1f4e9c", "orange"
 _STYLE = {
     "text.parse_math": False,
     "text.usetex": False,

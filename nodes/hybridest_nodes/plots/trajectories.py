@@ -16,12 +16,13 @@ from hybridest import Event, Model, Trajectory
 from hybridest.arrays import Vector
 from hybridest.model.model import equations_of
 from hybridest.model.readings import sensor_columns
-from hybridest_nodes.plots.canvas import canvas, colour
+from hybridest_nodes.plots.canvas import ESTIMATE, TRUTH, canvas, colour
+from hybridest_nodes.plots.robots import is_robot, plot_robot
 from hybridest_sim import Simulation
 
 ModeNames: TypeAlias = Sequence[str] | NDArray[np.str_]
 FEW_PANELS, MOST_PANELS = 9, 16
-ESTIMATE, READING, JUMP, TRUTH = "#1f4e9c", "0.65", "#c0392b", "orange"
+READING, JUMP = "0.65", "#c0392b"
 ELEMENTS = (ESTIMATE, "#1b7837", "#762a83", "0.25", "#8c510a", "#01858e")
 
 
@@ -138,6 +139,9 @@ def _draw(
     estimate: Trajectory | None,
     events: Sequence[Event],
 ) -> None:
+    if is_robot(model):
+        plot_robot(path, model, estimate, t, true_states, true_modes, true_parts)
+        return
     panels, strips = _panels(model), dict[str, tuple[Vector, ModeNames]]()
     own_modes = model.modes if len(model.modes) > 1 or not model.parts else ()
     if estimate and own_modes:
