@@ -51,7 +51,7 @@ def match(wanted: str, names: Sequence[str]) -> int | None:
         lambda name: plain(name) == _folded(wanted),
         lambda name: name.endswith("/" + wanted.lstrip("/")),
         lambda name: plain(name).endswith("/" + _folded(wanted).lstrip("/")),
-        lambda name: wanted in _spellings(name),
+        lambda name: _folded(wanted) in map(_folded, _spellings(name)),
     )
     for test in tests:
         found = [position for position, name in enumerate(names) if test(name)]
