@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybridest.arrays import Array3, Flags, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.inputs import Needs, new_needs
 from hybridest.dynamics.parts import Parts, new_parts
 from hybridest.dynamics.sensing import Sensing, new_sensing, sensor_routines
 from hybridest.dynamics.series import Series, new_series
@@ -15,6 +16,7 @@ from hybridest.dynamics.structure import (
     landmarks,
     lasting_states,
     longest_chain,
+    moving_states,
     states_in,
 )
 from hybridest.formula.graph import Symbol
@@ -54,6 +56,7 @@ class System(Record):
     space: Space
     parts: Parts
     sensing: Sensing
+    needs: Needs
     discrete: int
     period: float  # of a map; zero if it takes one step a sample
     inputs_lead: int
@@ -67,6 +70,7 @@ class System(Record):
     rate_and_slope_at: Ints  # and with its Jacobian
     linear: Flags  # by mode: the Jacobian is constant, and t does not appear
     curved: int  # some mode's Jacobian depends on the state
+    moving: int  # the states after these only drift
     bending: Flags  # by state
     lasting: Flags
     noise_rate: Array3
@@ -153,6 +157,7 @@ def compile_system(model: Model) -> System:
         space=space,
         parts=parts,
         sensing=sensing,
+        needs=new_needs(equations),
         discrete=model.discrete,
         period=equations.period or 0.0,
         inputs_lead=equations.inputs_lead,
@@ -170,6 +175,7 @@ def compile_system(model: Model) -> System:
             ]
         ),
         curved=turns or any(is_curved(graph, one) for one in equations.dynamics),
+        moving=moving_states(equations, statistics),
         bending=bending_states(equations),
         lasting=lasting_states(equations),
         noise_rate=aligned(modes, size, size),

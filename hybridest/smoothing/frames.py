@@ -11,6 +11,7 @@ import numpy as np
 
 from hybridest import limits
 from hybridest.arrays import Array3, Array4, IntMatrix, Ints, Matrix, Vector, aligned, ints
+from hybridest.dynamics.parts import small_size
 from hybridest.dynamics.space import Space
 from hybridest.dynamics.system import System
 from hybridest.errors import require
@@ -47,6 +48,7 @@ class Frames(Record):
     origin: Ints
 
     inputs: Matrix  # held from this sample on
+    given: IntMatrix  # when each was last given: see dynamics/inputs.py
     seen: IntMatrix  # whether each sensor has reported since the start
     wild_run: IntMatrix  # each sensor's wild readings in a row
     last_wild: Matrix  # and the latest of them
@@ -115,7 +117,7 @@ class Frames(Record):
     first_turn_row: Ints  # by part
     turn_gain: Array4
     turn_normal: Array4
-    turn_information: Array4
+    turn_information: Array4  # between the rows of one turn
     turn_pull: Array3
 
     doubt: Array3  # the covariance that a recovery adds
@@ -151,7 +153,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "part_chance part_survival part_acting": (hypotheses, switches),
         "part_offset": (hypotheses * switches, local),
         "part_widening": (hypotheses * switches, local, local),
-        "inputs": (inputs,),
+        "inputs given": (inputs,),
         "mode weight survival vague": (hypotheses,),
         "mean": (hypotheses, size),
         "covariance directions": (hypotheses, size, size),
@@ -172,7 +174,8 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "scaled_innovation precision left_open": (edges, sensors),
         "part_ancestry": (switches, parts.most_modes),
         "part_events": (switches, PART_JUMP + parts.jump_size),
-        "turn_gain turn_normal turn_information": (edges, turn_rows, size),
+        "turn_gain turn_normal": (edges, turn_rows, size),
+        "turn_information": (edges, turn_rows, small_size(parts)),
         "turn_pull": (edges, turn_rows),
         "bound_pull": (edges, size * bool(len(system.space.bounded))),
         "doubt": (size, size),
@@ -234,7 +237,7 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
         to.wild_run[slot, k] = frames.wild_run[frame, k]
         to.last_wild[slot, k] = frames.last_wild[frame, k]
     for k in range(frames.inputs.shape[1]):
-        to.inputs[slot, k] = frames.inputs[frame, k]
+        to.inputs[slot, k], to.given[slot, k] = frames.inputs[frame, k], frames.given[frame, k]
     for h in range(frames.count[frame]):
         to.mode[slot, h], to.weight[slot, h] = frames.mode[frame, h], frames.weight[frame, h]
         to.survival[slot, h], to.vague[slot, h] = frames.survival[frame, h], frames.vague[frame, h]

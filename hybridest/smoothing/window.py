@@ -8,7 +8,7 @@ from hybridest.clock import CONFIRMS, LEAST_SLACK, NEW_CLOCK, WAITS, Clock
 from hybridest.clock import LATE as LATE_STAMP
 from hybridest.dynamics.system import System, compile_system
 from hybridest.errors import quote, require
-from hybridest.model.model import Model, equations_of, statistics_of
+from hybridest.model.model import Model, equations_of
 from hybridest.native.kernels import entry, kernel, prepare
 from hybridest.native.matrices import (
     copy,
@@ -121,6 +121,7 @@ def _admit(window: Window, number: int, sample: Vector, starts: bool) -> None:
     if window.opening.needed:
         revise_opening(window.opening, number, first)
     note_result(window.monitor, history, number)
+    window.releasing.leaps.made = min(window.releasing.leaps.made, history.changed_from - 1)
     if len(window.log_likelihoods):
         oldest = max(history.newest + 1 - len(history.order), history.changed_from)
         for changed in range(oldest, history.newest + 1):
@@ -268,7 +269,7 @@ def new_window(
     event_lag, reach = max(lag or 0, LEAST_EVENT_LAG), max(lag or 0, int(options.history))
     depth = WHOLE_LOG_BLOCK + 1 if lag is None else event_lag + 2
     frames = new_frames(system, int(options.hypotheses), depth, shrink=lag is None)
-    forward = new_forward(system, frames, statistics_of(model), options)
+    forward = new_forward(model, system, frames, options)
     if lag is None:
         history = new_history(forward, 0, rows, rows + 1, frames.depth - 1, 2)
     else:
@@ -282,7 +283,7 @@ def new_window(
         system=system,
         history=history,
         opening=opening,
-        releasing=new_releasing(opening, equations_of(model), 0.02 if lag is None else 0.1),
+        releasing=new_releasing(opening, equations_of(model), lag),
         monitor=new_monitor(system, options.gate),
         clock=new_clock(clock),
         lag=lag or 0,
