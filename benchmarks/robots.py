@@ -1,0 +1,160 @@
+"""Legged odometry beside GTSAM's, on a real Go1 and on our quadruped."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import gtsam_peers
+from gtsam_peers import Given, Track
+from hybridest import Model, Smoother, robot_model, smooth, tune
+from hybridest_nodes import read_log
+from hybridest_sim import QUADRUPED_URDF, load_model, walk_quadruped
+from hybridest_sim.quadruped.description import FEET, IMU
+from measure import public_data, table, timed
+
+Log = Mapping[str, np.ndarray]
+LAGS = 0, 50
+PEERS = *gtsam_peers.FILTERS, *gtsam_peers.SMOOTHERS
+WALKS = ("trot", "flat"), ("trot", "slippery"), ("trot", "steps"), ("pronk", "flat")
+SECONDS, TRIAL_SECONDS = 20, 5
+GO1_LEGS, GO1_LOADED, GO1_WALKING = ("FR", "FL", "RR", "RL"), 100, (2.5, 21.5)
+
+
+class Ours(NamedTuple):
+    track: Track
+    down: np.ndarray
+    columns: Log
+
+
+def stack(log: Log, name: str, ends: str = "xyz") -> np.ndarray:
+    return np.column_stack([log[f"{name}_{end}"] for end in ends])
+
+
+def rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.sum(errors**2, 1))))
+
+
+def imu_velocity(log: Log, prefix: str = "") -> np.ndarray:
+    """In its own frame, which the drift of the heading leaves alone."""
+    attitude = Rotation.from_quat(stack(log, f"{prefix}attitude", "xyzw"))
+    return attitude.inv().apply(stack(log, f"{prefix}velocity"))
+
+
+def odometry(track: Track, t: np.ndarray, true_t: np.ndarray, truth: np.ndarray) -> list[float]:
+    """The RMS error of a second's travel, once the headings agree, and the last height's error."""
+    path = np.column_stack([np.interp(true_t, t, axis) for axis in track.position.T])
+    path, truth = path - path.mean(0), truth - truth.mean(0)
+    turn = np.angle(np.vdot(path[:, :2] @ [1, 1j], truth[:, :2] @ [1, 1j]))
+    error = Rotation.from_rotvec([0, 0, turn]).apply(path) - truth
+    later = np.searchsorted(true_t, true_t[true_t <= true_t[-1] - 1] + 1).clip(max=len(error) - 1)
+    return [rms(error[later] - error[: len(later)]), float(error[-1, 2] - error[0, 2])]
+
+
+def ours(model: Model, log: Log, feet: Sequence[str], lag: int) -> Ours:
+    data = {name: log[name] for name in (*model.measurements, *model.inputs)}
+    columns = smooth(model, log["t"], data, lag=lag).columns()
+    rows = [dict(zip(data, row, strict=True)) for row in np.array([*data.values()]).T.tolist()]
+    smoother = Smoother(model, lag)
+    start = time.perf_counter()
+    for t, row in zip(log["t"].tolist(), rows, strict=True):
+        smoother.update(t, row)
+    seconds = (time.perf_counter() - start) / len(rows)
+    down = np.column_stack([columns[f"p_{foot}_stance"] > 0.5 for foot in feet])
+    return Ours(Track(stack(columns, "position"), imu_velocity(columns), seconds), down, columns)
+
+
+def given(urdf: Path, imu: str, feet: Sequence[str], log: Log, down: np.ndarray) -> Given:
+    places = gtsam_peers.feet_from_imu(urdf, imu, feet, log)
+    return Given(log["t"], stack(log, "acc"), stack(log, "gyro"), places, down)
+
+
+def go1() -> None:
+    urdf, feet = public_data("robots/go1.urdf"), [f"{leg}_foot" for leg in GO1_LEGS]
+    log, truth = (
+        {name: one[name] for name in one.names}
+        for one in map(read_log, map(public_data, ("robots/go1.csv", "robots/go1_truth.csv")))
+    )
+    walking, seen = (
+        (one["t"] > GO1_WALKING[0]) & (one["t"] < GO1_WALKING[1]) for one in (log, truth)
+    )
+    loaded = np.column_stack([log[f"force_{leg}"] > GO1_LOADED for leg in GO1_LEGS])
+    true_path = np.column_stack([truth[axis][seen] for axis in "xyz"])
+
+    def errors(track: Track) -> list[float]:
+        return odometry(track, log["t"], truth["t"][seen], true_path)
+
+    told, rows = given(urdf, "imu_link", feet, log, loaded), []
+    for name in PEERS:
+        settings = gtsam_peers.tuned(name, told, lambda one: errors(one)[0])
+        rows.append((f"GTSAM {name}", "given", gtsam_peers.follow(name, told, settings)))
+    model = Model.parse(robot_model(urdf, imu="imu_link", feet=feet))
+    for lag in LAGS:
+        track, down, _ = ours(model, log, feet, lag)
+        rows.append((f"Lag {lag}", 100 * np.mean((down == loaded)[walking]), track))
+    table(
+        "Go1 | Contacts right, % | Error in a second's travel, m | Last height's error, m | "
+        "A sample, µs | EKF ÷ this",
+        (
+            [name, right, *errors(one), one.seconds * 1e6, rows[0][2].seconds / one.seconds]
+            for name, right, one in rows
+        ),
+    )
+
+
+def walk_rows(gait: str, ground: str, model: Model) -> Iterator[list[object]]:
+    log = walk_quadruped(SECONDS, gait, ground)
+    t, true_velocity, true_path = log["t"], imu_velocity(log, "true_"), stack(log, "true_position")
+    true_down = np.column_stack([log[f"true_{foot}_mode"] == "stance" for foot in FEET])
+    told, going = given(QUADRUPED_URDF, IMU, FEET, log, true_down), t > 2
+    trial = Given(*(column[t < TRIAL_SECONDS] for column in told))
+
+    def velocity_error(track: Track) -> float:
+        count = len(track.velocity)
+        return rms((track.velocity - true_velocity[:count])[going[:count]])
+
+    def figures(track: Track) -> list[float]:
+        height = odometry(track, t, t, true_path)[1]
+        return [velocity_error(track), height, tracks[PEERS[0]].seconds / track.seconds]
+
+    tracks = {
+        name: gtsam_peers.follow(name, told, gtsam_peers.tuned(name, trial, velocity_error))
+        for name in PEERS
+    }
+    for name, track in tracks.items():
+        yield [f"GTSAM {name}", "given", "", *figures(track)]
+    for lag in LAGS:
+        track, down, columns = ours(model, log, FEET, lag)
+        error = stack(columns, "base_velocity") - stack(log, "true_base_velocity")
+        std = np.column_stack([columns[f"base_velocity_{axis}_std"] for axis in "xyz"])
+        shares = (down == true_down)[going], (np.abs(error) <= 1.96 * std)[going]
+        yield [f"Lag {lag}", *(100 * np.mean(one) for one in shares), *figures(track)]
+
+
+def quadruped() -> None:
+    model = load_model("quadruped")
+    table(
+        "Walk | Method | Contacts right, % | In the 95% band, % | Velocity error, m/s | "
+        "Last height's error, m | EKF's time ÷ this",
+        (
+            [f"{gait.capitalize()}, {ground}" * (k == 0), *row]
+            for gait, ground in WALKS
+            for k, row in enumerate(walk_rows(gait, ground, model))
+        ),
+    )
+
+
+def tuning() -> None:
+    model, log = load_model("quadruped"), walk_quadruped(20)
+    data = {name: log[name] for name in (*model.measurements, *model.inputs)}
+    _, seconds = timed(tune, model, [(log["t"], data)])
+    print(f"`tune` takes {seconds:.0f} s on 20 s of the quadruped's trot, which is 10,000 samples.")
+
+
+if __name__ == "__main__":
+    go1()
+    quadruped()
+    tuning()
