@@ -1,128 +1,83 @@
 """Command `demo`."""
 
+import importlib
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Literal, NamedTuple
 
-from typer import Option
+from typer import Argument, Option
 
 from hybridest_nodes.cli import outputs
 from hybridest_nodes.cli.dashboard import dashboard
 from hybridest_nodes.cli.options import AsJson, Seed
-from hybridest_nodes.cli.terminal import finish, grid, say
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from hybridest import Event, Model, Trajectory
-    from hybridest_nodes.message import Message
-    from hybridest_sim import Simulation
-
-Topics = dict[str, list["Message"]]
+from hybridest_nodes.cli.terminal import finish, say
 
 
-def _column(messages: list["Message"], field: str) -> "np.ndarray":
-    import numpy as np
-
-    return np.array(
-        [list(m[field].values()) if isinstance(m[field], dict) else m[field] for m in messages]
-    )
+class Demo(NamedTuple):
+    launch: str
+    smoother: str  # its node's name
+    story: str
 
 
-def _events(messages: list["Message"]) -> list["Event"]:
-    from hybridest import Event
-
-    return [Event(m["timestamp"], m["from"], m["to"], m["reset"], m["jump"]) for m in messages]
-
-
-def _truth(model: "Model", topics: Topics) -> "Simulation":
-    from hybridest_sim import Simulation
-
-    t, mode, state = (
-        _column(topics["sim/truth"], field) for field in ("timestamp", "mode", "state")
-    )
-    data = {name: _column(topics["sim/sensors"], name) for name in model.measurements}
-    return Simulation(model, t, data, mode, state, _events(topics.get("sim/event", [])), 0.0)
-
-
-def _estimate(model: "Model", topics: Topics, output: str) -> "Trajectory":
-    from hybridest import Trajectory
-
-    t, chances, mean, std = (
-        _column(topics[f"leg/{output}"], f) for f in ("timestamp", "probability", "state", "std")
-    )
-    return Trajectory(
-        model.modes,
-        model.states,
-        t,
-        chances,
-        mean,
-        std,
-        _events(topics.get("leg/event", [])),
-        {},
-        {},
-        0.0,
-        0.0,
-    )
+DEMOS = {
+    "hopper": Demo(
+        "demo",
+        "leg",
+        "A simulated leg hops for {:g} s. The smoother sees two noisy positions, and is told "
+        "nothing of impacts.",
+    ),
+    "quadruped": Demo(
+        "quadruped",
+        "robot",
+        "A quadruped walks in MuJoCo for {:g} s. The smoother sees its IMU and joint angles at "
+        "500 Hz, and is told nothing of contacts.",
+    ),
+}
 
 
 def demo(
-    duration: Annotated[
-        float, Option(metavar="SECONDS", min=1, help="How long the leg hops.")
-    ] = 10.0,
+    system: Annotated[
+        Literal["hopper", "quadruped"],
+        Argument(metavar="[SYSTEM]", help='hopper, or quadruped with the "mujoco" extra.'),
+    ] = "hopper",
+    duration: Annotated[float, Option(metavar="SECONDS", min=1, help="How long it moves.")] = 10.0,
     plot: Annotated[
         Path, Option(metavar="FILE", help="Draw the result: .png, .svg or .pdf.")
     ] = Path("demo.png"),
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Run a simulated hopping leg and the smoother as real nodes."""
+    """Run a simulated hopping leg, or a quadruped, and the smoother as real nodes."""
     from hybridest_nodes import Launch, launch
+    from hybridest_nodes.cli.demos.recorded import Topics
     from hybridest_nodes.launch_file import shipped_files
     from hybridest_nodes.tables.feed import Feed
-    from hybridest_sim import load_model, score
 
     outputs.check([], plot=plot)
-    say(
-        f"A simulated leg hops for {duration:g} s. The smoother sees two noisy positions, "
-        "and is told nothing of impacts."
-    )
+    name, node, story = DEMOS[system]
+    say(story.format(duration))
     topics: Topics = {}
     with tempfile.TemporaryDirectory() as folder:
         recording = Path(folder, "demo.mcap")
         file = Launch.load(
-            shipped_files()["demo"], {"sim.duration": duration, "log.file": str(recording)}, seed
+            shipped_files()[name], {"sim.duration": duration, "log.file": str(recording)}, seed
         )
         with dashboard() as show:
-            status = launch(file, on_change=show)["leg"].status
+            status = launch(file, on_change=show)[node].status
         for topic, message in Feed(recording).messages() if recording.exists() else ():
             topics.setdefault(topic, []).append(message)
-    if len(topics.get("leg/smoothed", ())) < 100:
+    if len(topics.get(f"{node}/smoothed", ())) < 100:
         say("Stopped too early to score.")
         raise SystemExit(130)
-    from hybridest_nodes.plots.trajectories import plot_estimate
-
-    model = load_model("hopper")
-    truth, estimates = (
-        _truth(model, topics),
-        {name: _estimate(model, topics, name) for name in ("now", "smoothed")},
-    )
-    scores = {name: score(truth, estimate) for name, estimate in estimates.items()}
-    true_states = dict(zip(model.states, truth.state.T, strict=True))
-    plot_estimate(plot, model, estimates["smoothed"], truth.t, truth.data, true_states, truth.mode)
-    rows = [
-        (f"leg/{name}", f"{one.mode_accuracy:.1%}", f"{one.rms_error['foot_vel']:.3f} m/s")
-        for name, one in scores.items()
-    ]
-    times = status["step_time"]
+    report = importlib.import_module(f"{__package__}.demos.{system}").report(topics, plot)
+    samples, times = len(topics["sim/truth"]), status["step_time"]
+    lost = status["lost"] + status["dropped"]
     lines = [
-        f"{len(truth.t):,} samples, {sum(event.reset for event in truth.events)} impacts, "
-        f"{status['lost']} messages lost.",
-        grid(("topic", "modes right", "foot velocity error (RMS)"), rows),
+        f"{samples:,} samples, {report.happened}, {lost} messages lost.",
+        report.table,
         f"Latency from a sample in to its estimates out: median {times['p50'] * 1e6:.0f} "
         f"µs, 99th percentile {times['p99'] * 1e6:.0f} µs.",
         f"Wrote {plot}.",
     ]
-    finish(
-        as_json, scores | {"samples": len(truth.t), "step_time": times, "plot": str(plot)}, lines
-    )
+    result = {"samples": samples, "lost": lost, "step_time": times, "plot": str(plot)}
+    finish(as_json, report.scores | result, lines)

@@ -11,6 +11,7 @@ from hybridest_nodes.node import Node
 KINDS = {
     "smoother": "smoother:SmootherNode",
     "simulator": "simulator:SimulatorNode",
+    "quadruped": "quadruped:QuadrupedNode",
     "identifier": "regression:Identifier",
     "robust_fit": "regression:RobustFitter",
     "minimax": "minimax:MinimaxNode",

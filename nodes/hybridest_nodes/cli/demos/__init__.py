@@ -1,0 +1,1 @@
+"""Scoring and drawing what each demo recorded."""
