@@ -109,13 +109,16 @@ def follow(name: str, given: Given, settings: Settings) -> Track:
     return Track(position, velocity, spent / len(t))
 
 
-def tuned(name: str, given: Given, error: Callable[[Track], float]) -> Settings:
-    """Goes along each axis of the grid in turn."""
+def tuned(name: str, given: Given, error: Callable[[Track], float]) -> Track:
+    """The best track, going along each axis of the grid in turn."""
 
     @cache
+    def track(settings: Settings) -> Track:
+        return follow(name, given, settings)
+
     def cost(settings: Settings) -> float:
         try:
-            return float(np.nan_to_num(error(follow(name, given, settings)), nan=np.inf))
+            return float(np.nan_to_num(error(track(settings)), nan=np.inf))
         except RuntimeError:  # an indeterminate system
             return np.inf
 
@@ -123,4 +126,4 @@ def tuned(name: str, given: Given, error: Callable[[Track], float]) -> Settings:
     for key, values in (FILTER_GRID if name in FILTERS else SMOOTHER_GRID).items():
         best = min((best._replace(**{key: value}) for value in values), key=cost)
     print(f"{name}: {best}", file=sys.stderr)
-    return best
+    return track(best)

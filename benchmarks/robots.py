@@ -20,7 +20,7 @@ Log = Mapping[str, np.ndarray]
 LAGS = 0, 50
 PEERS = *gtsam_peers.FILTERS, *gtsam_peers.SMOOTHERS
 WALKS = ("trot", "flat"), ("trot", "slippery"), ("trot", "steps"), ("pronk", "flat")
-SECONDS, TRIAL_SECONDS = 20, 5
+SECONDS = 10
 GO1_LEGS, GO1_LOADED, GO1_WALKING = ("FR", "FL", "RR", "RL"), 100, (2.5, 21.5)
 
 
@@ -89,8 +89,8 @@ def go1() -> None:
 
     told, rows = given(urdf, "imu_link", feet, log, loaded), []
     for name in PEERS:
-        settings = gtsam_peers.tuned(name, told, lambda one: errors(one)[0])
-        rows.append((f"GTSAM {name}", "given", gtsam_peers.follow(name, told, settings)))
+        track = gtsam_peers.tuned(name, told, lambda one: errors(one)[0])
+        rows.append((f"GTSAM {name}", "given", track))
     model = Model.parse(robot_model(urdf, imu="imu_link", feet=feet))
     for lag in LAGS:
         track, down, _ = ours(model, log, feet, lag)
@@ -110,20 +110,15 @@ def walk_rows(gait: str, ground: str, model: Model) -> Iterator[list[object]]:
     t, true_velocity, true_path = log["t"], imu_velocity(log, "true_"), stack(log, "true_position")
     true_down = np.column_stack([log[f"true_{foot}_mode"] == "stance" for foot in FEET])
     told, going = given(QUADRUPED_URDF, IMU, FEET, log, true_down), t > 2
-    trial = Given(*(column[t < TRIAL_SECONDS] for column in told))
 
     def velocity_error(track: Track) -> float:
-        count = len(track.velocity)
-        return rms((track.velocity - true_velocity[:count])[going[:count]])
+        return rms((track.velocity - true_velocity)[going])
 
     def figures(track: Track) -> list[float]:
         height = odometry(track, t, t, true_path)[1]
         return [velocity_error(track), height, tracks[PEERS[0]].seconds / track.seconds]
 
-    tracks = {
-        name: gtsam_peers.follow(name, told, gtsam_peers.tuned(name, trial, velocity_error))
-        for name in PEERS
-    }
+    tracks = {name: gtsam_peers.tuned(name, told, velocity_error) for name in PEERS}
     for name, track in tracks.items():
         yield [f"GTSAM {name}", "given", "", *figures(track)]
     for lag in LAGS:

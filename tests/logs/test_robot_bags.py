@@ -114,7 +114,11 @@ def test_many_joints_and_names_that_no_formula_could_hold():
     table = read_log(write_bag([(0, "/imu", imu((1, 2, 3))), (0, "/js", state)]))
     assert [table[name][0] for name in (*odd.values(), "j1", "j79")] == [*range(6), 7, 85]
     assert table["left_hip_velocity"][0] == 101
-    for headers in list(odd), [f"{name.upper()} (rad)" for name in odd], [f"js/{name}" for name in odd]:
+    for headers in (
+        list(odd),
+        [f"{name.upper()} (rad)" for name in odd],
+        [f"js/{name}" for name in odd],
+    ):
         wanted = {"leg_1_hip": 0, "left_hip": 1, "_0": 3, "toe__a_": 4}
         assert {name: match(name, headers) for name in wanted} == wanted
 
