@@ -91,7 +91,7 @@ def go1() -> None:
     for name in PEERS:
         track = gtsam_peers.tuned(name, told, lambda one: errors(one)[0])
         rows.append((f"GTSAM {name}", "given", track))
-    model = Model.parse(robot_model(urdf, imu="imu_link", feet=feet))
+    model = robot_model(urdf, "imu_link", feet)
     for lag in LAGS:
         track, down, _ = ours(model, log, feet, lag)
         rows.append((f"Lag {lag}", 100 * np.mean((down == loaded)[walking]), track))

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hybridest.portfolio.constraints import Constraints
     from hybridest.portfolio.reversion import Basket, HeldOut, reverting_basket
     from hybridest.portfolio.sparse import Portfolio, efficient_frontier, sparse_portfolio
+    from hybridest.robots.model_file import robot_model
     from hybridest.robust.fit import RobustFit, fit, suggest_epsilon
     from hybridest.robust.subspace import SubspaceFit, subspace
     from hybridest.search.certificate import Certificate, SearchLimits, SearchState
@@ -51,6 +52,7 @@ else:
             "switching.identify": "identify",
             "switching.arx": "Arx",
             "switching.export": "arx_model",
+            "robots.model_file": "robot_model",
             "robust.fit": "RobustFit fit suggest_epsilon",
             "robust.subspace": "SubspaceFit subspace",
             "minimax.estimate": "Enclosure MinimaxFit OutlierTrial enclose minimax_fit",
@@ -96,6 +98,7 @@ __all__ = [
     "identify",
     "minimax_fit",
     "reverting_basket",
+    "robot_model",
     "smooth",
     "smooth_varpro",
     "sparse_portfolio",

@@ -17,7 +17,7 @@ def _quadruped() -> Model:
     """Made on loading, so that it is always what `hybridest robot` would write."""
     from hybridest import robot_model
 
-    return Model.parse(robot_model(QUADRUPED_URDF, imu=IMU, feet=list(FEET)))
+    return robot_model(QUADRUPED_URDF, IMU, FEET)
 
 
 def load_model(name: str | Path, folder: str | Path = ".") -> Model:

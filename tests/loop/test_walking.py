@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hybridest import Model, robot_model
+from hybridest import robot_model
 from hybridest_nodes.tables.feed import Feed
 from hybridest_sim import QUADRUPED_URDF, load_model
 from hybridest_sim.quadruped.description import FEET
@@ -12,7 +12,7 @@ from support import ask, rms
 
 
 def test_the_built_in_model_is_what_the_urdf_gives():
-    made = Model.parse(robot_model(QUADRUPED_URDF, imu="imu", feet=list(FEET)))
+    made = robot_model(QUADRUPED_URDF, "imu", FEET)
     assert load_model("quadruped").to_dict() == made.to_dict()
 
 

@@ -15,6 +15,7 @@ from hybridest_nodes.cli import (
     identifying,
     logs,
     portfolios,
+    robots,
     running,
     simulating,
     smoothing,
@@ -50,7 +51,7 @@ def _about(
 
 
 for _command in (
-    *(demo.demo, simulating.simulate, smoothing.smooth, tuning.tune),
+    *(demo.demo, robots.robot, simulating.simulate, smoothing.smooth, tuning.tune),
     *(identifying.identify, fitting.fit, fitting.subspace, guaranteed.minimax),
     *(portfolios.portfolio, portfolios.backtest),
     *(logs.inspect, logs.replay, batches.batch),

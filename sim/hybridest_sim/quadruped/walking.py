@@ -40,7 +40,8 @@ class QuadrupedSample(NamedTuple):
     """acc and gyro in the IMU's frame; JOINT, JOINT_velocity and JOINT_effort; FOOT_force."""
     state: dict[str, float]
     """The IMU's true position, velocity and attitude, and the same with base_ in front. The world
-    has z up, and the IMU starts at its origin with no yaw. base_velocity is in the base's frame."""
+    has z up, its origin where the IMU starts, and its x where the base then points. base_velocity
+    is in the base's frame."""
     feet: dict[str, str]
     """Each one's true mode: stance or swing."""
 
@@ -83,7 +84,7 @@ class Quadruped:
         self._before = self._twist(self._imu)[3:]
         self._advance(self._half)
         self._origin = data.xpos[self._imu].copy()
-        yaw = _angles(data.xmat[self._imu].reshape(3, 3))[2]
+        yaw = _angles(data.xmat[self._base].reshape(3, 3))[2]
         cos, sin = math.cos(yaw), math.sin(yaw)
         self._to_start = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
 
