@@ -6,7 +6,7 @@ from hybridest.arrays import Flags, IntMatrix, Ints, Matrix, Vector, ints
 from hybridest.dynamics.slopes import jacobian
 from hybridest.formula.machine_code import Routine, compile_routines
 from hybridest.model.equations import Equations
-from hybridest.model.formulas import positions_in
+from hybridest.model.formulas import sloping_states
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import inline
 from hybridest.native.matrices import padded
@@ -63,7 +63,7 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
         ]
         for one in parts
     ]
-    sensed = [positions_in(graph, row.values, "state") for row in equations.rows]
+    sensed = [sloping_states(graph, row.values) for row in equations.rows]
     beyond = [
         [not sensed[k] <= {*part.local} for k in own] for part, own in zip(parts, rows, strict=True)
     ]

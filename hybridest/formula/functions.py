@@ -51,6 +51,7 @@ _PLAIN: dict[str, tuple[int, Callable[..., int]]] = {
     "atan": (1, lambda graph, x: graph.apply("atan2", x, graph.one)),
     "hypot": (2, lambda graph, *sides: _norm(graph, sides)),
     "clip": (3, _clip),
+    "known": (1, lambda graph, x: graph.linked(x, [])),
 }
 _TAKES = {
     "dot": "two vectors of one size",

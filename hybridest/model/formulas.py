@@ -143,6 +143,16 @@ def positions_in(graph: Graph, formulas: Sequence[int], array: str) -> set[int]:
     return {symbol.position for symbol in graph.symbols(formulas) if symbol.array == array}
 
 
+def sloping_states(graph: Graph, formulas: Sequence[int]) -> set[int]:
+    """Those that the formulas have a slope by."""
+    return {
+        k
+        for formula in formulas
+        for k in positions_in(graph, [formula], "state")
+        if graph.derivative(formula, Symbol("state", k)) != graph.zero
+    }
+
+
 def downstream(graph: Graph, dynamics: Sequence[Nodes], states: set[int]) -> set[int]:
     """The states, and all that come to feel them."""
     needs = [positions_in(graph, laws, "state") for laws in zip(*dynamics, strict=True)]

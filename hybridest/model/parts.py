@@ -7,7 +7,14 @@ from hybridest.errors import located, require, unknown
 from hybridest.formula.graph import Graph, Symbol
 from hybridest.formula.shaped import Nodes, product, total
 from hybridest.model.declarations import Scope, shown
-from hybridest.model.formulas import Formulas, GuardedTransition, downstream, filled, positions_in
+from hybridest.model.formulas import (
+    Formulas,
+    GuardedTransition,
+    downstream,
+    filled,
+    positions_in,
+    sloping_states,
+)
 from hybridest.model.readings import CONSTRAINT, NO_PART, Row
 from hybridest.model.schema import Part
 
@@ -121,7 +128,7 @@ def find_local_states(
     graph, felt = formulas.graph, []
 
     def states_of(row: Row) -> set[int]:
-        return positions_in(graph, row.values, "state")
+        return sloping_states(graph, row.values)
 
     for number, part in enumerate(parts):
         laws = [node for flow in part.flows for node in flow]

@@ -24,7 +24,7 @@ from hybridest.formula.shaped import (
     total,
 )
 from hybridest.model.declarations import QUATERNION, Key, Kind, Quantity, Scope, Section, shown
-from hybridest.model.formulas import Formulas, positions_in
+from hybridest.model.formulas import Formulas, positions_in, sloping_states
 from hybridest.model.schema import Constraint, Measurement, Part
 
 CONSTRAINT = NO_PART = -1
@@ -120,8 +120,9 @@ class Readings:
             if isinstance(table.std, str):
                 given = parser.value(table.std)
                 require(
-                    not positions_in(graph, nodes_of(given), "state"),
-                    "it may be a formula of parameters and inputs, but not of states",
+                    not sloping_states(graph, nodes_of(given)),
+                    "it may be a formula of parameters and inputs, but not of states. For a "
+                    "state's estimate, write known(STATE).",
                 )
                 stds = [product(graph, graph.add(factor), one) for one in nodes_of(given)]
                 stds *= len(nodes) if isinstance(given, int) else 1

@@ -183,7 +183,12 @@ def _combine_quad(out: Any, p: float, a: Any, q: float, b: Any, at: int) -> None
 
 @kernel
 def _combine(out: Any, p: float, a: Any, q: float, b: Any, count: int) -> None:
-    for at in range(0, count, 4):
+    for at in range(0, count - 15, 16):
+        _combine_quad(out, p, a, q, b, at)
+        _combine_quad(out, p, a, q, b, at + 4)
+        _combine_quad(out, p, a, q, b, at + 8)
+        _combine_quad(out, p, a, q, b, at + 12)
+    for at in range(count & -16, count, 4):
         _combine_quad(out, p, a, q, b, at)
 
 
@@ -191,6 +196,10 @@ def _combine(out: Any, p: float, a: Any, q: float, b: Any, count: int) -> None:
 def combine(out: Any, p: float, a: Any, q: float, b: Any) -> None:
     """out = p a + q b, for vectors or matrices. `out` may be either of them."""
     to, first, second = pointer(out), pointer(a), pointer(b)
+    if len(out) == 8 and out.ndim == 1:
+        _combine_quad(to, p, first, q, second, 0)
+        _combine_quad(to, p, first, q, second, 4)
+        return
     if len(out) != 4:
         _combine(to, p, first, q, second, out.size)
         return
@@ -244,7 +253,9 @@ def diagonal_sizes(out: Vector, m: Matrix) -> None:
 
 @kernel
 def _copy(out: Any, a: Any, count: int) -> None:
-    for at in range(0, count, 4):
+    for at in range(0, count - 15, 16):
+        _store_tile(out, at, 4, _load_tile(a, at, 4))
+    for at in range(count & -16, count, 4):
         store(out, at, load(a, at))
 
 
@@ -261,7 +272,10 @@ def copy(out: Any, a: Any) -> None:
 @inline
 def clear(out: Any) -> None:
     zero = splat(0.0)
-    if len(out) != 4:
+    if out.ndim == 2 and len(out) != 4 and out.size % 16 == 0:
+        for at in range(0, out.size, 16):
+            _store_tile(pointer(out), at, 4, (zero, zero, zero, zero))
+    elif len(out) != 4:
         for at in range(0, out.size, 4):
             store(pointer(out), at, zero)
     elif out.ndim == 2:

@@ -7,6 +7,7 @@ from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import add_outer, dot, mix_rows, sandwich, transpose_in_place
 from hybridest.native.quads import (
     fused,
+    lane_sum,
     load,
     lowest_bit,
     nonzero_lanes,
@@ -123,33 +124,44 @@ def mix_few_rows(out: Vector, weights: Vector, m: Matrix) -> None:
     """As `mix_rows`, for weights that are mostly zero, as a sensor's slopes are."""
     if len(out) < WIDE:
         mix_rows(out, weights, m)
-    elif len(out) == 12:
-        _mix_used(pointer(out), 1.0, pointer(weights), pointer(m), 12)
     else:
         _mix_few_rows(pointer(out), pointer(weights), pointer(m), len(out))
 
 
 @inline
-def _add_square_of_12(m: Any, factor: float, a: Any, used: int) -> None:
-    p, q, r = splat(factor) * load(a, 0), splat(factor) * load(a, 4), splat(factor) * load(a, 8)
-    for row in range(used):
-        weight, at = splat(a[row]), row * 12
-        store(m, at, fused(weight, p, load(m, at)))
-        store(m, at + 4, fused(weight, q, load(m, at + 4)))
-        store(m, at + 8, fused(weight, r, load(m, at + 8)))
+def _add_square_of_8(m: Any, factor: float, a: Any) -> None:
+    left, right = splat(factor) * load(a, 0), splat(factor) * load(a, 4)
+    for row in range(0, 8, 4):
+        weights = _splat_four(a, row)
+        _store_rows(m, 8 * row, 8, _add_four(_load_rows(m, 8 * row, 8), weights, left))
+        _store_rows(m, 8 * row + 4, 8, _add_four(_load_rows(m, 8 * row + 4, 8), weights, right))
 
 
 @inline
-def add_square(m: Matrix, factor: float, a: Vector, used: int) -> None:
-    """m += factor a aᵀ, when `a` is zero from `used` on. Three tiles are a part's usual size."""
-    if len(m) == 12:
-        _add_square_of_12(pointer(m), factor, pointer(a), used)
+def add_square(m: Matrix, factor: float, a: Vector) -> None:
+    """m += factor a aᵀ. Two tiles are the size of a foot, or of a wheel."""
+    if len(m) == 8:
+        _add_square_of_8(pointer(m), factor, pointer(a))
     else:
         add_outer(m, factor, a, a)
 
 
 @inline
+def _quadratic_of_8(m: Any, v: Any, out: Any) -> float:
+    left, right, used = splat(0.0), splat(0.0), _used(v, 8)
+    while used:
+        k, used = lowest_bit(used), used & (used - 1)
+        left = fused(splat(v[k]), load(m, 8 * k), left)
+        right = fused(splat(v[k]), load(m, 8 * k + 4), right)
+    store(out, 0, left)
+    store(out, 4, right)
+    return lane_sum(fused(left, load(v, 0), right * load(v, 4)))
+
+
+@inline
 def sparse_quadratic(m: Matrix, v: Vector, scratch: Vector) -> float:
+    if len(m) == 8:
+        return _quadratic_of_8(pointer(m), pointer(v), pointer(scratch))
     mix_few_rows(scratch, v, m)
     return dot(scratch, v)
 

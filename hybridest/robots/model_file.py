@@ -23,8 +23,8 @@ BEARING = 0.15
 # What the template defines. A joint of such a name would be hidden, or hide it.
 _OWN_NAMES = (
     "t pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias gravity "
-    "contact_force imu_place imu_turn base_offset turn_rate own_velocity first_up place level "
-    "radius heading centre direction rolled sole height sole_rate force support"
+    "contact_force imu_place imu_turn base_offset axes turn_rate own_velocity first_up place level "
+    "rebound rising radius heading centre direction rolled sole height sole_rate force support"
 )
 
 Columns = str | Sequence[str] | None
@@ -116,6 +116,7 @@ def _mount(anatomy: Anatomy, extras: Extras) -> Fields:
     return fields | {
         "imu_place": anatomy.mount.place(),
         "imu_turn": anatomy.mount.turn(),
+        "axes": f"rotation({vector(anatomy.mount.at_rest().turn.as_rotvec())})",
         "mount_motion": f" + {_motion('base_offset', rates)}" if joints else "",
     }
 
@@ -147,7 +148,7 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
     return fields | {
         "direction_is": "that it points in",
         "heading_state": ", heading = 1",
-        "heading_flow": ', heading = "-rotate(imu_turn, turn_rate)[2]"',
+        "heading_flow": ', heading = "-turn_rate[2]"',
         "heading_initial": f', heading = {{ mean = "{facing}", std = 0.1 }}',
         "heading_constraint": f'facing = {{ value = "{facing} - heading", std = 0.02 }}',
         "heading_stance": ", heading = 0.01",

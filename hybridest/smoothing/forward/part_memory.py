@@ -34,6 +34,8 @@ from hybridest.smoothing.reshaping import Reshaping, move_pull, new_reshaping
 DEPENDENT = 1e-13
 # Evidence that would widen a mode by more than this share is no evidence, but added noise.
 MOST_WIDENED = 0.1
+# A mode this unlikely goes along with the Gaussian, and is not told what moved that.
+FAINT_MODE = 1e-5
 
 
 class PartMemory(Record):
@@ -205,6 +207,9 @@ def absorb_evidence(
             memory.own_information,
         )
         offset, widening = memory.offset[at], memory.widening[at]
+        if memory.chance[edge, mode] < FAINT_MODE:
+            total += memory.chance[edge, mode]
+            continue
         copy(reshaping.offset, offset)
         copy(reshaping.widening, widening)
         copy(pull, memory.pull)

@@ -73,7 +73,7 @@ def read_rows(
             misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
         if squared <= bend and explained:
             add_scaled(mean, innovation / variance, turns.along)
-            add_square(covariance, -1 / variance, turns.along, space.count)
+            add_square(covariance, -1 / variance, turns.along)
     return -(misfit + np.log(spread)) / 2
 
 

@@ -60,6 +60,8 @@ class Turns(Record):
 
     before: Vector  # by mode: the chances and survivals that the turn began with
     survived: Vector
+    switching: Matrix  # from, to: the chance of each unforeseen switch
+    heaviest: Vector  # and of the likeliest way into each
     has_looked: Ints  # by part
     chances: Vector  # by transition
     projection: Matrix
@@ -97,6 +99,8 @@ def empty_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Tu
         mean=aligned(modes, small),
         covariance=aligned(modes, small, small),
         before=np.zeros(modes),
+        switching=np.zeros((modes, modes)),
+        heaviest=np.zeros(modes),
         has_looked=ints(parts.count),
         survived=np.zeros(modes),
         chances=np.zeros(len(system.target)),

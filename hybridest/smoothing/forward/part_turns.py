@@ -11,10 +11,12 @@ from hybridest.dynamics.system import System, lateness_of
 from hybridest.native.indirect import address_for, call_entry
 from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.matrices import (
+    add_scaled,
     clear,
     combine,
     copy,
     dot,
+    scale,
     subtract,
 )
 from hybridest.native.wide import add_square, sparse_quadratic
@@ -45,7 +47,9 @@ from hybridest.smoothing.forward.part_ways import (
 )
 from hybridest.smoothing.frames import PART_SWITCH_TIME, Frames, parent_of
 
-FAINTEST_WAY, FAINT_BESIDE_A_STAY = 1e-16, 1e-7
+FAINTEST_WAY = 1e-30
+# A way is not tried if it is this much less likely than another into the same mode.
+FAINT_BESIDE_ANOTHER = 5e-4
 # Work done by `work_on_parts`.
 TAKE_TURNS, ABSORB_EVIDENCE, REMEMBER = range(3)
 
@@ -76,7 +80,7 @@ def _merge_into(
     subtract(turns.apart, mean, turns.mean[slot])
     combine(turns.mean[slot], rest, turns.mean[slot], share, mean)
     combine(turns.covariance[slot], rest, turns.covariance[slot], share, covariance)
-    add_square(turns.covariance[slot], share * rest, turns.apart, turns.space.count)
+    add_square(turns.covariance[slot], share * rest, turns.apart)
     return share
 
 
@@ -127,19 +131,31 @@ def _cross(
         turns.stage[own] = OWN if turns.stage[own] == EARLY else turns.stage[own]
 
 
+@inline
+def _weigh_switches(turns: Turns, dt: float) -> None:
+    parts, first = turns.system.parts, turns.system.parts.first_mode[turns.space.part]
+    count = parts.first_mode[turns.space.part + 1] - first
+    for own in range(count):
+        turns.heaviest[own] = turns.before[own]
+    for own in range(count):
+        leaving = turns.before[own] * switch_chance(turns.ways, first + own, dt)
+        for other in range(count):
+            turns.switching[own, other] = leaving * parts.routes[first + own, other]
+            turns.heaviest[other] = max(turns.heaviest[other], turns.switching[own, other])
+
+
 @kernel
 def _try_ways_from(turns: Turns, frame: int, edge: int, source: int, dt: float) -> None:
     system, ways, parts = turns.system, turns.ways, turns.system.parts
-    own, switch = source - parts.first_mode[turns.space.part], switch_chance(ways, source, dt)
+    own = source - parts.first_mode[turns.space.part]
     staying = turns.before[own]
-    for target in modes_of(parts, turns.space.part):
-        other = target - parts.first_mode[turns.space.part]
-        weight = turns.before[own] * switch * parts.routes[source, other]
-        if weight > max(FAINTEST_WAY, FAINT_BESIDE_A_STAY * turns.before[other]):
+    for other, target in enumerate(modes_of(parts, turns.space.part)):
+        weight = turns.switching[own, other]
+        staying -= weight
+        if weight > max(FAINTEST_WAY, FAINT_BESIDE_ANOTHER * turns.heaviest[other]):
             open_way(ways, edge, source, target, dt)
             _finish_way(turns, frame, edge, source, target, np.log(weight))
-            staying -= weight
-    if not staying > FAINTEST_WAY:
+    if not staying > max(FAINTEST_WAY, FAINT_BESIDE_ANOTHER * turns.heaviest[own]):
         return
     open_way(ways, edge, source, source, dt)
     first = system.first_exit[system.modes + source]
@@ -167,11 +183,12 @@ def _keep_modes(turns: Turns, edge: int, whole: int) -> None:
     projection = turns.projection
     for i in range(parts.locals[part]):
         clear(projection[i])
-        for j in range(i + 1):
-            for k in range(space.count):
-                projection[i, k] += (
-                    memory.inverse_t[part, j, i] * space.basis[k, parts.local[part, j]]
-                )
+        for k in range(space.count):
+            projection[i, k] = space.basis[k, parts.local[part, i]]
+    for i in range(parts.locals[part] - 1, -1, -1):
+        scale(projection[i], memory.inverse_t[part, i, i], projection[i])
+        for j in range(i):
+            add_scaled(projection[i], memory.inverse_t[part, j, i], projection[j])
     for mode in modes_of(parts, part):
         own, at = mode - parts.first_mode[part], place_of(memory, edge, mode)
         memory.chance[edge, mode] = np.exp(turns.log_weight[own] - turns.log_weight[whole])
@@ -213,6 +230,7 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
     take_rows(turns, frame, edge, part)
     open_space(turns.space, memory, frame, edge, part, turns.innovation)
     prepare_ways(turns.ways, frame, edge)
+    _weigh_switches(turns, dt)
     for source in modes_of(parts, part):
         _try_ways_from(turns, frame, edge, source, dt)
     for own in range(parts.first_mode[part + 1] - first):

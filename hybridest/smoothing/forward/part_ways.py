@@ -84,6 +84,7 @@ class Ways(Record):
 
     map_t: Matrix
     noise: Matrix
+    spread: Vector
     push: Vector
     slope: Vector
     along: Vector
@@ -110,6 +111,7 @@ def new_ways(system: System, memory: PartMemory, space: PartSpace, moved: Vector
         carried=np.zeros((most, most)),
         noise_shape=aligned(most, padded(most), padded(most)),
         noise=aligned(padded(most), padded(most)),
+        spread=aligned(padded(most)),
         point=aligned(size),
         step=aligned(size),
     )
@@ -167,11 +169,16 @@ def prepare_ways(ways: Ways, frame: int, edge: int) -> None:
                 frames.transition[frame, edge, local[i], local[j]] - (i == j) if flowing else 0.0
             )
     for k in range(parts.moved[part]):
+        clear(ways.spread)
         for i in range(parts.moved[part]):
-            for j in range(parts.moved[part]):
-                a, b = ways.carried[i, k], ways.carried[j, k]
-                shape = (i == k) * (j == k) + (a * (j == k) + b * (i == k)) / 2 + a * b * (1 / 3)
-                ways.noise_shape[k, i, j] = shape
+            ways.spread[i] = ways.carried[i, k]
+        shape = ways.noise_shape[k]
+        clear(shape)
+        add_outer(shape, 1 / 3, ways.spread, ways.spread)
+        for i in range(parts.moved[part]):
+            shape[i, k] += ways.carried[i, k] / 2
+            shape[k, i] += ways.carried[i, k] / 2
+        shape[k, k] += 1
     if parts.has_flows[part]:
         mean, t = frames.edge_mean[frame, edge], frames.time[frame] - frames.span[frame] / 2
         call(
