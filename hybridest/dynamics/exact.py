@@ -31,7 +31,7 @@ def _remember_step(system: System, mode: int, dt: float) -> int:
         for noise, share in ((steps.noise_with_jump, 1 / dt), (steps.noise, 0.0)):
             combine(series.noise_rate, 1.0, system.noise_rate[mode], share, system.jump_covariance)
             add_input_noise(system, mode, 0.0, steps.origin, 1.0, series.noise_rate)
-            discretise(series, dt, 1e-16, True)
+            discretise(series, dt, 1e-16, True, True)
             copy(noise[step], series.noise)
         copy(steps.transition_t[step], series.transition_t)
         copy(steps.integral_t[step], series.integral_t)

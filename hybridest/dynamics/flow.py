@@ -9,7 +9,7 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector, aligned
 from hybridest.dynamics.exact import recall_step, take_linear_step
-from hybridest.dynamics.series import Series, discretise, new_series
+from hybridest.dynamics.series import Series, discretise, hardly_spreads, new_series
 from hybridest.dynamics.space import as_change, confine, difference, shift
 from hybridest.dynamics.stiff import Extrapolation, new_extrapolation, stiff_step
 from hybridest.dynamics.system import System, add_input_noise, rate, rate_and_slope
@@ -38,6 +38,8 @@ from hybridest.native.wide import sparse_sandwich
 MOST_STEPS = 20_000
 # After this many explicit steps, with several times as many to go, the flow is taken to be stiff.
 EXPLICIT_STEPS = 30
+# The precision of a sensitivity whose noise is not summed exactly either.
+ROUGHLY = 1e-4
 
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _STAGES = np.array(
@@ -65,6 +67,12 @@ class Motion(Record):
     noise: Matrix
     fresh: int = 0  # those two are still the identity and zero
     extra_noise_rate: Matrix
+    # If the caller gives the variances at the start, half the first step's noise may be left for
+    # it to add there, which saves summing a series.
+    has_variance: int = 0
+    variance: Vector
+    has_early_noise: int = 0
+    early_noise: Matrix
     tolerance: float
 
     series: Series
@@ -97,6 +105,7 @@ def new_motion(system: System, tolerance: float) -> Motion:
 @inline
 def begin(motion: Motion, t: float, mode: int, x: Vector) -> None:
     motion.t, motion.mode, motion.fresh = t, mode, 1
+    motion.has_variance = motion.has_early_noise = 0
     copy(motion.x, x)
     identity(motion.transition_t)
     clear(motion.noise)
@@ -127,14 +136,23 @@ def _linearise_step(system: System, motion: Motion, h: float, precision: float) 
         copy_corner(core.slope, series.slope)
         copy_corner(core.noise_rate, series.noise_rate)
     add_input_noise(system, motion.mode, motion.t + h / 2, motion.middle, 1.0, core.noise_rate)
-    discretise(core, h, precision, system.linear[motion.mode])
+    exact = system.linear[motion.mode]
+    halved = motion.has_variance and motion.fresh and not exact
+    halved = halved and hardly_spreads(core, h, motion.variance)
+    discretise(core, h, ROUGHLY if halved else precision, exact, not halved)
     if apart:
         identity(series.transition_t)
-        scale(series.noise, h, series.noise_rate)
         copy_corner(series.transition_t, core.transition_t)
-        copy_corner(series.noise, core.noise)
+        if halved:
+            copy_corner(series.noise_rate, core.noise_rate)
+        else:
+            scale(series.noise, h, series.noise_rate)
+            copy_corner(series.noise, core.noise)
     compose(motion, series.transition_t)
-    add(motion.noise, motion.noise, series.noise)
+    if halved:
+        motion.has_early_noise = 1
+        scale(motion.early_noise, h / 2, series.noise_rate)
+    add(motion.noise, motion.noise, motion.early_noise if halved else series.noise)
 
 
 @inline
@@ -218,8 +236,7 @@ def move(system: System, motion: Motion, span: float, linearise: bool) -> None:
             _linearise_step(system, motion, span, 1e-16)
         else:
             rate_and_slope(system, mode, 0.0, motion.x, motion.rate, series.slope)
-            clear(series.noise_rate)
-            discretise(series, span, 1e-16, True)
+            discretise(series, span, 1e-16, True, False)
         mix_rows(motion.change, motion.rate, series.integral_t)
         add(motion.x, motion.x, motion.change)
     elif span > 0:

@@ -1,6 +1,8 @@
 """The exact step of dx/dt = A x + noise: Taylor series on a fraction of it, then doubling."""
 
-from hybridest.arrays import Matrix
+import numpy as np
+
+from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
@@ -14,7 +16,7 @@ from hybridest.native.matrices import (
     scale,
     transpose,
 )
-from hybridest.native.quads import lane_sum, load, magnitude, pointer, splat
+from hybridest.native.quads import fused, lane_sum, load, magnitude, pointer, splat
 from hybridest.native.record import Record
 from hybridest.native.wide import sparse_multiply
 
@@ -35,6 +37,7 @@ class Series(Record):
     integral_t: Matrix  # (∫ exp(A s) ds)ᵀ
     noise: Matrix  # ∫ exp(A s) W exp(A s)ᵀ ds
 
+    deviation: Vector
     slope_t: Matrix
     term: Matrix
     other_term: Matrix
@@ -76,8 +79,41 @@ def _has_settled(series: Series, term: Matrix) -> bool:
 
 
 @kernel
-def discretise(series: Series, h: float, precision: float, exact: bool) -> None:
-    """Only an `exact` step has its integral found, and its noise to the full precision."""
+def hardly_spreads(series: Series, h: float, variance: Vector) -> bool:
+    """Whether what one state's noise does to another within the step is nothing beside that one's
+    variance. Then it matters little when in the step the noise comes."""
+    size, deviation = len(series.slope), series.deviation
+    for k in range(series.states):
+        deviation[k] = np.sqrt(series.noise_rate[k, k])
+    for row in range(series.states):
+        total = splat(0.0)
+        for at in range(0, size, 4):
+            slopes = magnitude(load(pointer(series.slope), row * size + at))
+            total = fused(slopes, load(pointer(deviation), at), total)
+        if not lane_sum(total) ** 2 * h**3 <= SETTLED * variance[row]:
+            return False
+    return True
+
+
+@inline
+def _sum_noise(series: Series, h: float, norm: float, precision: float, exact: bool) -> None:
+    noise_term, product = series.noise_rate, series.product
+    scale(noise_term, h, noise_term)
+    copy(series.noise, noise_term)
+    bound, order, least = 1.0, 0, max(4, 2 * series.chain)
+    while (order < least or bound > precision) and order <= least + 40:
+        order += 1
+        bound *= 2 * norm * h / order
+        _times_slope(product, h / (order + 1), series.slope, noise_term)
+        add_mirrored(noise_term, series.noise, product)
+        if not exact and order >= 4 and order % 2 == 0 and _has_settled(series, noise_term):
+            break
+
+
+@kernel
+def discretise(series: Series, h: float, precision: float, exact: bool, noisy: bool) -> None:
+    """Only an `exact` step has its integral found, and its noise to the full precision. Unless it is
+    `noisy`, the noise and its rate are left alone."""
     transition_t, integral_t, noise = series.transition_t, series.integral_t, series.noise
     term, product, noise_term = series.term, series.product, series.noise_rate
     transpose(series.slope_t, series.slope)
@@ -100,24 +136,17 @@ def discretise(series: Series, h: float, precision: float, exact: bool) -> None:
         add(transition_t, transition_t, term)
         if exact:
             add_scaled(integral_t, h / (order + 1), term)
-    scale(noise_term, h, noise_term)
-    copy(noise, noise_term)
-    bound, order, least = 1.0, 0, max(4, 2 * series.chain)
-    while (order < least or bound > precision) and order <= least + 40:
-        order += 1
-        bound *= 2 * norm * h / order
-        _times_slope(product, h / (order + 1), series.slope, noise_term)
-        add_mirrored(noise_term, noise, product)
-        if not exact and order >= 4 and order % 2 == 0 and _has_settled(series, noise_term):
-            break
+    if noisy:
+        _sum_noise(series, h, norm, precision, exact)
     for _ in range(doublings):
         identity(term)
         add(term, term, transition_t)
         if exact:
             multiply(product, integral_t, term)
             add(integral_t, integral_t, product)
-        sandwich(noise_term, term, noise, product)
-        add(noise, noise, noise_term)
+        if noisy:
+            sandwich(noise_term, term, noise, product)
+            add(noise, noise, noise_term)
         multiply(product, transition_t, transition_t)
         combine(transition_t, 2.0, transition_t, 1.0, product)
     for k in range(len(transition_t)):

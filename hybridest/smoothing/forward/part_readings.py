@@ -51,7 +51,8 @@ def read_rows(
         explained = max(sparse_quadratic(covariance, normal, turns.along), 0.0)
         variance = explained + noise
         innovation = turns.innovation[own] - dot(normal, mean)
-        squared = min(innovation**2 / variance, 1e280)
+        precision = 1 / variance
+        squared = min(innovation**2 * precision, 1e280)
         turns.surprise[own] = np.nan if stage == SHARED else np.copysign(squared, innovation)
         usual = (
             _without_tails(turns, normal, variance, noise)
@@ -72,8 +73,8 @@ def read_rows(
         if usual == variance:
             misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
         if squared <= bend and explained:
-            add_scaled(mean, innovation / variance, turns.along)
-            add_square(covariance, -1 / variance, turns.along)
+            add_scaled(mean, innovation * precision, turns.along)
+            add_square(covariance, -precision, turns.along)
     return -(misfit + np.log(spread)) / 2
 
 

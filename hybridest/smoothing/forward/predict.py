@@ -15,6 +15,7 @@ from hybridest.native.matrices import (
     add_scaled,
     clear,
     copy,
+    diagonal_sizes,
     dot,
     identity,
     mix_rows,
@@ -23,7 +24,7 @@ from hybridest.native.matrices import (
     transpose,
 )
 from hybridest.native.record import Record
-from hybridest.native.wide import sparse_sandwich
+from hybridest.native.wide import WIDE, sparse_sandwich
 from hybridest.smoothing.forward.bounds import Bounding, release_drivers
 from hybridest.smoothing.forward.edges import Edges, open_edge
 from hybridest.smoothing.frames import BIRTHS, JUMP, RECOVERY, STAY, Frames, heaviest_of
@@ -107,7 +108,13 @@ def _propagate_nonlinear(predicting: Predicting, frame: int, edge: int, dt: floa
     begin(motion, frames.time[frame] - dt, predicting.edges.mode[edge], about)
     if frames.kind[frame, edge] == JUMP:
         scale(motion.extra_noise_rate, 1 / dt, predicting.system.jump_covariance)
+    covariance = frames.edge_covariance[frame, edge]
+    if len(covariance) >= WIDE:
+        motion.has_variance = 1
+        diagonal_sizes(motion.variance, covariance)
     move(predicting.system, motion, dt, True)
+    if motion.has_early_noise:
+        add(covariance, covariance, motion.early_noise)
     if predicting.guided:
         difference(frames.space, mean, mean, about)
         unwind(frames.space, mean, predicting.last_lead)
