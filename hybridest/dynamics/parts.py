@@ -6,7 +6,8 @@ from hybridest.arrays import Flags, IntMatrix, Ints, Matrix, Vector, ints
 from hybridest.dynamics.slopes import jacobian
 from hybridest.formula.machine_code import Routine, compile_routines
 from hybridest.model.equations import Equations
-from hybridest.model.formulas import sloping_states
+from hybridest.model.formulas import positions_in, sloping_states
+from hybridest.model.readings import CONSTRAINT
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import inline
 from hybridest.native.matrices import padded
@@ -28,10 +29,12 @@ class Parts(Record):
     moved: Ints  # how many of the local states its modes move
     flows_at: Ints  # each mode's rate of each moved state, with slopes
     has_flows: Flags
+    paced: Flags  # it takes a turn only at the samples that bring it something
     overlaps: IntMatrix  # whether it moves a local state of each other part
     rows: Ints  # part after part: its own, then those that it shares
     first_row: Ints
     white: Ints  # its local states, and its rows that use others too
+    brought: Flags  # by entry of `rows`: it comes with a sample, and does not hold at all of them
     place: Ints  # by entry of `rows`: its place among those, or −1
 
     # By mode.
@@ -71,6 +74,16 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
         np.where(own, size + np.cumsum(own) - 1, -1)
         for size, own in zip(sizes, beyond, strict=True)
     ]
+    brought = [
+        row.sensor != CONSTRAINT
+        or not equations.unheld_inputs.isdisjoint(positions_in(graph, row.formulas, "input"))
+        for row in equations.rows
+    ]
+    has_flows = [bool(set(rates) - {graph.zero}) for rates in flows]
+    paced = [
+        any(part.heavy_tails) and any(brought[k] for k in own) and not (flowing or part.transitions)
+        for part, own, flowing in zip(parts, rows, has_flows, strict=True)
+    ]
     resetting = [part.moved for part in parts if any(one.resets for one in part.transitions)]
     return Parts(
         count=len(parts),
@@ -84,7 +97,9 @@ def new_parts(equations: Equations, statistics: Statistics, size: int) -> Parts:
         locals=np.array(sizes),
         moved=np.array([part.moved for part in parts]),
         flows_at=np.array(compile_routines(graph, routines) if parts else []),
-        has_flows=np.array([bool(set(rates) - {graph.zero}) for rates in flows]),
+        has_flows=np.array(has_flows),
+        paced=np.array(paced),
+        brought=np.array([brought[k] for own in rows for k in own]),
         overlaps=np.reshape(overlaps, (len(parts), len(parts))),
         rows=np.array([k for own in rows for k in own]),
         first_row=np.cumsum([0, *map(len, rows)]),

@@ -112,8 +112,8 @@ def _sum_noise(series: Series, h: float, norm: float, precision: float, exact: b
 
 @kernel
 def discretise(series: Series, h: float, precision: float, exact: bool, noisy: bool) -> None:
-    """Only an `exact` step has its integral found, and its noise to the full precision. Unless it is
-    `noisy`, the noise and its rate are left alone."""
+    """Only an `exact` step has its integral found, and its noise to the full precision. Unless it
+    is `noisy`, the noise and its rate are left alone."""
     transition_t, integral_t, noise = series.transition_t, series.integral_t, series.noise
     term, product, noise_term = series.term, series.product, series.noise_rate
     transpose(series.slope_t, series.slope)

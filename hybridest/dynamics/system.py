@@ -21,6 +21,7 @@ from hybridest.dynamics.structure import (
 )
 from hybridest.formula.graph import Symbol
 from hybridest.formula.machine_code import TIME, Routine, call, compile_routines
+from hybridest.formula.shaped import scaled
 from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import entry, inline, kernel
@@ -54,6 +55,8 @@ class System(Record):
     modes: int
     sensors: int
     rows: int  # the sensors, and more: see model/readings.py
+    averages: int
+    checks: int
     space: Space
     parts: Parts
     sensing: Sensing
@@ -126,7 +129,14 @@ def compile_system(model: Model) -> System:
     parts, turns = new_parts(equations, statistics, size), len(space.rotations) > 0
 
     def by_inputs(laws: list[int]) -> list[int]:
-        rows = ([graph.derivative(law, Symbol("input", k)) for law in laws] for k in noisy.tolist())
+        rows = (
+            scaled(
+                graph,
+                equations.noise_scales.get(k, graph.one),
+                [graph.derivative(law, Symbol("input", k)) for law in laws],
+            )
+            for k in noisy.tolist()
+        )
         return [slope for row in rows for slope in padded_with_zeros(graph, row, size)]
 
     transitions = sorted(equations.transitions, key=lambda one: one.source)
@@ -155,6 +165,8 @@ def compile_system(model: Model) -> System:
         modes=modes,
         sensors=len(model.measurements),
         rows=len(equations.rows),
+        averages=len(equations.watched.averages),
+        checks=len(equations.watched.failures),
         space=space,
         parts=parts,
         sensing=sensing,

@@ -121,6 +121,16 @@ class Parser:
     def formula(self, text: str) -> int:
         return self._number(_syntax(text), 0)
 
+    def truth(self, text: str) -> int:
+        """One where the condition holds, and else zero."""
+        value = self._truth(_syntax(text), 0)
+        if not isinstance(value, int):
+            raise InputError(f"{quote(text)} compares {describe(value)}, where a number is needed")
+        return value
+
+    def knows(self, name: str) -> bool:
+        return spelling(name) in self._scope
+
     def _number(self, node: ast.expr, depth: int) -> int:
         value = self._value(node, depth)
         if not isinstance(value, int):

@@ -223,6 +223,8 @@ def declare(file: ModelFile) -> Declarations:
             values += numbers
         for name in scope.table.definitions:
             claim(scope, "definitions", name, scope.full(name))
+        for name in scope.table.averages:
+            claim(scope, "averages", name, scope.full(name))
         for name, full in list(scope.aliases.items()):
             whole = (states | inputs | parameters).get(full)
             for element in whole.elements() if whole else ():

@@ -8,6 +8,7 @@ from hybridest.formula.graph import Graph, Symbol
 from hybridest.formula.parse import check_name
 from hybridest.formula.removable import fill_removable
 from hybridest.formula.shaped import Nodes, Rotation, Value, nodes_of, total
+from hybridest.model.averages import Watched, parse_watched
 from hybridest.model.declarations import Declarations, Quantity, Section, declare, entry_at, shown
 from hybridest.model.formulas import Formulas, GuardedTransition, downstream, filled, positions_in
 from hybridest.model.parts import PartEquations, find_local_states, parse_part
@@ -35,6 +36,8 @@ class Equations:
     driven: set[int]  # the states that noisy inputs reach
     unheld_inputs: set[int]  # a row is read only when those that it uses are given
 
+    noise_scales: dict[int, int]  # by input
+    watched: Watched
     starts: list[Start]
     start_inputs: list[int]
 
@@ -115,6 +118,21 @@ def _driven_states(graph: Graph, dynamics: list[Nodes], noisy: list[Quantity]) -
     return downstream(graph, dynamics, driven) if driven else driven
 
 
+def _noise_scales(formulas: Formulas, inputs: dict[Quantity, Input]) -> dict[int, int]:
+    """These may use `dt` in continuous time too."""
+    formulas.offer("dt", formulas.graph.add(formulas.dt))
+    scales: dict[int, int] = {}
+    for scope in formulas.declared.scopes:
+        for one, entry in inputs.items():
+            if entry.noise_scale is not None and one.name in map(scope.full, scope.table.inputs):
+                with located(shown((*one.place, "noise_scale"))):
+                    require(entry.noise, "there is no noise to scale")
+                    scales |= dict.fromkeys(
+                        one.span, formulas.parser(scope).formula(entry.noise_scale)
+                    )
+    return scales
+
+
 def parse_equations(file: ModelFile) -> Equations:
     steps = [mode.next for mode in file.modes.values()] + [k.next for k in file.parts.values()]
     declared, discrete = declare(file), any(one is not None for one in steps)
@@ -161,6 +179,10 @@ def parse_equations(file: ModelFile) -> Equations:
     inputs = {one: entry for one, entry in entries.items() if isinstance(entry, Input)}
     units = {k: entry.unit for one, entry in inputs.items() if entry.unit for k in one.columns}
     starts = parse_starts(formulas)
+    scales = _noise_scales(formulas, inputs)
+    watched = parse_watched(formulas, parts)
+    means = [k for one in starts for k in one.means]
+    watched.require_unused(formulas, laws + readings.formulas("value") + published + means)
     return Equations(
         graph=graph,
         declared=declared,
@@ -177,8 +199,10 @@ def parse_equations(file: ModelFile) -> Equations:
         stated_inputs=sorted(stated),
         driven=_driven_states(graph, dynamics, [one for one in inputs if inputs[one].noise]),
         unheld_inputs={k for one, entry in inputs.items() if not entry.hold for k in one.span},
+        noise_scales=scales,
+        watched=watched,
         starts=starts,
-        start_inputs=sorted(positions_in(graph, [k for one in starts for k in one.means], "input")),
+        start_inputs=sorted(positions_in(graph, means, "input")),
         outputs=outputs,
         published=published,
         slots=formulas.slots,

@@ -38,6 +38,10 @@ class Formulas:
             for section in sections:
                 for one in (section if whole else section.with_elements()).values():
                     self._parser.define(one.name, self.value_of(section.kind, one))
+        names = [scope.full(name) for scope in declared.scopes for name in scope.table.averages]
+        self.averages = [self.new_setting() for _ in names]
+        for name, symbol in zip(names, self.averages, strict=True):
+            self._parser.define(name, self.graph.add(symbol))
         self._define()
         self.states = [self.graph.add(Symbol("state", k)) for k in range(declared.states.size)]
 
@@ -50,6 +54,13 @@ class Formulas:
             return rotations.rotation_state(self.graph, quantity.first)
         leaves = [self.graph.add(Symbol(array, k)) for k in quantity.span]
         return leaves if quantity.kind == "vector" else leaves[0]
+
+    def offer(self, name: str, value: Value) -> bool:
+        """Defines a name, unless the user has."""
+        free = not self._parser.knows(name)
+        if free:
+            self._parser.define(name, value)
+        return free
 
     def parser(self, scope: Scope) -> Parser:
         return self._parser.with_aliases(scope.aliases)

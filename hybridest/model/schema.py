@@ -43,6 +43,7 @@ class Input(Section):
     noise: Spreads = 0.0
     unit: str | None = None
     hold: bool = True
+    noise_scale: Formula | None = None
 
 
 _Size = Annotated[Size, Tag(NUMBER)]
@@ -72,6 +73,16 @@ class Constraint(Section):
     value: Formula
     std: Deviation
     spread: Spreads | None = None
+
+
+class Average(Section):
+    value: Formula
+    time: Positive
+
+
+class Check(Section):
+    fails: str
+    message: str
 
 
 class _AnyMode(Section):
@@ -154,6 +165,8 @@ class Part(Section):
     measurements: dict[str, Measurement] = Field(default_factory=dict)
     constraints: dict[str, Constraint] = Field(default_factory=dict)
     outputs: dict[str, Formula] = Field(default_factory=dict)
+    averages: dict[str, Average] = Field(default_factory=dict)
+    checks: dict[str, Check] = Field(default_factory=dict)
     noise: dict[str, Spreads] = Field(default_factory=dict)
     transitions: list[Transition] = Field(default_factory=list, max_length=limits.TRANSITIONS)
     initial: dict[str, object] = Field(default_factory=dict)
@@ -189,6 +202,8 @@ class ModelFile(Section):
     measurements: dict[str, Measurement] = Field(default_factory=dict)
     constraints: dict[str, Constraint] = Field(default_factory=dict)
     outputs: dict[str, Formula] = Field(default_factory=dict)
+    averages: dict[str, Average] = Field(default_factory=dict)
+    checks: dict[str, Check] = Field(default_factory=dict)
     noise: dict[str, Spreads] = Field(default_factory=dict)
     switching: Switching | None = None
     jumps: Jumps | None = None

@@ -22,9 +22,10 @@ GRAVITY = 9.81
 BEARING = 0.15
 # What the template defines. A joint of such a name would be hidden, or hide it.
 _OWN_NAMES = (
-    "t pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias gravity "
-    "contact_force imu_place imu_turn base_offset axes turn_rate own_velocity first_up place level "
-    "rebound rising radius heading centre direction rolled sole height sole_rate force support"
+    "t dt pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias rebound "
+    "gravity contact_force imu_place imu_turn base_offset axes turn_rate own_velocity "
+    "load acc_trouble gyro_trouble adrift doubt flex place level radius heading centre "
+    "direction rolled sole height sole_rate force support"
 )
 
 Columns = str | Sequence[str] | None
@@ -75,20 +76,28 @@ def _by_foot(name: str, formulas: Mapping[str, str], compact: bool) -> str:
     return _lines(f"{name}.{_key(foot)} = {text}" for foot, text in texts.items())
 
 
+def _imu_input(name: str, noise: float, unit: str) -> str:
+    scale = f"hypot({name}_trouble, (dt/0.004)^1.5)"
+    return _table(
+        {"size": "3", "noise": f"{noise}", "noise_scale": _text(scale), "unit": _text(unit)}
+    )
+
+
 def _inputs(robot: Robot, anatomy: Anatomy, extras: Extras, compact: bool) -> Fields:
     slides = {joint.name for joint in robot.joints.values() if joint.kind in SLIDING}
     units = {as_name(name): "m" if name in slides else "rad" for name in anatomy.joints}
     units |= {k: "m/s" if name in slides else "rad/s" for name, k in extras.velocities.items()}
     entries = {
-        "acc": '{ size = 3, noise = 0.025, unit = "m/s^2" }',
-        "gyro": '{ size = 3, noise = 0.0022, unit = "rad/s" }',
+        "acc": _imu_input("acc", 0.025, "m/s^2"),
+        "gyro": _imu_input("gyro", 0.0022, "rad/s"),
         **{name: f'{{ hold = false, unit = "{unit}" }}' for name, unit in units.items()},
         **dict.fromkeys([*extras.forces.values(), *extras.torques.values()], "{ hold = false }"),
     }
-    note = "# Each noise is a density, which allows for the shaking of a walk."
+    note = "# each noise is a density, which allows for shaking and grows over lost samples"
     if compact:
-        return {"compact_inputs": f"{note}\ninputs = {_table(entries)}"}
-    return {"inputs": _lines([note, "[inputs]", *(f"{_key(k)} = {v}" for k, v in entries.items())])}
+        return {"compact_inputs": f"inputs = {_table(entries)}  {note}"}
+    lines = (f"{_key(name)} = {entry}" for name, entry in entries.items())
+    return {"inputs": _lines([f"[inputs]  {note}", *lines])}
 
 
 def _motion(formula: str, rates: Mapping[str, str]) -> str:
@@ -103,14 +112,14 @@ def _mount(anatomy: Anatomy, extras: Extras) -> Fields:
         tracks = {as_name(joint): _key(f"{as_name(joint)}_track") for joint in joints}
         fields = {
             "mount_states": _lines(f"{k} = 2  # a joint and its rate" for k in tracks.values()),
-            "mount_flows": _lines(f'{k} = "[{j}_track[1], 0]"' for j, k in tracks.items()),
-            "mount_noise": _lines(f"{k} = [0, 3]" for k in tracks.values()),
+            "mount_flows": _lines(f'flow.{k} = "[{j}_track[1], 0]"' for j, k in tracks.items()),
+            "mount_noise": "".join(f", {k} = [0, 3]" for k in tracks.values()),
             "mount_initial": _lines(
                 f'{k} = {{ mean = "[{j}, 0]", std = [0.01, 1] }}' for j, k in tracks.items()
             ),
-            "mount_constraints": "[constraints]\n"
-            + _lines(
-                f'{k} = {{ value = "{j}_track[0] - {j}", std = 0.001 }}' for j, k in tracks.items()
+            "mount_constraints": _lines(
+                f'constraints.{k} = {{ value = "{j}_track[0] - {j}", std = 0.001 }}'
+                for j, k in tracks.items()
             ),
         }
     return fields | {
@@ -141,6 +150,7 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "centre": _by_foot("centre", {k.link: k.leg.place(k.centre) for k in feet}, compact),
         "direction": _by_foot("direction", {k.link: _direction(k) for k in feet}, compact),
         "direction_is": "of its shin",
+        "airborne": "*".join(f"p_{name}_swing" for name in radii),
     }
     if not all(foot.flat for foot in feet):
         return fields
@@ -150,7 +160,7 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "heading_state": ", heading = 1",
         "heading_flow": ', heading = "-turn_rate[2]"',
         "heading_initial": f', heading = {{ mean = "{facing}", std = 0.1 }}',
-        "heading_constraint": f'facing = {{ value = "{facing} - heading", std = 0.02 }}',
+        "heading_constraint": f'constraints.facing = {{ value = "{facing} - heading", std = 0.02 }}',
         "heading_stance": ", heading = 0.01",
         "heading_swing": ", heading = 0.2",
     }
@@ -203,14 +213,19 @@ def _check_names(anatomy: Anatomy, extras: Extras) -> None:
         )
 
 
-def _filled(robot: Robot, anatomy: Anatomy, extras: Extras, compact: bool) -> str:
+def _filled(robot: Robot, anatomy: Anatomy, extras: Extras, squeeze: int) -> str:
+    """Squeezed once, the inputs share a line. Twice, so do the feet, and no line is blank."""
     template = Template(Path(__file__).with_name("legged.toml").read_text(encoding="utf-8"))
     fields = dict.fromkeys(template.get_identifiers(), "")
     fields |= {"name": quote(anatomy.name), "imu": quote(anatomy.imu), "base": quote(anatomy.base)}
-    fields |= _inputs(robot, anatomy, extras, compact) | _mount(anatomy, extras)
-    fields |= _feet(anatomy, compact) | _extras(anatomy, extras, compact)
+    fields |= _inputs(robot, anatomy, extras, squeeze > 0) | _mount(anatomy, extras)
+    fields |= _feet(anatomy, squeeze > 1) | _extras(anatomy, extras, squeeze > 1)
     lines = (line for line in template.template.splitlines() if fields.get(line[1:], True))
-    return re.sub(r"\n{3,}", "\n\n", Template(_lines(lines) + "\n").substitute(fields))
+    return re.sub(
+        r"\n{2,}",
+        "\n" if squeeze > 1 else "\n\n",
+        Template(_lines(lines) + "\n").substitute(fields),
+    )
 
 
 def robot_model(
@@ -250,7 +265,5 @@ def robot_model(
             contact_force,
         )
         _check_names(anatomy, extras)
-        text = _filled(robot, anatomy, extras, False)
-        if text.count("\n") > MOST_LINES:
-            text = _filled(robot, anatomy, extras, True)
-        return Model.parse(text)
+        texts = [_filled(robot, anatomy, extras, squeeze) for squeeze in range(3)]
+        return Model.parse(next((k for k in texts if k.count("\n") <= MOST_LINES), texts[-1]))

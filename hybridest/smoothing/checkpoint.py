@@ -24,8 +24,18 @@ FORMAT = 1
 Saved = Mapping[str, Any]
 _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted")
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
-_OPTIONAL = ("given", "phase", "age", "wild_run", "last_wild", "vague", "directions")
-_MONITOR = ("recent", "blind", "reports", "silence", "usual_silence")
+_OPTIONAL = (
+    "given",
+    "averages",
+    "part_waited",
+    "phase",
+    "age",
+    "wild_run",
+    "last_wild",
+    "vague",
+    "directions",
+)
+_MONITOR = ("recent", "failing", "failed", "reports", "silence", "usual_silence")
 _ORDER = ("resets", "reset_mode", "reset_mean", "reset_std")
 
 
@@ -38,7 +48,16 @@ def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.
     """Of what a frame carries, without the padding."""
     views = {
         name: getattr(frames, name)[frame, ...]
-        for name in (*_FRAME, "given", "phase", "age", "wild_run", "last_wild")
+        for name in (
+            *_FRAME,
+            "given",
+            "averages",
+            "part_waited",
+            "phase",
+            "age",
+            "wild_run",
+            "last_wild",
+        )
     }
     for name in (*_MIXTURE, "vague", "directions"):
         array = getattr(frames, name)[frame, :count]

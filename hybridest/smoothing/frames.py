@@ -52,6 +52,8 @@ class Frames(Record):
     seen: IntMatrix  # whether each sensor has reported since the start
     wild_run: IntMatrix  # each sensor's wild readings in a row
     last_wild: Matrix  # and the latest of them
+    averages: Matrix
+    failing: IntMatrix  # by check
     run: Ints  # intervals since the start
     typical_interval: Vector
     phase: Vector  # the time that a map has not yet stepped through, in periods
@@ -110,6 +112,8 @@ class Frames(Record):
     part_acting: Array3  # how much of its flow acts in the next prediction
     part_offset: Array3
     part_widening: Array4
+    # Seconds since each part's last turn; then, since the last that its heavy tails were given at.
+    part_waited: Matrix
     # By mode of a part: given that one, the chance of each before it, and of the events between.
     part_ancestry: Array3
     part_events: Array3
@@ -149,6 +153,8 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
     carried: dict[str, tuple[int, ...]] = {
         "time run typical_interval phase age doubted count any_vague": (),
         "readings": (system.sensors,),
+        "averages": (system.averages,),
+        "part_waited": (2 * parts.count,),
         "seen wild_run last_wild": (sensors,),
         "part_chance part_survival part_acting": (hypotheses, switches),
         "part_offset": (hypotheses * switches, local),
@@ -161,6 +167,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
     rest: dict[str, tuple[int, ...]] = {
         "any_sequential origin span uneven opens log_likelihood": (),
         "surprise": (sensors,),
+        "failing": (system.checks,),
         "first_edge": (hypotheses,),
         "ancestry": (padded(hypotheses), padded(hypotheses)),
         "kind source next_edge share event_time folded sequential held_from absorbed": (edges,),
@@ -236,6 +243,10 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
         to.seen[slot, k] = frames.seen[frame, k]
         to.wild_run[slot, k] = frames.wild_run[frame, k]
         to.last_wild[slot, k] = frames.last_wild[frame, k]
+    for k in range(frames.averages.shape[1]):
+        to.averages[slot, k] = frames.averages[frame, k]
+    for k in range(frames.part_waited.shape[1]):
+        to.part_waited[slot, k] = frames.part_waited[frame, k]
     for k in range(frames.inputs.shape[1]):
         to.inputs[slot, k], to.given[slot, k] = frames.inputs[frame, k], frames.given[frame, k]
     for h in range(frames.count[frame]):

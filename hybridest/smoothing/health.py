@@ -25,7 +25,7 @@ from hybridest.smoothing.results import SensorHealth
 
 # With one reading to go by, a sensor's pace is not known.
 FIRST_SILENCE = 1000
-MOST_DROPPED = 0.01
+MOST_DROPPED = MOST_FAILED = 0.01
 MOST_EVENTS_A_SAMPLE = 3
 
 UNEVEN_TIMES = (
@@ -48,8 +48,30 @@ def _is_quiet(monitor: Monitor, k: int) -> bool:
     return bool(monitor.silence[k] > (max(QUIET * usual, LEAST_QUIET) if usual else FIRST_SILENCE))
 
 
+def _input_problems(model: Model, monitor: Monitor) -> list[str]:
+    """A command may be given once and for all. A sensor that drives the model must keep coming."""
+    equations, noise, problems = equations_of(model), statistics_of(model).input_noise, []
+    for k, name in enumerate(model.inputs):
+        column, unheld = len(model.measurements) + k, k in equations.unheld_inputs
+        if not monitor.reports[column]:
+            result = "and is taken as zero"
+            if k in equations.start_inputs:
+                result = "so the estimate cannot start"
+            elif unheld or k in equations.stated_inputs:
+                result = "so its sensor is not used"
+            problems.append(f"the input {name} has never been given, {result}")
+        elif (unheld or noise[k]) and _is_quiet(monitor, column):
+            problems.append(f"the input {name} has gone quiet")
+    return problems
+
+
 def judge_health(
-    model: Model, monitor: Monitor, errors: Matrix, counts: Vector, interval: float
+    model: Model,
+    monitor: Monitor,
+    errors: Matrix,
+    counts: Vector,
+    interval: float,
+    whole_log: bool = False,
 ) -> Health:
     """`errors` and `counts` are laid out as the monitor's, over the stretch to be judged, in which
     samples were typically `interval` apart."""
@@ -65,12 +87,12 @@ def judge_health(
         ratio, rejected = math.sqrt(squares / max(readings - wild, 1e-9)), wild / (readings or 1)
         sensors[name] = SensorHealth(ratio, rejected, round(readings), _is_quiet(monitor, k))
         problems += [f"{name} {sensors[name].problem}"] * (not sensors[name].healthy)
-    for k, name in enumerate(model.inputs):
-        stated = k in equations_of(model).stated_inputs
-        result = "so its sensor is not used" if stated else "and is taken as zero"
-        problems += [f"the input {name} has never been given, {result}"] * (
-            not monitor.reports[len(errors.T) + k]
-        )
+    problems += _input_problems(model, monitor)
+    samples, messages = max(counts[SAMPLES], 1), equations_of(model).watched.messages
+    for message, failing, failed in zip(messages, monitor.failing, monitor.failed, strict=True):
+        if whole_log and failed > MOST_FAILED * samples:
+            problems.append(f"for {failed / samples:.0%} of the samples, {message}")
+        problems += [message] * bool(failing and not whole_log)
     statistics = statistics_of(model)
     rate = statistics.jump_rate + statistics.switch_rate * (len(model.modes) > 1)
     if rate * interval > MOST_EVENTS_A_SAMPLE:
@@ -78,7 +100,6 @@ def judge_health(
             f"samples are {interval:.3g} s apart, but the model switches or jumps every "
             f"{1 / rate:.3g} s: check that the stamps are in seconds"
         )
-    samples = max(counts[SAMPLES], 1)
     for dropped, why in (
         (counts[LATE], "as late: raise history, or check the sensors' clocks"),
         (counts[STRAY], "for stray stamps: check the sensors' clocks"),

@@ -94,7 +94,7 @@ def smooth_table(
     errors = whole_log_errors(window.surprises, window.monitor.gate_squared)
     intervals = np.diff(table[:, 0])
     interval = float(np.median(intervals[intervals > 0])) if (intervals > 0).any() else 0.0
-    health = judge_health(model, window.monitor, errors, counts.astype(float), interval)
+    health = judge_health(model, window.monitor, errors, counts.astype(float), interval, True)
     if counts[UNEVEN]:
         warnings.warn(UNEVEN_TIMES, UnevenTimesWarning, stacklevel=3)
     states = len(model.states) + len(model.outputs)

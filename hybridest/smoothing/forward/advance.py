@@ -8,10 +8,16 @@ from hybridest.dynamics.flow import map_steps
 from hybridest.dynamics.inputs import AT_THIS_STAMP, EARLIER, NEVER, can_start, keep_to_fresh_inputs
 from hybridest.dynamics.sensing import STATED_STD, fill_further_rows
 from hybridest.dynamics.system import System, is_hybrid, set_lateness
-from hybridest.model.model import Model, statistics_of
+from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.record import Record
+from hybridest.smoothing.forward.averages import (
+    Averaging,
+    new_averaging,
+    recall_averages,
+    update_averages,
+)
 from hybridest.smoothing.forward.cross import Crossing, add_crossings
 from hybridest.smoothing.forward.edges import Edges, new_edges
 from hybridest.smoothing.forward.measure import (
@@ -68,6 +74,7 @@ class Forward(Record):
     measuring: Measuring
     recovering: Recovering
     merging: Merging
+    averaging: Averaging
     max_gap: float
     all_lasting: int
     forecasting: int = 0  # predict through anything
@@ -119,6 +126,7 @@ def new_forward(model: Model, system: System, frames: Frames, options: SmootherO
         recovering=Recovering.with_scratch(size, predicting=predicting, measuring=measuring),
         # Hypotheses born a sample apart look alike at first, and must not be merged for that.
         merging=new_merging(frames, edges, system.modes, -np.inf if spontaneous else 1e-2),
+        averaging=new_averaging(system, frames, equations_of(model)),
         max_gap=options.max_gap or 0.0,
     )
     load_rates(forward, statistics)
@@ -161,6 +169,7 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
     if dt > 0:
         switch, jump = _switch_chance(forward, dt), -np.expm1(-dt * forward.jump_rate)
     edges.count, forward.measuring.turns.memory.previous = 0, previous
+    system.parameters[system.dt_slot] = dt
     add_stays(predicting, frame, previous, dt, switch, jump)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, 0)
@@ -256,6 +265,7 @@ def _take_sample(
         now, before = frames.given[frame], frames.given[previous]
         keep_to_fresh_inputs(system.needs, system.sensing.sensor, now, before, repeated, readings)
     set_lateness(system, sample)
+    recall_averages(forward.averaging, previous, started)
 
 
 @inline
@@ -311,3 +321,5 @@ def advance(
     if origin not in (CONTINUED, AFTER_RESET):
         start(forward.starting, frame, previous, learned, reset)
         _merge(forward, frame)
+    if forward.averaging.address:
+        update_averages(forward.averaging, frame)

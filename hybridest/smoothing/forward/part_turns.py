@@ -37,6 +37,7 @@ from hybridest.smoothing.forward.part_space import (
     close_space,
     open_space,
 )
+from hybridest.smoothing.forward.part_waits import time_of_turn
 from hybridest.smoothing.forward.part_ways import (
     choose_acting,
     cross_guard,
@@ -217,7 +218,9 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
         parts.first_mode[part],
         parts.most_modes,
     )
-    dt = frames.span[frame] if frames.source[frame, edge] >= 0 else 0.0
+    dt = time_of_turn(turns, frame, edge, part)
+    if dt < 0:
+        return 0.0
     if part:
         absorb_evidence(memory, edge, part, covariance, turns.moved, True)
     turns.log_weight[whole] = turns.best = -np.inf

@@ -74,6 +74,7 @@ class Ways(Record):
     # By mode, then moved state.
     rates: Vector
     rate_slopes: Matrix
+    tail_seconds: float = 0.0
     tail_variance: Vector  # by moved state: what heavy tails added to the way's noise
     damping: Vector  # by moved state: how much more the way has than the prediction
     carried: (
@@ -272,9 +273,9 @@ def open_way(ways: Ways, edge: int, source: int, target: int, dt: float) -> None
     if parts.has_flows[part] and dt > 0:
         _follow_flows(ways, source, target, dt)
     for k in range(parts.moved[part]):
-        noise = dt * _kept(2 * ways.damping[k]) * parts.noise[target, parts.local[part, k]]
-        ways.tail_variance[k] = (TAIL**2 - 1) * noise * parts.heavy_tails[target]
-        noise += ways.tail_variance[k]
+        rate = _kept(2 * ways.damping[k]) * parts.noise[target, parts.local[part, k]]
+        ways.tail_variance[k] = (TAIL**2 - 1) * ways.tail_seconds * rate * parts.heavy_tails[target]
+        noise = dt * rate + ways.tail_variance[k]
         add_scaled(ways.noise, noise, ways.noise_shape[k])
     for i in range(parts.moved[part]):
         for j in range(parts.moved[part]):
