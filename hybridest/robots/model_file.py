@@ -24,7 +24,7 @@ BEARING = 0.15
 _OWN_NAMES = (
     "t dt pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias rebound "
     "gravity contact_force imu_place imu_turn base_offset axes turn_rate own_velocity "
-    "load acc_trouble gyro_trouble adrift doubt flex place level radius heading centre "
+    "load acc_trouble gyro_trouble adrift doubt falling place level radius heading centre "
     "direction rolled sole height sole_rate force support"
 )
 
@@ -160,7 +160,8 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "heading_state": ", heading = 1",
         "heading_flow": ', heading = "-turn_rate[2]"',
         "heading_initial": f', heading = {{ mean = "{facing}", std = 0.1 }}',
-        "heading_constraint": f'constraints.facing = {{ value = "{facing} - heading", std = 0.02 }}',
+        "heading_constraint": "constraints.facing = "
+        + _table({"value": _text(f"{facing} - heading"), "std": "0.02"}),
         "heading_stance": ", heading = 0.01",
         "heading_swing": ", heading = 0.2",
     }

@@ -8,6 +8,8 @@ import math
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
+from hybridest.native.quads import lowest_bit
+from hybridest.native.wide import nonzeros
 
 CANCELLED, CANCELLED_IN_A_STEP = 1e-12, 1e-9
 
@@ -22,7 +24,7 @@ def tidy(directions: Matrix, states: int) -> int:
     """The mask of the rows that are not zero."""
     mask = 0
     for row in range(states):
-        for k in range(states):
+        for k in range(states if nonzeros(directions[row]) else 0):
             if abs(directions[row, k]) < 1e-150:
                 directions[row, k] = 0.0
             else:
@@ -34,12 +36,13 @@ def tidy(directions: Matrix, states: int) -> int:
 def mapped(out: Matrix, rows: Matrix, a: Matrix, transposed: bool, cancelled: float) -> None:
     """out = rows a, or rows aᵀ"""
     for row in range(len(out)):
+        used = nonzeros(rows[row])
         for column in range(len(out)):
-            total = terms = 0.0
-            for k in range(len(out)):
-                if rows[row, k]:
-                    term = rows[row, k] * (a[column, k] if transposed else a[k, column])
-                    total, terms = total + term, terms + abs(term)
+            total, terms, left = 0.0, 0.0, used
+            while left:
+                k, left = lowest_bit(left), left & (left - 1)
+                term = rows[row, k] * (a[column, k] if transposed else a[k, column])
+                total, terms = total + term, terms + abs(term)
             out[row, column] = 0.0 if abs(total) <= cancelled * terms else total
 
 

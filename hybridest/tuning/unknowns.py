@@ -58,6 +58,11 @@ def _each(key: Key, levels: object, role: str) -> Iterator[Unknown]:
         yield Unknown(key, levels, role)
 
 
+def _has_spread(constraint: dict[str, Any]) -> bool:
+    std = constraint["std"]
+    return not isinstance(std, str) and bool(np.all(np.greater(constraint.get("spread", 0), std)))
+
+
 def _scope_levels(own: Key, keys: dict[str, Any], states: Sequence[str]) -> Iterator[Unknown]:
     """Those of the file's top level, or of a part."""
     modes = keys.get("modes", {"main": {}})
@@ -75,7 +80,7 @@ def _scope_levels(own: Key, keys: dict[str, Any], states: Sequence[str]) -> Iter
                 yield from _each((*place, "noise", name), level, "process")
         for name, constraint in table.get("constraints", {}).items():
             # With no spread to be judged against, a looser constraint would always seem likelier.
-            proper = place == own or len(modes) == 1 or "spread" in constraint
+            proper = place == own or len(modes) == 1 or _has_spread(constraint)
             yield from _each(
                 (*place, "constraints", name, "std"),
                 constraint["std"],

@@ -310,7 +310,11 @@ def advance(
     else:
         pause = _keep_time(forward.system, frames, frame, previous)
         too_long = sample[0] - frames.time[previous] > forward.max_gap > 0
-        if too_long and not forward.forecasting:
+        # A model that works out its own start does better by that than by a long prediction.
+        afresh = (
+            pause and len(forward.starting.deriving.starts_at) > 0 and frames.run[previous] >= 10
+        )
+        if (too_long or afresh) and not forward.forecasting:
             origin = AFTER_GAP
         elif origin in (CONTINUED, AFTER_RESET):
             source = reset_frame(forward.resetting, previous) if reset else previous

@@ -25,6 +25,7 @@ class Deriving(Record):
     restarted: int = 0
 
     value: Vector
+    added: Vector
     slope: Matrix
     slope_t: Matrix
     product: Matrix
@@ -55,20 +56,24 @@ def derive(
     directions: Matrix,
 ) -> None:
     """A rotation with a std of zero about an axis has only a
-    convention there, as a heading does, so a restart keeps the one that `mean` has."""
+    convention there, as a heading does, so a restart keeps the one that `mean` has, and is as unsure of it
+    as of the other axes."""
     system, value, variance = deriving.system, deriving.value, deriving.variance
+    added = deriving.added
     for number, address in enumerate(deriving.starts_at):
         call(address, t, mean, inputs, system.parameters, value, deriving.slope)
+        copy(added, variance)
         for at in system.space.rotations if deriving.restarted else system.space.rotations[:0]:
             exact = (variance[at] == 0) + (variance[at + 1] == 0) + (variance[at + 2] == 0)
             for axis in range(3 if deriving.sets[number, at] and exact == 1 else 0):
                 if variance[at + axis] == 0:
                     match_about_axis(value, mean, at, axis)
+                    added[at + axis] = max(variance[at], variance[at + 1], variance[at + 2])
         copy(mean, value)
         transpose(deriving.slope_t, deriving.slope)
         sandwich(covariance, deriving.slope_t, covariance, deriving.product)
         mapped(deriving.product, directions, deriving.slope_t, False, CANCELLED)
         copy(directions, deriving.product)
         for k in range(system.states):
-            covariance[k, k] += variance[k] * deriving.sets[number, k]
+            covariance[k, k] += added[k] * deriving.sets[number, k]
     confine(system.space, mean)

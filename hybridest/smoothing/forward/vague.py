@@ -125,7 +125,7 @@ def absorb(frames: Frames, edges: Edges, frame: int, edge: int, at_once: int) ->
     covariance, directions = frames.edge_covariance[frame, edge], edges.directions[edge]
     for row in range(edges.states):
         outgrown = True
-        for k in range(edges.states):
+        for k in range(edges.states if in_use(edges.vague[edge], row) else 0):
             outgrown &= directions[row, k] ** 2 <= covariance[k, k]
         if in_use(edges.vague[edge], row) and (outgrown or in_use(at_once, row)):
             make_sequential(frames, frame, edge)

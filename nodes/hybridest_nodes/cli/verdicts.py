@@ -82,6 +82,21 @@ def _judge(sensor: "SensorHealth") -> str:
     return "as large as the model says"
 
 
+def _by_vector(model: "Model", names: list[str]) -> list[str]:
+    """A vector's name stands for all its elements."""
+    from hybridest.model.model import equations_of
+
+    return [
+        name
+        for state in equations_of(model).declared.states.values()
+        for name in (
+            [state.name]
+            if {*state.coordinates} <= {*names}
+            else filter(names.__contains__, state.coordinates)
+        )
+    ]
+
+
 def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, object], list[str]]:
     from hybridest import unobserved_states
 
@@ -93,12 +108,14 @@ def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, object], 
     lines = [
         "Is the model right?",
         grid(("sensor", "errors / expected", "rejected", "its errors are"), rows),
-    ]
+    ] * bool(rows)
     lines.append(
-        f"The sensors do not observe {', '.join(hidden)}."
+        f"The sensors do not observe {', '.join(_by_vector(model, hidden))}."
         if hidden
         else "The sensors observe every state."
     )
+    checked = estimate.healthy and model.to_dict().get("checks")
+    lines += ["The model's own checks hold."] * bool(checked)
     lines += [f"Not healthy: {problem}." for problem in estimate.problems]
     judged = {"healthy": estimate.healthy, "problems": estimate.problems}
     return judged | {"health": estimate.health, "unobserved": hidden}, lines
