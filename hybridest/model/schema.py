@@ -115,6 +115,11 @@ class Jumps(Section):
     std: dict[str, Spreads]
 
 
+class Tuning(Section):
+    keep: list[str] = Field(default_factory=list)
+    within: Annotated[float, Field(gt=1, le=1e20)] | None = None
+
+
 class Transition(Section):
     source: str = Field(alias="from")
     target: str = Field(alias="to")
@@ -207,6 +212,7 @@ class ModelFile(Section):
     noise: dict[str, Spreads] = Field(default_factory=dict)
     switching: Switching | None = None
     jumps: Jumps | None = None
+    tuning: Tuning | None = None
     transitions: list[Transition] = Field(default_factory=list, max_length=limits.TRANSITIONS)
     parts: dict[str, Part] = Field(default_factory=dict)
     initial: dict[str, object] = Field(default_factory=dict)

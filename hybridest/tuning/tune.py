@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,9 +25,22 @@ from hybridest.tuning.unknowns import Unknown, held_fixed, numbers_at, reported,
 
 # The rough work is done on this many samples, and the rest only sharpen it.
 FIRST_SAMPLES = 5000
-ROUGH_ITERATIONS, FINE_ITERATIONS, POLISHES = 40, 12, 8
-REHEATS, HEAT = 4, {"process": 3.0, "sensor": 0.5}
+HEAT = {"process": 3.0, "sensor": 0.5}
 CONFOUNDED = 0.98
+
+
+class Effort(NamedTuple):
+    """The most iterations of each stage."""
+
+    rough: int
+    reheats: int
+    fine: int
+    polishes: int
+    widenings: int
+
+
+# For levels that may be anything, and for those that the model holds within some factor.
+FAR, NEAR = Effort(40, 4, 12, 8, 4), Effort(8, 0, 3, 0, 2)
 
 
 @dataclass(frozen=True)
@@ -55,11 +69,14 @@ def _first_samples(tables: list[Matrix]) -> list[Matrix]:
 
 
 def _start(
-    model: Model, unknowns: Sequence[Unknown], evaluate: Evaluate, tables: list[Matrix]
+    model: Model, unknowns: Sequence[Unknown], evaluate: Evaluate, tables: list[Matrix], near: bool
 ) -> Ascent:
     parameters = np.array([one.role == "parameter" for one in unknowns])
-    z, steps = find_scales(evaluate, model, unknowns, tables), np.where(parameters, 0.02, 0.2)
+    z = np.zeros(len(unknowns)) if near else find_scales(evaluate, model, unknowns, tables)
+    steps = np.where(parameters, 0.02, 0.2)
     ascent = Ascent(evaluate, np.array([one.prior for one in unknowns]), z, z, steps, steps / 4)
+    if near:
+        ascent.reach = np.where(parameters, np.inf, [one.reach for one in unknowns])
     ascent.restart(evaluate)
     for direction in np.eye(len(unknowns))[parameters]:
         ascent.scan(direction, (-0.4, -0.2, 0.3, 0.7))
@@ -146,6 +163,8 @@ def tune(
         f"{len(unknowns)} unknowns need at least {10 * len(unknowns)} samples",
     )
     Smoother(model, 0, options)
+    near = "within" in model.to_dict().get("tuning", {})
+    effort = NEAR if near else FAR
     started, done, rough = time.perf_counter(), 0, _first_samples(tables)
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
 
@@ -154,13 +173,13 @@ def tune(
             return lambda points: list(pool.map(likelihood, points))
 
         whole, zero = evaluator(tables), np.zeros(len(unknowns))
-        stages = [(evaluator(rough), ROUGH_ITERATIONS)]
-        ascent = _start(model, unknowns, stages[0][0], rough)
-        stages += [(whole, FINE_ITERATIONS)] * (sum(map(len, rough)) < sum(map(len, tables)))
+        stages = [(evaluator(rough), effort.rough)]
+        ascent = _start(model, unknowns, stages[0][0], rough, near)
+        stages += [(whole, effort.fine)] * (sum(map(len, rough)) < sum(map(len, tables)))
         for stage, (evaluate, most) in enumerate(stages):
             _recentre(ascent, unknowns, evaluate)
             done = _climb(ascent, most, progress, stage, len(stages))
-            for _ in range(REHEATS if stage == 0 else 0):
+            for _ in range(effort.reheats if stage == 0 else 0):
                 # Too little noise can trap the search, with every misfit put down to a lost track.
                 z, value, ascent.value = ascent.z, ascent.value, -np.inf
                 ascent.try_points([z + [HEAT.get(one.role, 0.0) for one in unknowns]])
@@ -170,9 +189,11 @@ def tune(
                 if gained < 5:
                     break
         _recentre(ascent, unknowns, whole)
-        for _ in ascent.climb(POLISHES, fine=True):
+        for _ in ascent.climb(effort.polishes, fine=True):
             pass
-        for _ in range(4):  # wide differences, so that roughness does not pass for precision
+        for _ in range(
+            effort.widenings
+        ):  # wide differences, so that roughness does not pass for precision
             _, information, spread = ascent.quadratic_model(width=10)
         before, after = (float(terms.sum()) for terms in whole([zero, ascent.z]))
         noiseless = _noiseless(unknowns, whole, ascent.z, after)
@@ -183,7 +204,12 @@ def tune(
         values,
         noiseless
         + _warnings(unknowns, covariance, values)
-        + ["the likelihood was still rising: tune the result again"] * (done == most),
+        + [
+            f"{one.name} went as far as tuning.within lets it"
+            for one, at in zip(unknowns, ascent.z, strict=True)
+            if one.role != "parameter" and abs(at) >= one.reach
+        ]
+        + ["the likelihood was still rising: tune the result again"] * (done == most and not near),
         after,
         before,
         done < most,

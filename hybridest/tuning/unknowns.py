@@ -23,6 +23,7 @@ class Unknown(NamedTuple):
     guess: float
     role: str  # parameter, sensor, process, rate, chance, jump or fixed
     parameter: str = ""
+    reach: float = 60.0  # how far a level's variable may go
 
     @property
     def name(self) -> str:
@@ -38,7 +39,7 @@ class Unknown(NamedTuple):
         return float(
             self.guess + z * (abs(self.guess) or 1)
             if self.role == "parameter"
-            else self.guess * np.exp(np.clip(z, -60, 60))
+            else self.guess * np.exp(np.clip(z, -self.reach, self.reach))
         )
 
     def slope(self, z: float) -> float:
@@ -120,12 +121,16 @@ def unknowns_of(model: Model, fit: Sequence[str], keep: Sequence[str]) -> list[U
     """The named parameters, and every level that is not zero or kept."""
     declared, places = equations_of(model).declared.parameters, parameter_places(model)
     fit = [column for name in fit for column in declared.find(name).columns]
+    settings = model.to_dict().get("tuning", {})
+    keep = [*keep, *settings.get("keep", ())]
     levels = [one for one in _levels(model) if one.guess > 0 and one.role != "fixed"]
     groups = {
         ".".join(map(str, one.key[: end + 1])) for one in levels for end in range(len(one.key))
     }
     for name in set(keep) - groups:
         raise unknown("level", name, sorted(groups))
+    if "within" in settings:
+        levels = [one._replace(reach=np.log(settings["within"])) for one in levels]
     named = [
         Unknown(places[name], model.parameters[name], "parameter", name)
         for name in dict.fromkeys(fit)

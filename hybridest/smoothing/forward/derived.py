@@ -55,9 +55,8 @@ def derive(
     covariance: Matrix,
     directions: Matrix,
 ) -> None:
-    """A rotation with a std of zero about an axis has only a
-    convention there, as a heading does, so a restart keeps the one that `mean` has, and is as unsure of it
-    as of the other axes."""
+    """A rotation with a std of zero about an axis has only a convention there, as a heading does.
+    So a restart keeps the one that `mean` has, and is as unsure of it as of the other axes."""
     system, value, variance = deriving.system, deriving.value, deriving.variance
     added = deriving.added
     for number, address in enumerate(deriving.starts_at):
