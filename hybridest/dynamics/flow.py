@@ -152,7 +152,9 @@ def _linearise_step(system: System, motion: Motion, h: float, precision: float) 
     if halved:
         motion.has_early_noise = 1
         scale(motion.early_noise, h / 2, series.noise_rate)
-    add(motion.noise, motion.noise, motion.early_noise if halved else series.noise)
+        copy(motion.noise, motion.early_noise)
+    if not halved:
+        add(motion.noise, motion.noise, series.noise)
 
 
 @inline

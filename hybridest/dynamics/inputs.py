@@ -52,10 +52,9 @@ def keep_to_fresh_inputs(
     """A row is read once a stamp, by the sample that brings the last of its inputs."""
     for row in needs.rows:
         needs.completed[row] = not repeated
+        readings[row] = 0.0 if sensors[row] == CONSTRAINT else readings[row]
     for pair, row in enumerate(needs.rows):
         needs.completed[row] |= before[needs.inputs[pair]] != AT_THIS_STAMP
     for pair, row in enumerate(needs.rows):
         if given[needs.inputs[pair]] != AT_THIS_STAMP or not needs.completed[row]:
             readings[row] = np.nan
-        elif sensors[row] == CONSTRAINT:
-            readings[row] = 0.0

@@ -83,7 +83,9 @@ def from_vector(graph: Graph, vector: Nodes) -> Rotation:
     do, squared = graph.apply, dot(graph, vector, vector)
     angle = do("sqrt", squared)
     half = do("mul", graph.add(0.5), angle)
-    ratio = _near_zero(graph, squared, 0.5, -1 / 48, do("div", do("sin", half), angle))
+    # A divisor that cannot vanish spares the search for removable points.
+    ratio = do("div", do("sin", half), do("max", angle, graph.add(SMALL)))
+    ratio = _near_zero(graph, squared, 0.5, -1 / 48, ratio)
     w = _near_zero(graph, squared, 1.0, -1 / 8, do("cos", half))
     return from_quaternion(graph, [w, *scaled(graph, ratio, vector)])
 

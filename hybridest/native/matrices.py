@@ -16,6 +16,7 @@ from hybridest.native.quads import (
     load,
     magnitude,
     pointer,
+    quad_of,
     splat,
     store,
     transposed,
@@ -122,6 +123,30 @@ def transpose_in_place(m: Matrix) -> None:
             below = _tile_columns(whole, column * size + row, size)
             _store_tile(whole, column * size + row, size, above)
             _store_tile(whole, row * size + column, size, below)
+
+
+@inline
+def set_upper_tile(out: Matrix, first: Any, second: Any, third: Any, last: float) -> None:
+    """Whole rows at a time, since a quad is slow to load from four numbers just stored."""
+    rows = (
+        quad_of(first[0], first[1], first[2], first[3]),
+        quad_of(0.0, second[0], second[1], second[2]),
+        quad_of(0.0, 0.0, third[0], third[1]),
+        quad_of(0.0, 0.0, 0.0, last),
+    )
+    _store_tile(pointer(out), 0, 4, rows)
+
+
+@inline
+def add_block(out: Matrix, first: int, a: Matrix, used: int) -> None:
+    """Adds the first `used` rows and columns of `a` to those of `out` from `first` on."""
+    whole = first + len(a) <= len(out)
+    for row in range(used):
+        for at in range(0, len(a) if whole else 0, 4):
+            to = (first + row) * len(out) + first + at
+            store(pointer(out), to, load(pointer(out), to) + load(pointer(a), row * len(a) + at))
+        for column in range(0 if whole else used):
+            out[first + row, first + column] += a[row, column]
 
 
 @inline

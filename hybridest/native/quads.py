@@ -83,6 +83,17 @@ def gather(typer: Any, start: Any, offset: Any, step: Any) -> Any:
 
 
 @intrinsic
+def quad_of(typer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        quad = _QUAD(ir.Undefined)
+        for k, number in enumerate(arguments):
+            quad = builder.insert_element(quad, number, _LANE(k))
+        return quad
+
+    return QUAD(*[types.float64] * 4), emit
+
+
+@intrinsic
 def lane(typer: Any, quad: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.extract_element(*arguments)

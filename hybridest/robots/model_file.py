@@ -25,7 +25,7 @@ _OWN_NAMES = (
     "t dt pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias rebound "
     "gravity contact_force imu_place imu_turn base_offset axes turn_rate own_velocity "
     "load acc_trouble gyro_trouble adrift doubt falling place level radius heading centre "
-    "direction rolled sole height sole_rate force support"
+    "direction rolled sole height sole_rate pressing propping"
 )
 
 Columns = str | Sequence[str] | None
@@ -184,9 +184,9 @@ def _extras(anatomy: Anatomy, extras: Extras, compact: bool) -> Fields:
         }
         definitions.append(_by_foot("sole_rate", rates, compact))
         still = "sole_rate + own_velocity + cross(turn_rate, place)"
-        stance.append(f'constraints.still = {{ value = "{still}", std = 0.4, spread = 0.5 }}')
+        stance.append(f'constraints.still = {{ value = "{still}", std = 0.3, spread = 0.33 }}')
     supports = {k.link: _support(k, extras.torques) for k in anatomy.feet if extras.torques}
-    for name, formulas, std in ("force", extras.forces, 0.8), ("support", supports, 1.5):
+    for name, formulas, std in ("pressing", extras.forces, 0.8), ("propping", supports, 1.5):
         if formulas:
             definitions.append(_by_foot(name, formulas, compact))
             for lines, usual in (stance, " - 2"), (swing, ""):

@@ -179,7 +179,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         ),
         "gain normal sizes own_gain": (edges, sensors, size),
         "scaled_innovation precision left_open": (edges, sensors),
-        "part_ancestry": (switches, parts.most_modes),
+        "part_ancestry": (switches, padded(parts.most_modes)),
         "part_events": (switches, PART_JUMP + parts.jump_size),
         "turn_gain turn_normal": (edges, turn_rows, size),
         "turn_information": (edges, turn_rows, small_size(parts)),

@@ -31,20 +31,20 @@ def test_the_smoother_follows_the_quadruped_and_loses_nothing():
         return np.array([[m["state"][f"{name}_{axis}"] for axis in "xyz"] for m in messages])
 
     error = vectors(now, "base_velocity") - vectors(truth, "base_velocity")
-    assert rms(np.linalg.norm(error, axis=1)) < 0.05
+    assert rms(np.linalg.norm(error, axis=1)) < 0.02
     ours, true = vectors(smoothed, "position")[-1], vectors(truth, "position")[-1]
-    assert np.linalg.norm(ours - true) < 0.1 * np.linalg.norm(true)
+    assert np.linalg.norm(ours - true) < 0.05 * np.linalg.norm(true)
     right = [
         (ours["probability"][f"{foot}_stance"] > 0.5) == (true["parts"][foot] == "stance")
         for ours, true in zip(smoothed, truth, strict=True)
         for foot in FEET
     ]
-    assert np.mean(right) > 0.9
+    assert np.mean(right) > 0.94
 
 
 def test_the_quadrupeds_demo_scores_itself_and_draws():
     result = ask("demo", "quadruped", "--duration", 2, "--plot", "walk.svg")
     assert (result["samples"], result["lost"]) == (1000, 0)
     assert result["smoothed"]["contact_accuracy"] > 0.9
-    assert result["now"]["velocity_error"] < 0.05
+    assert result["now"]["velocity_error"] < 0.02
     assert "Path from above" in Path("walk.svg").read_text()

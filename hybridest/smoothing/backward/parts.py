@@ -5,6 +5,7 @@ import numpy as np
 from hybridest.arrays import Ints, Vector
 from hybridest.dynamics.parts import Parts, modes_of
 from hybridest.native.kernels import kernel
+from hybridest.native.quads import fused, load, pointer, splat, store
 from hybridest.native.record import Record
 from hybridest.smoothing.backward.rows import (
     HEAD,
@@ -36,7 +37,8 @@ class PartBeliefs(Record):
 
 
 def new_part_beliefs(parts: Parts, frames: Frames, sections: Ints) -> PartBeliefs:
-    belief, earlier = np.zeros((2, len(parts.owner)))
+    belief = np.zeros(len(parts.owner))
+    earlier = np.zeros(len(belief) + frames.part_ancestry.shape[2])
     return PartBeliefs(
         parts=parts, frames=frames, sections=sections, belief=belief, earlier=earlier
     )
@@ -57,15 +59,15 @@ def step_part_beliefs(beliefs: PartBeliefs, frame: int, previous: int) -> None:
     if beliefs.frames.origin[frame] != CONTINUED:
         begin_part_beliefs(beliefs, previous)
         return
-    for part in range(parts.count):
-        first, last = parts.first_mode[part], parts.first_mode[part + 1]
-        for source in range(last - first):
-            total = 0.0
-            for mode in range(first, last):
-                total += beliefs.belief[mode] * ancestry[mode, source]
-            beliefs.earlier[first + source] = total
-    for mode in range(len(beliefs.belief)):
-        beliefs.belief[mode] = beliefs.earlier[mode]
+    belief, earlier, rows = beliefs.belief, pointer(beliefs.earlier), pointer(ancestry)
+    for part in range(parts.count):  # what overhangs a part is overwritten by the next
+        for at in range(0, ancestry.shape[1], 4):
+            total = splat(0.0)
+            for mode in modes_of(parts, part):
+                total = fused(splat(belief[mode]), load(rows, mode * ancestry.shape[1] + at), total)
+            store(earlier, parts.first_mode[part] + at, total)
+    for mode in range(len(belief)):
+        belief[mode] = beliefs.earlier[mode]
 
 
 @kernel

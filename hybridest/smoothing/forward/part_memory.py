@@ -22,6 +22,7 @@ from hybridest.native.matrices import (
     mix_rows,
     multiply,
     sandwich,
+    set_upper_tile,
     subtract,
     transpose,
 )
@@ -83,7 +84,7 @@ def new_part_memory(parts: Parts, frames: Frames, edges: Edges) -> PartMemory:
         survival=np.zeros((most, modes)),
         offset=aligned(most * modes, size),
         widening=aligned(most * modes, size, size),
-        ancestry=np.zeros((most, modes, parts.most_modes)),
+        ancestry=aligned(most, modes, frames.part_ancestry.shape[2]),
         events=np.zeros((most, modes, frames.part_events.shape[2])),
         root_t=aligned(parts.count, size, size),
         inverse_t=aligned(parts.count, size, size),
@@ -98,23 +99,54 @@ def place_of(memory: PartMemory, edge: int, mode: int) -> int:
     return edge * len(memory.first_chance) + mode
 
 
+@inline
+def _pivot(left: float, whole: float) -> tuple[float, float]:
+    """A root, and its inverse. The two are found side by side, as each is slow."""
+    if not left > max(DEPENDENT * whole, 1e-200):
+        return 0.0, 0.0
+    root = np.sqrt(left)
+    return root, root * (1 / left)
+
+
+@inline
+def _anchor_four(
+    root_t: Matrix, inverse_t: Matrix, p: Matrix, a: int, b: int, c: int, d: int
+) -> None:
+    """The same sums as for any size, kept in registers."""
+    r00, i00 = _pivot(p[a, a], p[a, a])
+    r01, r02, r03 = p[b, a] * i00, p[c, a] * i00, p[d, a] * i00
+    r11, i11 = _pivot(p[b, b] - r01 * r01, p[b, b])
+    r12, r13 = (p[c, b] - r02 * r01) * i11, (p[d, b] - r03 * r01) * i11
+    r22, i22 = _pivot(p[c, c] - r02 * r02 - r12 * r12, p[c, c])
+    r23 = (p[d, c] - r03 * r02 - r13 * r12) * i22
+    r33, i33 = _pivot(p[d, d] - r03 * r03 - r13 * r13 - r23 * r23, p[d, d])
+    i01, i12, i23 = -i11 * r01 * i00, -i22 * r12 * i11, -i33 * r23 * i22
+    i02, i13 = -i22 * (r02 * i00 + r12 * i01), -i33 * (r13 * i11 + r23 * i12)
+    i03 = -i33 * (r03 * i00 + r13 * i01 + r23 * i02)
+    set_upper_tile(root_t, (r00, r01, r02, r03), (r11, r12, r13), (r22, r23), r33)
+    set_upper_tile(inverse_t, (i00, i01, i02, i03), (i11, i12, i13), (i22, i23), i33)
+
+
 @kernel
 def anchor(memory: PartMemory, part: int, covariance: Matrix, moved: Vector) -> None:
     """Whitens by this Gaussian from now on. A state that the earlier ones fix gets zeros."""
     root_t, inverse_t, local = memory.root_t[part], memory.inverse_t[part], memory.parts.local[part]
+    for i in range(memory.parts.locals[part]):
+        memory.centre[part, i] = moved[local[i]]
+    if memory.parts.locals[part] == len(root_t) == 4:
+        _anchor_four(root_t, inverse_t, covariance, local[0], local[1], local[2], local[3])
+        return
     clear(root_t)
     clear(inverse_t)
     for i in range(memory.parts.locals[part]):
-        memory.centre[part, i] = moved[local[i]]
         for j in range(i + 1):
             left = covariance[local[i], local[j]]
             for k in range(j):
                 left -= root_t[k, i] * root_t[k, j]
             if j < i:
                 root_t[j, i] = left * inverse_t[j, j]
-            elif left > max(DEPENDENT * covariance[local[i], local[i]], 1e-200):
-                root_t[i, i] = np.sqrt(left)
-                inverse_t[i, i] = 1 / root_t[i, i]
+            else:
+                root_t[i, i], inverse_t[i, i] = _pivot(left, covariance[local[i], local[i]])
         for j in range(i):
             for k in range(j, i):
                 inverse_t[j, i] -= inverse_t[i, i] * root_t[k, i] * inverse_t[j, k]

@@ -23,10 +23,12 @@ from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
+    add_block,
     add_outer,
     add_scaled,
     clear,
     copy,
+    copy_corner,
     dot,
     identity,
     mix_rows,
@@ -34,6 +36,7 @@ from hybridest.native.matrices import (
     quadratic,
     sandwich,
 )
+from hybridest.native.quads import load, pointer, store
 from hybridest.native.record import Record
 from hybridest.smoothing.directions import see
 from hybridest.smoothing.forward.edges import Edges
@@ -83,6 +86,7 @@ class Ways(Record):
 
     noise_shape: Array3  # by moved state: the covariance that a unit of its noise ends as
 
+    whiteness: Matrix  # the covariance of (z, c) before a way
     map_t: Matrix
     noise: Matrix
     spread: Vector
@@ -163,6 +167,8 @@ def _kept(damping: float) -> float:
 def prepare_ways(ways: Ways, frame: int, edge: int) -> None:
     system, frames, part = ways.system, ways.frames, ways.space.part
     parts, local = system.parts, system.parts.local[part]
+    for i in range(len(ways.whiteness)):
+        ways.whiteness[i, i] = i < ways.space.white
     flowing = frames.source[frame, edge] >= 0 and not system.discrete
     for i in range(parts.moved[part]):
         for j in range(parts.moved[part]):
@@ -261,13 +267,11 @@ def open_way(ways: Ways, edge: int, source: int, target: int, dt: float) -> None
     memory, space, parts = ways.memory, ways.space, ways.system.parts
     at, part, white = place_of(memory, edge, source), space.part, space.white
     clear(ways.mean)
+    for k in range(0, memory.offset.shape[1], 4):
+        store(pointer(ways.mean), k, load(pointer(memory.offset[at]), k))
     clear(ways.covariance)
-    for i in range(parts.locals[part]):
-        ways.mean[i] = memory.offset[at, i]
-        for j in range(parts.locals[part]):
-            ways.covariance[i, j] = memory.widening[at, i, j]
-    for i in range(white):
-        ways.covariance[i, i] += 1
+    copy_corner(ways.covariance, memory.widening[at])
+    add(ways.covariance, ways.covariance, ways.whiteness)
     clear(ways.damping)
     clear(ways.noise)
     if parts.has_flows[part] and dt > 0:
@@ -277,9 +281,7 @@ def open_way(ways: Ways, edge: int, source: int, target: int, dt: float) -> None
         ways.tail_variance[k] = (TAIL**2 - 1) * ways.tail_seconds * rate * parts.heavy_tails[target]
         noise = dt * rate + ways.tail_variance[k]
         add_scaled(ways.noise, noise, ways.noise_shape[k])
-    for i in range(parts.moved[part]):
-        for j in range(parts.moved[part]):
-            ways.covariance[white + i, white + j] += ways.noise[i, j]
+    add_block(ways.covariance, white, ways.noise, parts.moved[part])
     for k in range(len(ways.events)):
         ways.events[k] = 0.0
     switches = parts.shown[source] != parts.shown[target]

@@ -1,0 +1,95 @@
+"""A biped with flat feet, sliding joints and its IMU on a nodding head, walked by formulas."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from hybridest import robot_model, smooth
+from support import rms
+
+RATE, STRIDE, NECK, HEAD = 400, 1.0, np.array([0, 0, 0.3]), np.array([0.1, 0, 0.1])
+SOLE = (
+    '<collision><origin xyz="0.04 0 -0.02"/>'
+    '<geometry><box size="0.2 0.1 0.04"/></geometry></collision>'
+)
+
+
+def urdf():
+    def joint(name, parent, kind, axis="0 0 1", xyz="0 0 0", shape=""):
+        return (
+            f'<link name="{name}">{shape}</link><joint name="{name}" type="{kind}">'
+            f'<parent link="{parent}"/><child link="{name}"/><axis xyz="{axis}"/>'
+            f'<origin xyz="{xyz}"/></joint>'
+        )
+
+    pieces = [joint("neck", "pelvis", "revolute", "0 1 0", "0 0 0.3")]
+    pieces.append(joint("imu", "neck", "fixed", xyz="0.1 0 0.1"))
+    for side in "lr":
+        parent, axes = "pelvis", ("1 0 0", "0 1 0", "0 0 1", "0 0 1", "0 1 0", "1 0 0")
+        for k, axis in enumerate(axes):
+            pieces.append(joint(f"{side}{k}", parent, "prismatic" if k < 3 else "revolute", axis))
+            parent = f"{side}{k}"
+        pieces.append(joint(f"{side}_foot", parent, "fixed", shape=SOLE))
+    Path("biped.urdf").write_text(f'<robot name="b"><link name="pelvis"/>{"".join(pieces)}</robot>')
+    return "biped.urdf"
+
+
+def path(t):
+    """Round a circle: the place on the ground, and the heading."""
+    heading = 0.15 * t
+    return 4 * np.c_[np.sin(heading), 1 - np.cos(heading), 0 * t], heading
+
+
+def walk(seconds=12):
+    t, rng = np.arange(-2, seconds * RATE + 2) / RATE, np.random.default_rng(0)
+    (place, heading), sway = path(t), np.sin(2 * np.pi * t / STRIDE)
+    place[:, 2] = 0.8 + 0.015 * np.cos(4 * np.pi * t / STRIDE)
+    pelvis, neck = (
+        Rotation.from_euler("ZYX", np.c_[heading, 0.03 * sway, 0.05 * sway]),
+        np.sin(3 * t) / 2,
+    )
+    head = Rotation.from_rotvec(np.outer(neck, [0, 1, 0]))
+    imu, attitude = place + pelvis.apply(NECK + head.apply(HEAD)), pelvis * head
+    push = np.gradient(np.gradient(imu, t, axis=0), t, axis=0) + [0, 0, 9.81]  # noqa: RUF005
+    acc = attitude.inv().apply(push) + rng.normal(0, 0.05, imu.shape)
+    gyro = np.pad((attitude[:-1].inv() * attitude[1:]).as_rotvec() * RATE, ((0, 1), (0, 0)))
+    gyro += rng.normal([0, 0, 0.003], 0.004, gyro.shape)
+    log = {"t": t, "neck": neck} | {f"acc_{k}": v for k, v in zip("xyz", acc.T, strict=True)}
+    log |= {f"gyro_{k}": v for k, v in zip("xyz", gyro.T, strict=True)}
+    for side, shift in ("l", 0.0), ("r", 0.5):
+        strides, phase = np.divmod(t / STRIDE + shift, 1)
+        swung = ((phase - 0.6) / 0.4).clip(0, 1)
+        foot, facing = path((strides + np.sin(np.pi * swung / 2) ** 2 + 0.3 - shift) * STRIDE)
+        turn = Rotation.from_rotvec(np.outer(facing, [0, 0, 1]))
+        foot += turn.apply([0, 0.1 - 0.4 * shift, 0]) + np.outer(
+            np.sin(np.pi * swung), [0, 0, 0.08]
+        )
+        joints = np.c_[pelvis.inv().apply(foot - place), (pelvis.inv() * turn).as_euler("ZYX")]
+        joints += rng.normal(0, 3e-4, joints.shape)
+        log |= {f"{side}{k}": joints[:, k] for k in range(6)} | {f"{side}_stands": swung == 0}
+    velocity = pelvis.inv().apply(np.gradient(place, t, axis=0))
+    log |= {"velocity": velocity, "heading": heading, "place": place}
+    return {name: column[2:-2] for name, column in log.items()}
+
+
+def test_flat_feet_and_a_moving_imu():
+    model, log = robot_model(urdf()), walk()
+    assert list(model.parts) == ["l_foot", "r_foot"] and "l_foot_heading" in model.states
+    data = {name: log[name] for name in model.inputs}
+    estimate, late = smooth(model, log["t"], data, lag=0), log["t"] > 2
+    ours = np.column_stack([estimate.columns()[f"base_velocity_{axis}"] for axis in "xyz"])
+    assert rms(np.linalg.norm(ours - log["velocity"], axis=1)[late]) < 0.03 and estimate.healthy
+    for side in "lr":
+        assert (
+            np.mean((estimate.part_mode(f"{side}_foot") == "stance") == log[f"{side}_stands"])
+            > 0.93
+        )
+    ends = np.column_stack([estimate.columns()[f"base_position_{axis}"] for axis in "xyz"])[[0, -1]]
+    assert np.linalg.norm(np.diff(ends - log["place"][[0, -1]], axis=0)) < 0.15
+    as_balls = smooth(robot_model("biped.urdf", flat=False), log["t"], data, lag=0)
+    misses = [
+        abs(one.columns()["base_attitude_yaw"][-1] - log["heading"][-1])
+        for one in (estimate, as_balls)
+    ]
+    assert misses[0] < misses[1]
