@@ -65,7 +65,7 @@ def moving_states(equations: Equations, statistics: Statistics) -> int:
     is their own."""
     graph, flows = equations.graph, equations.dynamics
     found = {k for flow in flows for k, law in enumerate(flow) if law != graph.zero}
-    found |= states_in(graph, [law for flow in flows for law in flow])
+    found |= states_in(graph, [law for flow in flows for law in flow]) | {*equations.varying_noise}
     found |= {*np.flatnonzero(np.tril(statistics.noise_rate, -1).any((0, 2))).tolist()}
     return max(found, default=0) + 1
 

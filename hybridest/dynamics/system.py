@@ -81,7 +81,7 @@ class System(Record):
     noise_step: Array3
     jump_covariance: Matrix
     noisy_inputs: Ints
-    input_noise: Vector  # of those
+    input_noise: Vector  # of those; then a one for each noise that varies, which counts as an input
     input_slopes_at: Ints  # by mode: a row for each
     input_slopes: Matrix
 
@@ -137,7 +137,8 @@ def compile_system(model: Model) -> System:
             )
             for k in noisy.tolist()
         )
-        return [slope for row in rows for slope in padded_with_zeros(graph, row, size)]
+        own = ([graph.zero] * k + [noise] for k, noise in equations.varying_noise.items())
+        return [slope for row in (*rows, *own) for slope in padded_with_zeros(graph, row, size)]
 
     transitions = sorted(equations.transitions, key=lambda one: one.source)
     guards, sources = [one.guard for one in transitions], [one.source for one in transitions]
@@ -195,9 +196,9 @@ def compile_system(model: Model) -> System:
         noise_step=aligned(modes, size, size),
         jump_covariance=aligned(size, size),
         noisy_inputs=noisy,
-        input_noise=np.zeros(len(noisy)),
+        input_noise=np.ones(len(noisy) + len(equations.varying_noise)),
         input_slopes_at=addresses[6],
-        input_slopes=aligned(len(noisy), size),
+        input_slopes=aligned(len(noisy) + len(equations.varying_noise), size),
         sensors_at=addresses[2],
         sensor_covariance=statistics.sensor_covariance.copy(),
         correlated=statistics.sensors_are_correlated,
@@ -227,7 +228,7 @@ def load_statistics(system: System, statistics: Statistics) -> None:
     system.noise_rate[:, :count, :count] = statistics.noise_rate
     system.noise_step[:, :count, :count] = statistics.noise_step
     system.jump_covariance[:count, :count] = np.diag(statistics.jump_variance)
-    system.input_noise[:] = statistics.input_noise[system.noisy_inputs]
+    system.input_noise[: len(system.noisy_inputs)] = statistics.input_noise[system.noisy_inputs]
     system.sensor_covariance[:] = statistics.sensor_covariance
     system.parts.noise[:], system.parts.rate[:] = statistics.part_noise, statistics.part_rate
     system.steps.length[:] = np.nan

@@ -61,7 +61,7 @@ _TAKES = {
     "slope": "a number or a vector, and the name of one input or state",
     "rotate": "a rotation and a vector of 3",
     "unrotate": "a rotation and a vector of 3",
-    "rotation": "a rotation vector of 3, or a quaternion of 4",
+    "rotation": "a rotation vector of 3, a quaternion of 4, or an axis and an angle",
     "upright": "a vector of 3",
     "rotvec": "a rotation",
     "inverse": "a rotation",
@@ -108,6 +108,8 @@ def call_function(graph: Graph, name: str, arguments: Sequence[Value]) -> Value:
             return rotations.rotate(graph, rotations.inverse(graph, turn), a)
         case "rotation", list() as a if len(a) == 3:
             return rotations.from_vector(graph, a)
+        case "rotation", list() as a, int() as angle if len(a) == 3:
+            return rotations.about_axis(graph, a, angle)
         case "rotation", list() as a if len(a) == 4:
             unit = scaled(graph, graph.apply("div", graph.one, _norm(graph, a)), a)
             return rotations.from_quaternion(graph, unit)

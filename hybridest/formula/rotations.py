@@ -83,11 +83,18 @@ def from_vector(graph: Graph, vector: Nodes) -> Rotation:
     do, squared = graph.apply, dot(graph, vector, vector)
     angle = do("sqrt", squared)
     half = do("mul", graph.add(0.5), angle)
-    # A divisor that cannot vanish spares the search for removable points.
-    ratio = do("div", do("sin", half), do("max", angle, graph.add(SMALL)))
-    ratio = _near_zero(graph, squared, 0.5, -1 / 48, ratio)
+    ratio = _near_zero(graph, squared, 0.5, -1 / 48, do("div", do("sin", half), angle))
     w = _near_zero(graph, squared, 1.0, -1 / 8, do("cos", half))
     return from_quaternion(graph, [w, *scaled(graph, ratio, vector)])
+
+
+def about_axis(graph: Graph, axis: Nodes, angle: int) -> Rotation:
+    do, squared = graph.apply, dot(graph, axis, axis)
+    half = do("mul", graph.add(0.5), angle)
+    sine = (
+        do("sin", half) if squared == graph.one else do("div", do("sin", half), do("sqrt", squared))
+    )
+    return from_quaternion(graph, [do("cos", half), *scaled(graph, sine, axis)])
 
 
 def upright(graph: Graph, vector: Nodes) -> Rotation:

@@ -22,7 +22,7 @@ class Watched:
     def require_unused(self, formulas: Formulas, nodes: Nodes) -> None:
         if not formulas.graph.symbols(nodes).isdisjoint(self.averages):
             raise InputError(
-                "averages: one may be used only in a std, a noise_scale, a check or an average"
+                "averages: one may be used only in a std, a noise, a check or an average"
             )
 
 

@@ -37,6 +37,7 @@ class Equations:
     unheld_inputs: set[int]  # a row is read only when those that it uses are given
 
     noise_scales: dict[int, int]  # by input
+    varying_noise: dict[int, int]  # by state
     watched: Watched
     starts: list[Start]
     start_inputs: list[int]
@@ -180,6 +181,7 @@ def parse_equations(file: ModelFile) -> Equations:
     units = {k: entry.unit for one, entry in inputs.items() if entry.unit for k in one.columns}
     starts = parse_starts(formulas)
     scales = _noise_scales(formulas, inputs)
+    varying = formulas.by_state(top, ("varying_noise",), file.varying_noise, True)
     watched = parse_watched(formulas, parts)
     means = [k for one in starts for k in one.means]
     watched.require_unused(formulas, laws + readings.formulas("value") + published + means)
@@ -200,6 +202,7 @@ def parse_equations(file: ModelFile) -> Equations:
         driven=_driven_states(graph, dynamics, [one for one in inputs if inputs[one].noise]),
         unheld_inputs={k for one, entry in inputs.items() if not entry.hold for k in one.span},
         noise_scales=scales,
+        varying_noise=varying,
         watched=watched,
         starts=starts,
         start_inputs=sorted(positions_in(graph, means, "input")),

@@ -210,6 +210,7 @@ class ModelFile(Section):
     averages: dict[str, Average] = Field(default_factory=dict)
     checks: dict[str, Check] = Field(default_factory=dict)
     noise: dict[str, Spreads] = Field(default_factory=dict)
+    varying_noise: dict[str, Formula] = Field(default_factory=dict)
     switching: Switching | None = None
     jumps: Jumps | None = None
     tuning: Tuning | None = None

@@ -10,15 +10,10 @@ from scipy.spatial.transform import Rotation
 from hybridest.arrays import Vector
 from hybridest.errors import quote, require
 from hybridest.robots.urdf import HERE, SLIDING, TURNING, Joint, Pose, Robot
+from hybridest.spelling import as_name
 
 # A URDF's right angle has few digits, but what is left of a product of exact ones is rounding.
 DECIMALS = 12
-
-
-def as_name(text: str) -> str:
-    """What a link or a joint is called in formulas."""
-    name = "".join(c if f"_{c}".isidentifier() else "_" for c in text)
-    return name if name.isidentifier() else f"_{name}"
 
 
 def number(value: float) -> str:
@@ -38,10 +33,13 @@ def _times(factor: float, formula: str) -> str:
     return {"0": "0", "1": formula, "-1": f"-{formula}"}.get(text, f"{text}*{formula}")
 
 
-def _along_axis(joint: Joint) -> str:
+def _position(joint: Joint) -> str:
     position = _times(joint.multiplier, as_name(joint.driver))
-    position = f"({position} + {number(joint.offset)})" if joint.offset else position
-    return f"[{', '.join(_times(part, position).replace('--', '') for part in joint.axis)}]"
+    return f"({position} + {number(joint.offset)})" if joint.offset else position
+
+
+def _turned(joint: Joint) -> str:
+    return f"rotation({vector(joint.axis)}, {_position(joint)})"
 
 
 def _fixed_turn(turn: Rotation) -> list[str]:
@@ -69,9 +67,9 @@ class Chain(NamedTuple):
         formula = vector(self.end.place + self.end.turn.apply(point))
         for joint in reversed(self.joints):
             if joint.kind in SLIDING:
-                formula = f"{_along_axis(joint)} + {formula}"
+                formula = f"{vector(joint.axis)}*{_position(joint)} + {formula}"
             elif formula != vector(HERE.place):
-                formula = f"rotate(rotation({_along_axis(joint)}), {formula})"
+                formula = f"rotate({_turned(joint)}, {formula})"
             formula = _moved(joint.origin, formula).removesuffix(f" + {vector(HERE.place)}")
         return formula
 
@@ -80,7 +78,7 @@ class Chain(NamedTuple):
         factors = []
         for joint in self.joints:
             factors += _fixed_turn(joint.origin.turn)
-            factors += [f"rotation({_along_axis(joint)})"] * (joint.kind in TURNING)
+            factors += [_turned(joint)] * (joint.kind in TURNING)
         return "*".join(factors + _fixed_turn(self.end.turn)) or "rotation([0, 0, 0])"
 
     def at_rest(self) -> Pose:

@@ -13,8 +13,9 @@ import numpy as np
 from hybridest.errors import located, quote, require
 from hybridest.model.model import Model
 from hybridest.robots.anatomy import Anatomy, Foot, anatomy_of
-from hybridest.robots.chains import as_name, number, vector
+from hybridest.robots.chains import number, vector
 from hybridest.robots.urdf import SLIDING, Robot, read_urdf
+from hybridest.spelling import as_name
 
 MOST_LINES, MOST_FEET = 120, 12
 GRAVITY = 9.81
@@ -24,7 +25,7 @@ BEARING = 0.15
 _OWN_NAMES = (
     "t dt pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias rebound "
     "gravity contact_force imu_place imu_turn base_offset axes turn_rate own_velocity "
-    "load acc_trouble gyro_trouble adrift doubt falling place level radius heading centre "
+    "load acc_trouble gyro_trouble adrift doubt uneven falling place level radius heading centre "
     "direction rolled sole height sole_rate pressing propping"
 )
 
@@ -141,6 +142,14 @@ def _direction(foot: Foot) -> str:
     return f"rotate({leg.turn()}, {vector(shin / np.linalg.norm(shin))})"
 
 
+def _height_variance(feet: Sequence[str]) -> str:
+    count = " + ".join(f"p_{foot}_stance" for foot in feet)
+    first, second = (
+        " + ".join(f"p_{foot}_stance*{foot}_height{power}" for foot in feet) for power in ("", "^2")
+    )
+    return f"(({count})*({second}) - ({first})^2)/max({count}, 1)^2"
+
+
 def _feet(anatomy: Anatomy, compact: bool) -> Fields:
     feet = anatomy.feet
     radii = {as_name(foot.link): number(foot.radius) for foot in feet}
@@ -150,6 +159,7 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "centre": _by_foot("centre", {k.link: k.leg.place(k.centre) for k in feet}, compact),
         "direction": _by_foot("direction", {k.link: _direction(k) for k in feet}, compact),
         "direction_is": "of its shin",
+        "height_variance": _height_variance(list(radii)),
         "airborne": "*".join(f"p_{name}_swing" for name in radii),
     }
     if not all(foot.flat for foot in feet):

@@ -78,6 +78,13 @@ def test_a_noise_scale_multiplies_the_noise():
     assert smoother.update(4, {}).now.std["v"] == pytest.approx(0.5 * 3 * 4 * 2)
 
 
+def test_varying_noise_follows_the_estimate():
+    initial = {"x": {"mean": 0, "std": 0}, "v": {"mean": -3, "std": 0}}
+    smoother = Smoother(coasting(0, varying_noise={"x": "0.1*v"}, initial=initial))
+    smoother.update(0, {})
+    assert smoother.update(4, {}).now.std == pytest.approx({"x": 0.6, "v": 0})
+
+
 def test_an_average_sets_a_std_and_a_check_judges_it():
     model = coasting(
         0,
@@ -106,6 +113,14 @@ def test_known_has_no_slope_and_slope_has_one():
     )
     state = Smoother(model).update(0, {"z": 5.0}).now.state
     assert state == pytest.approx({"x": 2, "v": 2, "rate": 8})
+
+
+@pytest.mark.parametrize("turn", ["rotation([0, 0, 2], x)", "rotation([0, 0, x])"])
+@pytest.mark.parametrize("x", [0, 1e-9, 5e-4, -0.002, 0.0039, 1])
+def test_the_slope_of_a_turn_holds_through_zero(turn, x):
+    outputs = {"rate": f"slope(rotate({turn}, [1, 0, 0]), x)"}
+    state = Smoother(coasting(outputs=outputs)).update(0, {"z": float(x)}).now.state
+    assert [state["rate_x"], state["rate_y"]] == pytest.approx([-np.sin(x), np.cos(x)], abs=1e-7)
 
 
 def lamp(**modes):

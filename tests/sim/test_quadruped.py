@@ -58,7 +58,9 @@ def test_the_imu_integrates_to_the_truth(gait):
     assert np.abs(integral(acc) - velocity[1:]).max() < 0.03
     assert np.abs(integral(velocity) - stack(log, "true_position")[1:]).max() < 0.002
     assert rms((turned[:-1].inv() * turned[1:]).as_rotvec() * 500 - gyro[1:]) < 0.03
-    assert [*stack(log, "true_position")[0], log["true_attitude_yaw"][0]] == pytest.approx([0] * 4)
+    assert [*stack(log, "true_position")[0], log["true_base_attitude_yaw"][0]] == pytest.approx(
+        [0] * 4
+    )
     assert turned.as_euler("xyz") == pytest.approx(
         stack(log, "true_attitude", ["roll", "pitch", "yaw"])
     )

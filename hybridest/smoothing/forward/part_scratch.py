@@ -60,8 +60,7 @@ class Turns(Record):
 
     before: Vector  # by mode: the chances and survivals that the turn began with
     survived: Vector
-    switching: Matrix  # from, to: the chance of each unforeseen switch
-    heaviest: Vector  # and of the likeliest way into each
+    way_chance: Matrix  # from, to; before any guard
     has_looked: Ints  # by part
     chances: Vector  # by transition
     projection: Matrix
@@ -99,8 +98,7 @@ def empty_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Tu
         mean=aligned(modes, small),
         covariance=aligned(modes, small, small),
         before=np.zeros(modes),
-        switching=np.zeros((modes, modes)),
-        heaviest=np.zeros(modes),
+        way_chance=np.zeros((modes, modes)),
         has_looked=ints(parts.count),
         survived=np.zeros(modes),
         chances=np.zeros(len(system.target)),

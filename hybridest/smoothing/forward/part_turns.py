@@ -133,30 +133,35 @@ def _cross(
 
 
 @inline
-def _weigh_switches(turns: Turns, dt: float) -> None:
+def _weigh_ways(turns: Turns, dt: float) -> None:
+    """A way that is too faint to try gives its chance to the likeliest into the same mode."""
     parts, first = turns.system.parts, turns.system.parts.first_mode[turns.space.part]
-    count = parts.first_mode[turns.space.part + 1] - first
-    for own in range(count):
-        turns.heaviest[own] = turns.before[own]
+    count, chance = parts.first_mode[turns.space.part + 1] - first, turns.way_chance
     for own in range(count):
         leaving = turns.before[own] * switch_chance(turns.ways, first + own, dt)
         for other in range(count):
-            turns.switching[own, other] = leaving * parts.routes[first + own, other]
-            turns.heaviest[other] = max(turns.heaviest[other], turns.switching[own, other])
+            chance[own, other] = leaving * parts.routes[first + own, other]
+        chance[own, own] = turns.before[own] - (leaving if count > 1 else 0.0)
+    for other in range(count):
+        likeliest = 0
+        for own in range(count):
+            likeliest = own if chance[own, other] > chance[likeliest, other] else likeliest
+        for own in range(count):
+            if chance[own, other] < FAINT_BESIDE_ANOTHER * chance[likeliest, other]:
+                chance[likeliest, other] += chance[own, other]
+                chance[own, other] = 0.0
 
 
 @kernel
 def _try_ways_from(turns: Turns, frame: int, edge: int, source: int, dt: float) -> None:
     system, ways, parts = turns.system, turns.ways, turns.system.parts
     own = source - parts.first_mode[turns.space.part]
-    staying = turns.before[own]
     for other, target in enumerate(modes_of(parts, turns.space.part)):
-        weight = turns.switching[own, other]
-        staying -= weight
-        if weight > max(FAINTEST_WAY, FAINT_BESIDE_ANOTHER * turns.heaviest[other]):
+        if other != own and turns.way_chance[own, other] > FAINTEST_WAY:
             open_way(ways, edge, source, target, dt)
-            _finish_way(turns, frame, edge, source, target, np.log(weight))
-    if not staying > max(FAINTEST_WAY, FAINT_BESIDE_ANOTHER * turns.heaviest[own]):
+            _finish_way(turns, frame, edge, source, target, np.log(turns.way_chance[own, other]))
+    staying = turns.way_chance[own, own]
+    if not staying > FAINTEST_WAY:
         return
     open_way(ways, edge, source, source, dt)
     first = system.first_exit[system.modes + source]
@@ -233,7 +238,7 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
     take_rows(turns, frame, edge, part)
     open_space(turns.space, memory, frame, edge, part, turns.innovation)
     prepare_ways(turns.ways, frame, edge)
-    _weigh_switches(turns, dt)
+    _weigh_ways(turns, dt)
     for source in modes_of(parts, part):
         _try_ways_from(turns, frame, edge, source, dt)
     for own in range(parts.first_mode[part + 1] - first):

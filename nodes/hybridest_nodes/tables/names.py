@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 from hybridest.errors import InputError, quote, unknown
+from hybridest.spelling import as_name
 
 _BRACKETED = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]\s*$")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
@@ -31,16 +32,10 @@ def plain(name: str) -> str:
     return _folded(split_unit(name)[0].rstrip(" :*"))
 
 
-def spelt(name: str) -> str:
-    """As a model spells a joint whose name a formula could not hold."""
-    letters = "".join(c if f"_{c}".isidentifier() else "_" for c in name)
-    return letters if letters.isidentifier() else f"_{letters}"
-
-
 def _spellings(name: str) -> set[str]:
     """With and without a unit, and from each slash on, since a topic may come first."""
     ends = [one.split("/") for one in (name, split_unit(name)[0])]
-    return {spelt("/".join(parts[k:])) for parts in ends for k in range(len(parts))}
+    return {as_name("/".join(parts[k:])) for parts in ends for k in range(len(parts))}
 
 
 def match(wanted: str, names: Sequence[str]) -> int | None:
@@ -75,9 +70,9 @@ def not_found(name: str, column: str, names: Iterable[str], joints: Collection[s
     elif joints:
         listed = ", ".join(map(quote, list(joints)[:24])) + ", ..." * (len(joints) > 24)
         stem, _, array = column.rpartition("_")
-        if array in ("velocity", "effort") and stem in map(spelt, joints):
+        if array in ("velocity", "effort") and stem in map(as_name, joints):
             cause = f"no column {quote(column)}: the JointState messages give no {array} for it."
-        elif column in map(spelt, joints):
+        elif column in map(as_name, joints):
             cause = f"no column {quote(column)}: the JointState messages give no position for it."
         elif "/" not in column:
             cause = f"no column or joint {quote(column)}. The JointState messages name {listed}."

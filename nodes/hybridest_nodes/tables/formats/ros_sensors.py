@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
+from hybridest.spelling import as_name
 from hybridest_nodes.message import Message
-from hybridest_nodes.tables.names import spelt
 
 IMU, JOINT_STATE = "sensor_msgs/msg/Imu", "sensor_msgs/msg/JointState"
 _IMU_VECTORS = {"acc": "linear_acceleration", "gyro": "angular_velocity"}
@@ -26,8 +26,8 @@ def imu_fields(imu: Any) -> dict[str, float]:
 @lru_cache(1024)
 def _field_names(joints: tuple[str, ...]) -> list[str]:
     """Joints that would be spelt alike stay as they are."""
-    counts = Counter(map(spelt, joints))
-    return [spelt(joint) if counts[spelt(joint)] == 1 else joint for joint in joints]
+    counts = Counter(map(as_name, joints))
+    return [as_name(joint) if counts[as_name(joint)] == 1 else joint for joint in joints]
 
 
 def joint_fields(state: Any, topic: str, notes: dict[str, None]) -> dict[str, float]:
