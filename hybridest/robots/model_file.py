@@ -25,7 +25,7 @@ BEARING = 0.15
 _OWN_NAMES = (
     "t dt pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias rebound "
     "gravity contact_force imu_place imu_turn base_offset axes turn_rate own_velocity "
-    "load acc_trouble gyro_trouble adrift doubt uneven falling place level radius heading centre "
+    "load acc_trouble gyro_trouble adrift doubt uneven sloping falling place level radius heading centre "
     "direction rolled sole height sole_rate pressing propping"
 )
 
@@ -160,6 +160,7 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "direction": _by_foot("direction", {k.link: _direction(k) for k in feet}, compact),
         "direction_is": "of its shin",
         "height_variance": _height_variance(list(radii)),
+        "free_levels": ", ".join(f'{_key(f"{name}_level")} = "0.5*sloping"' for name in radii),
         "airborne": "*".join(f"p_{name}_swing" for name in radii),
     }
     if not all(foot.flat for foot in feet):
@@ -172,7 +173,7 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "heading_initial": f', heading = {{ mean = "{facing}", std = 0.1 }}',
         "heading_constraint": "constraints.facing = "
         + _table({"value": _text(f"{facing} - heading"), "std": "0.02"}),
-        "heading_stance": ", heading = 0.01",
+        "heading_stance": ", heading = 0.002",
         "heading_swing": ", heading = 0.2",
     }
 
