@@ -24,9 +24,9 @@ BEARING = 0.15
 # What the template defines. A joint of such a name would be hidden, or hide it.
 _OWN_NAMES = (
     "t dt pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias rebound "
-    "gravity contact_force imu_place imu_turn base_offset axes turn_rate own_velocity "
-    "load acc_trouble gyro_trouble adrift doubt uneven sloping falling place level radius heading centre "
-    "direction rolled sole height sole_rate pressing propping"
+    "gravity least_step contact_force imu_place imu_turn base_offset axes turn_rate own_velocity "
+    "load acc_trouble gyro_trouble adrift doubt uneven sloping falling place level radius heading "
+    "centre direction rolled sole height off_level standing settled sole_rate pressing propping"
 )
 
 Columns = str | Sequence[str] | None
@@ -143,9 +143,9 @@ def _direction(foot: Foot) -> str:
 
 
 def _height_variance(feet: Sequence[str]) -> str:
-    count = " + ".join(f"p_{foot}_stance" for foot in feet)
+    count = " + ".join(f"{foot}_settled" for foot in feet)
     first, second = (
-        " + ".join(f"p_{foot}_stance*{foot}_height{power}" for foot in feet) for power in ("", "^2")
+        " + ".join(f"{foot}_settled*{foot}_height{power}" for foot in feet) for power in ("", "^2")
     )
     return f"(({count})*({second}) - ({first})^2)/max({count}, 1)^2"
 
@@ -160,7 +160,10 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "direction": _by_foot("direction", {k.link: _direction(k) for k in feet}, compact),
         "direction_is": "of its shin",
         "height_variance": _height_variance(list(radii)),
-        "free_levels": ", ".join(f'{_key(f"{name}_level")} = "0.5*sloping"' for name in radii),
+        "free_levels": ", ".join(
+            f'{_key(f"{name}_level")} = "0.5*sloping + where({name}_off_level > least_step, 5*{name}_settled, 0)"'
+            for name in radii
+        ),
         "airborne": "*".join(f"p_{name}_swing" for name in radii),
     }
     if not all(foot.flat for foot in feet):
@@ -172,9 +175,9 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "heading_flow": ', heading = "-turn_rate[2]"',
         "heading_initial": f', heading = {{ mean = "{facing}", std = 0.1 }}',
         "heading_constraint": "constraints.facing = "
-        + _table({"value": _text(f"{facing} - heading"), "std": "0.02"}),
+        + _table({"value": _text(f"{facing} - heading"), "std": "0.005"}),
         "heading_stance": ", heading = 0.002",
-        "heading_swing": ", heading = 0.2",
+        "heading_swing": ", heading = 0.03",
     }
 
 

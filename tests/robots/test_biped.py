@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 from hybridest import robot_model, smooth
@@ -35,16 +36,16 @@ def urdf():
     return "biped.urdf"
 
 
-def path(t):
+def path(t, slope):
     """Round a circle: the place on the ground, and the heading."""
     heading = 0.15 * t
-    return 4 * np.c_[np.sin(heading), 1 - np.cos(heading), 0 * t], heading
+    return 4 * np.c_[np.sin(heading), 1 - np.cos(heading), slope * heading], heading
 
 
-def walk(seconds=12):
+def walk(seconds=12, slope=0.0):
     t, rng = np.arange(-2, seconds * RATE + 2) / RATE, np.random.default_rng(0)
-    (place, heading), sway = path(t), np.sin(2 * np.pi * t / STRIDE)
-    place[:, 2] = 0.8 + 0.015 * np.cos(4 * np.pi * t / STRIDE)
+    (place, heading), sway = path(t, slope), np.sin(2 * np.pi * t / STRIDE)
+    place[:, 2] += 0.8 + 0.015 * np.cos(4 * np.pi * t / STRIDE)
     pelvis, neck = (
         Rotation.from_euler("ZYX", np.c_[heading, 0.03 * sway, 0.05 * sway]),
         np.sin(3 * t) / 2,
@@ -60,7 +61,9 @@ def walk(seconds=12):
     for side, shift in ("l", 0.0), ("r", 0.5):
         strides, phase = np.divmod(t / STRIDE + shift, 1)
         swung = ((phase - 0.6) / 0.4).clip(0, 1)
-        foot, facing = path((strides + np.sin(np.pi * swung / 2) ** 2 + 0.3 - shift) * STRIDE)
+        foot, facing = path(
+            (strides + np.sin(np.pi * swung / 2) ** 2 + 0.3 - shift) * STRIDE, slope
+        )
         turn = Rotation.from_rotvec(np.outer(facing, [0, 0, 1]))
         foot += turn.apply([0, 0.1 - 0.4 * shift, 0]) + np.outer(
             np.sin(np.pi * swung), [0, 0, 0.08]
@@ -93,3 +96,13 @@ def test_flat_feet_and_a_moving_imu():
         for one in (estimate, as_balls)
     ]
     assert misses[0] < misses[1]
+
+
+@pytest.mark.parametrize("riser", [0.02, 0.06, 0.17, -0.17])
+def test_stairs_of_any_height_are_climbed(riser):
+    model, log = robot_model(urdf()), walk(8, riser / 0.3)
+    estimate = smooth(model, log["t"], {name: log[name] for name in model.inputs}, lag=0)
+    ours, late = estimate.columns(), log["t"] > 1
+    miss = abs(np.diff((ours["base_position_z"] - log["place"][:, 2])[late][[0, -1]])[0])
+    assert miss < min(0.12, 2.5 * ours["base_position_z_std"][-1]) and estimate.healthy
+    assert rms((ours["base_velocity_x"] - log["velocity"][:, 0])[late]) < 0.02

@@ -186,8 +186,9 @@ def test_a_bad_urdf_or_name_is_refused_with_its_cause(pieces, options, cause):
 def test_a_missing_joint_column_is_named():
     model = robot_model(QUADRUPED_URDF)
     model.save("robot.toml")
-    names = ["t", *(name for name in model.inputs if name != "hl_knee")]
+    names = ["t", *(name for name in model.inputs if name != "hl_knee"), "hl_knee_effort"]
     Path("log.csv").write_text(
         "\n".join(map(",".join, [names, "0" * len(names), "1" * len(names)]))
     )
-    assert 'unknown column "hl_knee"' in refusal("smooth", "log.csv", "--model", "robot.toml")
+    message = refusal("smooth", "log.csv", "--model", "robot.toml")
+    assert 'unknown column "hl_knee"' in message and "effort" not in message

@@ -64,7 +64,8 @@ def match(wanted: str, names: Sequence[str]) -> int | None:
 
 def not_found(name: str, column: str, names: Iterable[str], joints: Collection[str] = ()) -> str:
     """In a bag, the nearest name is often another leg's, so the joints are listed instead."""
-    cause = str(unknown("column", column, names))
+    others = f"{column}_velocity", f"{column}_effort"  # near in name only
+    cause = str(unknown("column", column, (one for one in names if one not in others)))
     if column.startswith(("acc_", "gyro_")) and joints:
         cause = f"no column {quote(column)}: no topic that was read has it in Imu messages."
     elif joints:
