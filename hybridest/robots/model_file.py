@@ -150,6 +150,11 @@ def _height_variance(feet: Sequence[str]) -> str:
     return f"(({count})*({second}) - ({first})^2)/max({count}, 1)^2"
 
 
+def _free_level(foot: str) -> str:
+    stepped = f"where({foot}_off_level > least_step, 5*{foot}_settled, 0)"
+    return f'{_key(f"{foot}_level")} = "0.5*sloping + {stepped}"'
+
+
 def _feet(anatomy: Anatomy, compact: bool) -> Fields:
     feet = anatomy.feet
     radii = {as_name(foot.link): number(foot.radius) for foot in feet}
@@ -160,10 +165,7 @@ def _feet(anatomy: Anatomy, compact: bool) -> Fields:
         "direction": _by_foot("direction", {k.link: _direction(k) for k in feet}, compact),
         "direction_is": "of its shin",
         "height_variance": _height_variance(list(radii)),
-        "free_levels": ", ".join(
-            f'{_key(f"{name}_level")} = "0.5*sloping + where({name}_off_level > least_step, 5*{name}_settled, 0)"'
-            for name in radii
-        ),
+        "free_levels": ", ".join(map(_free_level, radii)),
         "airborne": "*".join(f"p_{name}_swing" for name in radii),
     }
     if not all(foot.flat for foot in feet):

@@ -72,7 +72,7 @@ def walk(seconds=12, slope=0.0):
         joints += rng.normal(0, 3e-4, joints.shape)
         log |= {f"{side}{k}": joints[:, k] for k in range(6)} | {f"{side}_stands": swung == 0}
     velocity = pelvis.inv().apply(np.gradient(place, t, axis=0))
-    log |= {"velocity": velocity, "heading": heading, "place": place}
+    log |= {"velocity": velocity, "place": place}
     return {name: column[2:-2] for name, column in log.items()}
 
 
@@ -90,12 +90,17 @@ def test_flat_feet_and_a_moving_imu():
         )
     ends = np.column_stack([estimate.columns()[f"base_position_{axis}"] for axis in "xyz"])[[0, -1]]
     assert np.linalg.norm(np.diff(ends - log["place"][[0, -1]], axis=0)) < 0.15
-    as_balls = smooth(robot_model("biped.urdf", flat=False), log["t"], data, lag=0)
-    misses = [
-        abs(one.columns()["base_attitude_yaw"][-1] - log["heading"][-1])
-        for one in (estimate, as_balls)
-    ]
-    assert misses[0] < misses[1]
+
+
+def test_flat_feet_hold_the_heading_of_a_robot_that_stands():
+    t, rng = np.arange(6000) / 200, np.random.default_rng(0)
+    pose = {"acc_z": 9.81, "gyro_z": 0.003, "l1": 0.1, "r1": -0.1, "l2": -0.8, "r2": -0.8}
+    drifts = []
+    for flat in True, False:
+        model = robot_model(urdf(), flat=flat)
+        log = {name: rng.normal(pose.get(name, 0), 3e-4, len(t)) for name in model.inputs}
+        drifts.append(abs(smooth(model, t, log, lag=0).columns()["base_attitude_yaw"][-1]))
+    assert drifts[0] < 0.8 * drifts[1] < 0.003 * 30
 
 
 @pytest.mark.parametrize("riser", [0.02, 0.06, 0.17, -0.17])
