@@ -126,4 +126,5 @@ def tuned(name: str, given: Given, error: Callable[[Track], float]) -> Track:
     for key, values in (FILTER_GRID if name in FILTERS else SMOOTHER_GRID).items():
         best = min((best._replace(**{key: value}) for value in values), key=cost)
     print(f"{name}: {best}", file=sys.stderr)
-    return track(best)
+    again = (follow(name, given, best).seconds for _ in range(2))
+    return track(best)._replace(seconds=min(track(best).seconds, *again))

@@ -58,11 +58,12 @@ def ours(model: Model, log: Log, feet: Sequence[str], lag: int) -> Ours:
     data = {name: log[name] for name in (*model.measurements, *model.inputs)}
     columns = smooth(model, log["t"], data, lag=lag).columns()
     rows = [dict(zip(data, row, strict=True)) for row in np.array([*data.values()]).T.tolist()]
-    smoother = Smoother(model, lag)
-    start = time.perf_counter()
-    for t, row in zip(log["t"].tolist(), rows, strict=True):
-        smoother.update(t, row)
-    seconds = (time.perf_counter() - start) / len(rows)
+    seconds = np.inf
+    for _ in range(3):
+        smoother, start = Smoother(model, lag), time.perf_counter()
+        for t, row in zip(log["t"].tolist(), rows, strict=True):
+            smoother.update(t, row)
+        seconds = min(seconds, (time.perf_counter() - start) / len(rows))
     down = np.column_stack([columns[f"p_{foot}_stance"] > 0.5 for foot in feet])
     return Ours(Track(stack(columns, "position"), imu_velocity(columns), seconds), down, columns)
 
