@@ -24,17 +24,8 @@ FORMAT = 1
 Saved = Mapping[str, Any]
 _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted")
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
-_OPTIONAL = (
-    "given",
-    "averages",
-    "part_waited",
-    "phase",
-    "age",
-    "wild_run",
-    "last_wild",
-    "vague",
-    "directions",
-)
+_OPTIONAL_FRAME = ("given", "averages", "part_waited", "phase", "age", "wild_run", "last_wild")
+_OPTIONAL = (*_OPTIONAL_FRAME, "vague", "directions")
 _MONITOR = ("recent", "failing", "failed", "reports", "silence", "usual_silence")
 _ORDER = ("resets", "reset_mode", "reset_mean", "reset_std")
 
@@ -46,19 +37,7 @@ def _names(model: Model) -> list[list[str]]:
 
 def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.ndarray]:
     """Of what a frame carries, without the padding."""
-    views = {
-        name: getattr(frames, name)[frame, ...]
-        for name in (
-            *_FRAME,
-            "given",
-            "averages",
-            "part_waited",
-            "phase",
-            "age",
-            "wild_run",
-            "last_wild",
-        )
-    }
+    views = {name: getattr(frames, name)[frame, ...] for name in (*_FRAME, *_OPTIONAL_FRAME)}
     for name in (*_MIXTURE, "vague", "directions"):
         array = getattr(frames, name)[frame, :count]
         views[name] = array[(slice(None), *[slice(states)] * (array.ndim - 1))]

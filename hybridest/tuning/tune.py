@@ -191,9 +191,8 @@ def tune(
         _recentre(ascent, unknowns, whole)
         for _ in ascent.climb(effort.polishes, fine=True):
             pass
-        for _ in range(
-            effort.widenings
-        ):  # wide differences, so that roughness does not pass for precision
+        # Wide differences, so that roughness does not pass for precision.
+        for _ in range(effort.widenings):
             _, information, spread = ascent.quadratic_model(width=10)
         before, after = (float(terms.sum()) for terms in whole([zero, ascent.z]))
         noiseless = _noiseless(unknowns, whole, ascent.z, after)
