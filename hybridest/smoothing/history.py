@@ -17,7 +17,9 @@ from hybridest.native.matrices import (
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.advance import Forward, advance
+from hybridest.smoothing.forward.coast import bridge_pause
 from hybridest.smoothing.frames import (
+    AFTER_GAP,
     CONTINUED,
     FIRST_SPARE,
     STARTED,
@@ -225,7 +227,10 @@ def _compute_one(history: History, number: int) -> None:
         scale(predicting.last_lead, 1.0 * (predicting.guided and number > 0), history.lead[before])
         copy(predicting.lead, predicting.last_lead)
     origin, reset = STARTED if history.starts[row] else CONTINUED, _carry_out_order(history, number)
-    advance(forward, frame, frame_before(frames, frame), history.samples[row], origin, reset)
+    previous, sample = frame_before(frames, frame), history.samples[row]
+    advance(forward, frame, previous, sample, origin, reset)
+    if frames.origin[frame] == AFTER_GAP and not measuring.guided:
+        bridge_pause(forward, frame, previous, sample, history.blank, reset)
     if measuring.guided:
         copy(history.lead[row], measuring.new_lead)
     measuring.guided = predicting.guided = 0

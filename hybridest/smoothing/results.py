@@ -17,6 +17,19 @@ from hybridest.smoothing.backward.rows import HEAD
 if TYPE_CHECKING:
     import pandas
 
+SOUND, NEVER_GIVEN, GONE_QUIET, MISFITS, NOISIER, CLEANER = range(6)
+
+
+def sensor_fault(ratio: float, rejected: float, readings: int, quiet: bool) -> int:
+    """A few readings prove little. The smoother compiles this too."""
+    if quiet:
+        return GONE_QUIET
+    if rejected > 0.1 and rejected * readings > 1.5:
+        return MISFITS
+    if ratio > 1.5 and readings * (ratio**2 - 1) > 6 * readings**0.5 + 6:
+        return NOISIER
+    return CLEANER if ratio < 0.25 and readings >= 10 else SOUND
+
 
 class Names(NamedTuple):
     modes: tuple[str, ...]
@@ -104,23 +117,17 @@ class SensorHealth:
 
     @property
     def problem(self) -> str:
-        """What is wrong with it, to follow its name; or nothing. A few readings prove little."""
-        count, ratio = self.readings, self.error_ratio
-        if self.quiet:
-            return "has gone quiet"
-        if self.rejected > 0.1 and self.rejected * count > 1.5:
-            return (
-                f"does not fit in {self.rejected:.0%} of its readings: check its unit, its formula "
-                "and the dynamics"
-            )
-        if ratio > 1.5 and count * (ratio**2 - 1) > 6 * count**0.5 + 6:
-            return f"has errors {ratio:.2g} times as large as the model says: try tuning"
-        if ratio < 0.25 and count >= 10:
-            return (
-                f"has errors only {ratio:.2g} times as large as the model says: check that the "
-                "stamps are in seconds, or try tuning"
-            )
-        return ""
+        """What is wrong with it, to follow its name; or nothing."""
+        ratio = self.error_ratio
+        return {
+            SOUND: "",
+            GONE_QUIET: "has gone quiet",
+            MISFITS: f"does not fit in {self.rejected:.0%} of its readings: check its unit, its "
+            "formula and the dynamics",
+            NOISIER: f"has errors {ratio:.2g} times as large as the model says: try tuning",
+            CLEANER: f"has errors only {ratio:.2g} times as large as the model says: check that "
+            "the stamps are in seconds, or try tuning",
+        }[sensor_fault(ratio, self.rejected, self.readings, self.quiet)]
 
     @property
     def healthy(self) -> bool:

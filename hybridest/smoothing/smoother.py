@@ -3,7 +3,7 @@
 import math
 import struct
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -26,6 +26,8 @@ from hybridest.model.points import (
 from hybridest.native.kernels import prepare
 from hybridest.smoothing import window as kernels
 from hybridest.smoothing.checkpoint import load_window, save_window
+from hybridest.smoothing.faults import find_faults, new_faults
+from hybridest.smoothing.forward.coast import MOST_COASTING_STEPS
 from hybridest.smoothing.forward.start import widest_std
 from hybridest.smoothing.health import UNEVEN_TIMES, Health, judge_health, warnings_of
 from hybridest.smoothing.history import open_order
@@ -58,8 +60,6 @@ from hybridest.smoothing.window import (
 )
 from hybridest.times import Time, one_number
 
-# A forecast follows switches and guards at the stream's own pace, in at most this many steps.
-MOST_FORECAST_STEPS = 256
 _UNUSUAL = AGAIN | FIRST_UNEVEN | HAS_EVENT
 
 
@@ -87,20 +87,28 @@ class Smoother:
         self._pack = struct.Struct(f"{len(self._sample)}d").pack_into
         self._buffer, self._run = self._sample.data, prepare(kernels.run, window, 0, 0, 0)
         self._adopt(window, 0.0)
+        self._find_faults = prepare(find_faults, self._faults, 0.0)
 
     def _adopt(self, window: Window, origin: float) -> None:
         rows, window.sample = window.releasing.rows, self._sample[:-1]
         self._window, self._snapshot, self._origin = window, rows[: SMOOTHED + 1].tobytes, origin
         names = names_of(self.model, origin, window.releasing.settling.sections.tolist())
-        self._layout = names, struct.Struct(f"{rows.shape[1]}d")
+        self._layout, monitor = (names, struct.Struct(f"{rows.shape[1]}d")), window.monitor
+        self._faults = new_faults(self.model, monitor, monitor.errors, monitor.recent)
 
-    def update(self, t: Time, values: Mapping[str, object] | ArrayLike) -> Step:
+    def update(
+        self,
+        t: Time,
+        values: Mapping[str, object] | ArrayLike,
+        on_confirmed: Callable[[Step], object] | None = None,
+    ) -> Step:
         """Takes the readings and inputs at time t, in seconds or as a date or a duration.
 
         `values` is a mapping, a pandas row, or an array of the measurements and then the inputs.
         A vector may be a list under its own name. A reading that is absent, None, masked or not
         finite is missing; such an input keeps its value. Other keys are ignored. A sample that
-        raises InputError changes nothing.
+        raises InputError changes nothing. `on_confirmed` gets the step of a sample that was
+        waiting, while `covariance`, `healthy` and `predict` are still that sample's.
         """
         try:
             seconds: float = t - self._origin  # type: ignore[operator]
@@ -112,7 +120,7 @@ class Smoother:
             self._pack_with_care(t, values)
         outcome = self._run(self._window, PUSH_SAMPLE, 0, 0)
         if outcome & _UNUSUAL:
-            return self._finish_step(outcome)
+            return self._finish_step(outcome, on_confirmed)
         return Step(self._layout, outcome, self._snapshot())
 
     def _pack_array(self, seconds: float, values: object) -> None:
@@ -126,10 +134,14 @@ class Smoother:
         events = releasing.events[: releasing.event_count].tolist() if outcome & HAS_EVENT else []
         return Step(self._layout, outcome, self._snapshot(), confirmed, events)
 
-    def _finish_step(self, outcome: int) -> Step:
+    def _finish_step(self, outcome: int, on_confirmed: Callable[[Step], object] | None) -> Step:
         step = self._step(outcome, None)
         if outcome & AGAIN:
-            outcome |= (own := self._run(self._window, PUSH_SAMPLE, 0, 0))
+            try:
+                if on_confirmed:
+                    on_confirmed(step)
+            finally:
+                outcome |= (own := self._run(self._window, PUSH_SAMPLE, 0, 0))
             step = self._step(own, step)
         if outcome & FIRST_UNEVEN:
             warnings.warn(UNEVEN_TIMES, UnevenTimesWarning, stacklevel=3)
@@ -154,8 +166,11 @@ class Smoother:
                 return found
         return one_sample(self._columns, values)
 
-    def predict(self, t: Time) -> Estimate:
-        """The estimate for a later time, with the inputs held. It changes nothing."""
+    def predict(self, t: Time, most_steps: int = MOST_COASTING_STEPS) -> Estimate:
+        """The estimate for a later time, with the inputs held. It changes nothing.
+
+        It follows switches and guards at the stream's own pace, or in `most_steps` longer steps.
+        """
         origin, rest = self._time(t)
         seconds, system = origin - self._origin + rest, self._window.system
         frames, frame = self._window.history.frames, self._newest_frame("predict from")
@@ -171,7 +186,7 @@ class Smoother:
             steps = round(min(ahead / typical, MOST_STEPS + 1))
             require(steps <= MOST_STEPS, f'to predict over {MOST_STEPS:,} steps, give a "period"')
         elif steps and typical and not self._window.history.forward.starting.single_gaussian:
-            steps = max(round(min(ahead / typical, MOST_FORECAST_STEPS)), 1)
+            steps = max(round(min(ahead / typical, most_steps)), 1)
         return self._forecast(seconds, steps)._replace(t=origin + rest)
 
     def _newest_frame(self, purpose: str) -> int:
@@ -180,19 +195,34 @@ class Smoother:
         return history.newest % history.frames.depth
 
     def _forecast(self, seconds: float, steps: int) -> Estimate:
-        self._sample[0] = seconds
+        stamp, self._sample[0] = self._sample[0], seconds
         self._run(self._window, FORECAST, 0, steps)
+        self._sample[0] = stamp  # its sample may be yet to go in
         return estimate_from_row(self._layout[0], self._window.releasing.rows[SMOOTHED].tolist())
 
     @property
     def covariance(self) -> Matrix:
         """Of the latest `now`, in the order of the model's states, and then its outputs."""
         self._newest_frame("take a covariance from")
+        return self._covariance_of(lambda: self._forecast(0.0, 0))
+
+    def predict_covariance(self, t: Time, most_steps: int = MOST_COASTING_STEPS) -> Matrix:
+        """Of what `predict` gives."""
+        return self._covariance_of(lambda: self.predict(t, most_steps))
+
+    def _covariance_of(self, forecast: Callable[[], Estimate]) -> Matrix:
         reporting, states = self._window.releasing.reporting, len(self._layout[0].states)
         reporting.full = 1
-        self._forecast(0.0, 0)
-        reporting.full = 0
+        try:
+            forecast()
+        finally:
+            reporting.full = 0
         return symmetric(reporting.publishing.covariance[:states, :states])
+
+    @property
+    def interval(self) -> float:
+        """The usual seconds from one stamp to the next; zero until there have been two."""
+        return self._window.clock.usual
 
     def reset(
         self,
@@ -268,10 +298,7 @@ class Smoother:
         return dict(zip(COUNTS, self._window.monitor.counts.tolist(), strict=True))
 
     def _health(self) -> Health:
-        monitor = self._window.monitor
-        return judge_health(
-            self.model, monitor, monitor.errors, monitor.recent, self._window.clock.usual
-        )
+        return judge_health(self.model, self._faults, self.interval)
 
     @property
     def health(self) -> dict[str, SensorHealth]:
@@ -285,7 +312,7 @@ class Smoother:
 
     @property
     def healthy(self) -> bool:
-        return not self.problems
+        return not self._find_faults(self._faults, self._window.clock.usual)
 
     @property
     def warnings(self) -> list[str]:

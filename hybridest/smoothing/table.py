@@ -11,6 +11,7 @@ from hybridest.model.model import Model
 from hybridest.smoothing import window as kernels
 from hybridest.smoothing.backward.events import room_for_events, settle_rows
 from hybridest.smoothing.backward.rows import HEAD
+from hybridest.smoothing.faults import new_faults
 from hybridest.smoothing.health import UNEVEN_TIMES, judge_health, warnings_of, whole_log_errors
 from hybridest.smoothing.monitor import COUNTS, REORDERED, SAMPLES, STRAY, UNEVEN
 from hybridest.smoothing.options import SmootherOptions
@@ -94,7 +95,8 @@ def smooth_table(
     errors = whole_log_errors(window.surprises, window.monitor.gate_squared)
     intervals = np.diff(table[:, 0])
     interval = float(np.median(intervals[intervals > 0])) if (intervals > 0).any() else 0.0
-    health = judge_health(model, window.monitor, errors, counts.astype(float), interval, True)
+    faults = new_faults(model, window.monitor, errors, counts.astype(float), whole_log=True)
+    health = judge_health(model, faults, interval)
     if counts[UNEVEN]:
         warnings.warn(UNEVEN_TIMES, UnevenTimesWarning, stacklevel=3)
     states = len(model.states) + len(model.outputs)

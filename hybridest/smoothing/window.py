@@ -16,13 +16,10 @@ from hybridest.native.matrices import (
 from hybridest.native.record import Record
 from hybridest.smoothing.backward.events import settle_rows
 from hybridest.smoothing.delays import backdate
-from hybridest.smoothing.forward.advance import advance, new_forward
+from hybridest.smoothing.forward.advance import new_forward
+from hybridest.smoothing.forward.coast import coast
 from hybridest.smoothing.frames import (
-    CONTINUED,
-    FIRST_SPARE,
-    SECOND_SPARE,
     new_frames,
-    spare_frame,
 )
 from hybridest.smoothing.history import (
     History,
@@ -188,19 +185,9 @@ def _push(window: Window, sample: Vector, ended: bool) -> int:
 @kernel
 def _forecast(window: Window, t: float, steps: int) -> None:
     """Into the SMOOTHED row, by empty samples through spare frames."""
-    history, releasing, frames = window.history, window.releasing, window.history.frames
-    frame = latest_frame(releasing)
-    start = frames.time[frame]
+    history, releasing = window.history, window.releasing
     apply_order(history, history.latest_order)
-    for k in range(len(history.blank)):
-        history.blank[k] = np.nan
-    history.forward.forecasting, history.forward.constrained = 1, 0
-    for step in range(1, steps + 1):
-        history.blank[0] = t if step == steps else start + (t - start) * step / steps
-        spare = spare_frame(frames, FIRST_SPARE if step & 1 else SECOND_SPARE)
-        advance(history.forward, spare, frame, history.blank, CONTINUED, False)
-        frame = spare
-    history.forward.forecasting, history.forward.constrained = 0, 1
+    frame = coast(history.forward, latest_frame(releasing), history.blank, t, steps, False)
     report_filtered(releasing, frame, releasing.rows[SMOOTHED])
 
 

@@ -79,6 +79,7 @@ class Forward(Record):
     all_lasting: int
     forecasting: int = 0  # predict through anything
     constrained: int = 1
+    bridging: int = 0  # this step is the last of many over a pause
     switch_rate: float = 0.0
     jump_rate: float = 0.0
 
@@ -187,6 +188,11 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
     return weigh(forward.measuring, frame)
 
 
+@inline
+def unforeseen_events(forward: Forward, dt: float) -> float:
+    return dt * (forward.jump_rate + forward.switch_rate * (forward.system.modes > 1))
+
+
 @kernel
 def _is_worthless(forward: Forward, frame: int, best: int, wild: int, used: int) -> bool:
     """Whether the prediction through a pause is, for all but the lasting states."""
@@ -195,8 +201,7 @@ def _is_worthless(forward: Forward, frame: int, best: int, wild: int, used: int)
         return False
     if wild or forward.starting.single_gaussian:
         return wild > 0
-    dt, vague = frames.span[frame], 0
-    unforeseen = dt * (forward.jump_rate + forward.switch_rate * (system.modes > 1))
+    unforeseen, vague = unforeseen_events(forward, frames.span[frame]), 0
     for sensor in range(system.sensors):
         noise = system.sensor_covariance[forward.edges.mode[best], sensor, sensor]
         vague += 0 < frames.precision[frame, best, sensor] * noise * WORTHLESS < 1
@@ -308,7 +313,7 @@ def advance(
     if origin == STARTED:
         frames.span[frame] = frames.age[frame] = frames.typical_interval[frame] = 0.0
     else:
-        pause = _keep_time(forward.system, frames, frame, previous)
+        pause = _keep_time(forward.system, frames, frame, previous) or forward.bridging != 0
         too_long = sample[0] - frames.time[previous] > forward.max_gap > 0
         # A model that works out its own start does better by that than by a long prediction.
         afresh = (
