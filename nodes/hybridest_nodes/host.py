@@ -1,93 +1,151 @@
 """A node with its bookkeeping. The live runner and replay drive the same object."""
 
-import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from hybridest.errors import InputError
-from hybridest_nodes.node import Fatal, Message, Node, Outputs
+from hybridest_nodes.message import Malformed, Message
+from hybridest_nodes.node import Fatal, Node, Outputs, Roles, common_key, roles_of
+from hybridest_nodes.shapes import Shape
 from hybridest_nodes.stamps import Stamps
+from hybridest_nodes.tally import Tally
+from hybridest_nodes.topics import any_matches
+
+# While this count is 1, a message is with the node and has had no answer.
+UNANSWERED = "unanswered"
 
 
-def field_at(message: Message, path: str) -> object:
-    """The field named `path`, or the nested one at a/b/c, or None."""
-    if path in message:
-        return message[path]
-    found: object = message
-    for key in path.split("/"):
-        if isinstance(found, list) and key.isdecimal() and int(key) < len(found):
-            found = found[int(key)]
-        else:
-            found = found.get(key) if isinstance(found, dict) else None
-    return found
+def shape_for(node: Node) -> Shape:
+    settings, units = node.settings, common_key(node.settings, "time_unit")
+    if isinstance(units, str):
+        units = {} if units == "s" else dict.fromkeys(settings.input, units)
+    needed = (*node.columns(), *roles_of(node).other_fields)
+    return Shape(settings.map, units, settings.input, needed)
+
+
+def _printable(detail: object) -> str:
+    return str(detail)[:300].encode(errors="backslashreplace").decode()
 
 
 class Host:
     def __init__(self, node: Node) -> None:
         self.node, self.name, self.settings = node, node.context.name, node.settings
-        self.received = self.lost = 0
-        self.rejected, self.last_rejection = Counter[str](), ""
-        self.timestamp = 0.0
-        self._sent: dict[str, int] = {}
-        self._expected: dict[str, int] = {}
-        self._map = dict(self.settings.map)
+        self.roles: Roles = roles_of(node)
+        self.tally, self.shape = Tally(), shape_for(node)
+        self.last_rejection = self.last_ignored = ""
+        self.timestamp, self.stamped = 0.0, False
+        self.answers = 0
+        """How many messages it has published, statuses aside."""
+        self.rejections = 0
+        """Since this process began."""
+        self.has_state = False
+        """Whether the node put anything in its latest checkpoint."""
         judged = node.replayed and node.stamps != "own"
         self._stamps = Stamps(node.stamps == "confirmed") if judged else None
 
-    def reject(self, reason: str, detail: object) -> None:
-        self.rejected[reason] += 1
-        self.last_rejection = str(detail)[:300]
+    @property
+    def received(self) -> int:
+        return self.tally["received"]
 
-    def refuse(self, reason: str, detail: object) -> None:
+    @property
+    def lost(self) -> int:
+        return self.tally["lost"]
+
+    @property
+    def rejected(self) -> Counter[str]:
+        return Counter(self.tally.group("rejected"))
+
+    def reject(self, reason: str, detail: object) -> None:
+        self.tally.add(f"rejected {reason}")
+        self.rejections, self.last_rejection = self.rejections + 1, _printable(detail)
+
+    def refuse(self, reason: str, detail: object, topic: str = "", publisher: int = 0) -> None:
         """Counts a message that could not even be decoded."""
-        self.received += 1
+        self.tally.add("received")
+        self.tally.follow(_stream(topic, publisher), None)
         self.reject(reason, detail)
 
-    def skip(self, topic: str) -> None:
-        """A message was dropped on purpose, so the gap in `seq` that it leaves is no loss."""
-        if topic in self._expected:
-            self._expected[topic] += 1
+    def ignore(self, reason: str, detail: object) -> None:
+        """Counts what came, but was not meant for this node."""
+        self.tally.add(f"ignored {reason}")
+        self.last_ignored = _printable(detail)
 
-    def handle(self, topic: str, message: Message) -> Iterator[tuple[str, Message]]:
+    def skip(self, why: str, topic: str, publisher: int = 0) -> None:
+        """A message is "dropped" or "abandoned", so the gap in `seq` that it leaves is no loss."""
+        self.tally.add(why)
+        self.tally.follow(_stream(topic, publisher), None)
+
+    def is_command(self, topic: str) -> bool:
+        return bool(self.roles.command_topics) and any_matches(self.roles.command_topics, topic)
+
+    def handle(
+        self, topic: str, message: Message, publisher: int = 0
+    ) -> Iterator[tuple[str, Message]]:
         """Yields what the node publishes. Whatever a message does to the node, it is only
         counted."""
-        self.received += 1
-        t, seq = message.get("timestamp"), message.get("seq")
-        if type(seq) is int and (topic in self._expected or len(self._expected) < 10_000):
-            self.lost += max(seq - self._expected.get(topic, seq), 0)
-            self._expected[topic] = seq + 1
-        if type(t) not in (float, int) or not abs(t) < math.inf:  # type: ignore[arg-type]
-            self.reject("timestamp", "timestamp must be a finite number of seconds")
+        self.tally.add("received")
+        shape, command = self.shape, self.is_command(topic)
+        try:
+            try:
+                if not command:
+                    message = shape.fields(topic, message)
+            finally:
+                self.tally.follow(_stream(topic, publisher), message.get("seq"))
+            if self.roles.verbatim:
+                yield from self._run(self.node.step, topic, message)
+                return
+            if not (command and shape.stamp_of(topic, message) is None):
+                t = shape.seconds(topic, message)
+                message = message if t is message.get("timestamp") else message | {"timestamp": t}
+        except Malformed as fault:
+            self.reject(fault.reason, fault)
             return
-        if self._map:
-            found = {name: field_at(message, path) for name, path in self._map.items()}
-            message = message | {name: value for name, value in found.items() if value is not None}
-        if self._stamps is None:
-            yield from self._step(topic, message)
+        if command:
+            yield from self._run(self.roles.command, message)
+        elif self._stamps is None:
+            self.timestamp, self.stamped = message["timestamp"], True
+            yield from self._run(self.node.step, topic, message)
         else:
-            for passed in self._stamps.take(topic, message):
+            for passed in self._stamps.take(topic, message, publisher):
                 yield from self._step(*passed)
 
     def _step(
         self, topic: str, message: Message, on_new_clock: bool = False
     ) -> Iterator[tuple[str, Message]]:
-        self.timestamp = message["timestamp"]
+        self.timestamp, self.stamped = message["timestamp"], True
+        return self._run(self._on_new_clock if on_new_clock else self.node.step, topic, message)
+
+    def _on_new_clock(self, topic: str, message: Message) -> Outputs:
+        self.node.new_clock()
+        return self.node.step(topic, message)
+
+    def _run(self, work: Callable[..., Outputs], *given: object) -> Iterator[tuple[str, Message]]:
+        mirror = self.tally.mirror
+        mirror(UNANSWERED, 1)
         try:
-            if on_new_clock:
-                self.node.new_clock()
-            for output, payload in self.node.step(topic, message):
+            for output, payload in work(*given):
+                mirror(UNANSWERED, 0)
                 yield self.stamp(output, payload)
         except Fatal:
             raise
+        except Malformed as fault:
+            self.reject(fault.reason, fault)
         except InputError as error:
             self.reject("value", error)
         except Exception as error:
             self.reject("error", f"{type(error).__name__}: {error}")
+        mirror(UNANSWERED, 0)
+
+    def wake(self, cause: Message) -> Outputs:
+        return [self.stamp(*output) for output in self.roles.on_wake(cause)]
 
     def stamp(self, output: str, payload: Message) -> tuple[str, Message]:
         """An output that starts with "/" is a whole topic, not one under the node's name."""
         topic = output[1:] if output[0] == "/" else f"{self.name}/{output}"
-        payload["seq"] = self._sent[topic] = self._sent.get(topic, -1) + 1
+        key = "sent " + topic
+        seq = payload["seq"] = self.tally.get(key, -1) + 1
+        self.tally.put(key, seq)
+        self.answers += output != "status"
         if "timestamp" not in payload:
             payload["timestamp"] = self.timestamp
         return topic, payload
@@ -101,46 +159,59 @@ class Host:
     @property
     def topics(self) -> list[str]:
         """All that it has published on, or may, with the status last."""
-        topics = {f"{self.name}/{output}" for output in self.node.outputs} | set(self._sent)
+        topics = {f"{self.name}/{output}" for output in self.node.outputs}
+        topics |= self.tally.group("sent").keys()
         return sorted(topics, key=lambda topic: (topic == f"{self.name}/status", topic))
 
     def status(self) -> Message:
-        counts = {
-            "received": self.received,
-            "rejected": dict(self.rejected),
-            "late": 0,
-            "lost": self.lost,
-        }
+        counts = self.tally.save()
         return (
-            counts
+            {name: counts[name] for name in ("received", "rejected", "ignored")}
+            | {"late": 0}
+            | {name: counts[name] for name in ("lost", "dropped", "abandoned")}
             | {
-                "published": sum(self._sent.values()) + len(self._sent),
+                "published": sum(counts["sent"].values()) + len(counts["sent"]),
                 "last_rejection": self.last_rejection,
+                "last_ignored": self.last_ignored,
+                "matched": dict(self.shape.matched),
+                "stamped": self.stamped,
             }
             | (self._stamps.status() if self._stamps else {})
             | self.node.status()
         )
 
     def checkpoint(self) -> Message:
-        counts = {"received": self.received, "lost": self.lost, "rejected": dict(self.rejected)}
-        return counts | {
-            "sent": self._sent,
-            "expected": self._expected,
+        state = self.node.checkpoint()
+        self.has_state = state is not None
+        return self.tally.save() | {
+            "timestamp": self.timestamp if self.stamped else None,
+            "shape": self.shape.save(),
             "stamps": self._stamps.save() if self._stamps else None,
-            "node": self.node.checkpoint(),
+            "node": state,
         }
 
     def restore(self, state: Message) -> None:
         if state["node"] is not None:
             self.node.restore(state["node"])
-        self.received, self.lost, self.rejected = (
-            state["received"],
-            state["lost"],
-            Counter(state["rejected"]),
-        )
-        self._sent, self._expected = state["sent"], state["expected"]
+        self.tally.load(state)
+        self.recount()
+        if state.get("timestamp") is not None:
+            self.timestamp, self.stamped = state["timestamp"], True
+        if "shape" in state:
+            self.shape.load(state["shape"])
         if self._stamps and state.get("stamps"):
             self._stamps.load(state["stamps"])
 
+    def recount(self) -> None:
+        """After the tally has been replaced."""
+        sent = self.tally.group("sent")
+        sent.pop(f"{self.name}/status", None)
+        self.answers = sum(sent.values()) + len(sent)
+
     def close(self) -> None:
         self.node.close()
+
+
+def _stream(topic: str, publisher: int) -> str:
+    """Two publishers of one topic each count for themselves."""
+    return f"{topic} {publisher}" if publisher else topic

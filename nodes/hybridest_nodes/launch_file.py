@@ -10,12 +10,13 @@ from pydantic import Field
 
 from hybridest.documents import Section, parse_document, read_document, validate
 from hybridest.errors import InputError, located, quote, require, unknown
-from hybridest_nodes.host import Host
+from hybridest_nodes.host import Host, shape_for
+from hybridest_nodes.kinds.recorder import Recorder
 from hybridest_nodes.kinds.registry import node_class
-from hybridest_nodes.node import Context, Message, Node, OneOrMore, Source
+from hybridest_nodes.node import Context, Message, Node, OneOrMore, Source, common_key, roles_of
+from hybridest_nodes.topics import JOURNAL, any_matches, matches
 from hybridest_nodes.wire import addresses
 from hybridest_nodes.wire.keys import Keys, load_keys, read_public_key
-from hybridest_nodes.wire.topics import matches
 
 
 class KeyFiles(Section):
@@ -34,6 +35,7 @@ class DriverContext(TypedDict, total=False):
 
     live: bool
     recorded: Callable[[str], list[Message] | None]
+    journaled: bool
 
 
 def shipped_files() -> dict[str, Path]:
@@ -62,10 +64,12 @@ class Launch:
                     self.folder / files.secret, [self.folder / one for one in files.allow]
                 )
         nodes = {name: self._build(name) for name in self._unchecked.nodes}
-        self.nodes, self.inputs = (
-            nodes,
-            {name: list(node.settings.input) for name, node in nodes.items()},
-        )
+        self.nodes = nodes
+        self.commands = {name: list(roles_of(node).command_topics) for name, node in nodes.items()}
+        self.awaited = {name: list(node.settings.input) for name, node in nodes.items()}
+        """The inputs whose ends end each node's stream."""
+        self.inputs = {name: self.awaited[name] + self.commands[name] for name in nodes}
+        """All that each node subscribes to."""
         self.connects = {name: list(node.settings.connect) for name, node in nodes.items()}
         for name, node in nodes.items():
             if not node.replayed and not self.inputs[name]:
@@ -73,6 +77,8 @@ class Launch:
             with located(f"nodes.{name}"):
                 self._check_inputs(name)
                 self._check_addresses(name)
+            if isinstance(node, Recorder):
+                self.inputs[name] += self._journals_for(name)
         self.nodes = {name: nodes[name] for name in self._in_order()}
 
     @classmethod
@@ -123,13 +129,19 @@ class Launch:
     def host(self, name: str, **context: Unpack[DriverContext]) -> Host:
         if name not in self.nodes:
             raise InputError(f"{self.path}: {unknown('node', name, self.nodes)}")
-        return Host(self._build(name, **context))
+        node = self._build(name, **context)
+        if isinstance(node, Recorder):
+            takers = (other for other in self.nodes.values() if other.replayed)
+            node.borrowed = [(one.settings.input, shape_for(one)) for one in takers]
+        return Host(node)
 
     def files_read(self) -> list[Path]:
         return [path for node in self.nodes.values() for path in node.files_read()]
 
     def publisher(self, topic: str) -> str | None:
         """The node of this file that publishes a topic."""
+        if topic.startswith(JOURNAL):
+            topic = f"{topic.removeprefix(JOURNAL)}/"
         name, slash, _ = topic.partition("/")
         return name if slash and name in self.nodes else None
 
@@ -142,6 +154,10 @@ class Launch:
     def outside_inputs(self, name: str) -> list[str]:
         return [topic for topic in self.inputs[name] if self.publisher(topic) is None]
 
+    def sample_inputs(self, name: str) -> list[str]:
+        others = (topic for topic in self.inputs[name] if topic not in self.commands[name])
+        return [topic for topic in others if not topic.startswith(JOURNAL)]
+
     def lossless(self, name: str) -> bool:
         """Unless told, only recorders are, and nodes behind a source that does not keep time."""
         node = self.nodes[name]
@@ -152,7 +168,8 @@ class Launch:
 
     def _listen_to_everything(self, name: str) -> None:
         others = [other for other, node in self.nodes.items() if node.replayed]
-        self.inputs[name] = [f"{other}/*" for other in others]
+        self.awaited[name] = [f"{other}/*" for other in others]
+        self.inputs[name] = list(self.awaited[name])
         for other in others:
             self.inputs[name] += self.outside_inputs(other)
             self.connects[name] += self.connects[other]
@@ -160,8 +177,27 @@ class Launch:
             list(dict.fromkeys(one)) for one in (self.inputs[name], self.connects[name])
         )
 
+    def _journals_for(self, recorder: str) -> list[str]:
+        """Of each node whose inputs it records, with some of its answers."""
+        wanted, journals = self.inputs[recorder], []
+        for name, node in self.nodes.items():
+            answers = (f"{name}/{output}" for output in (*node.outputs, "status"))
+            if (
+                node.replayed
+                and not isinstance(node, Source)
+                and all(any_matches(wanted, topic) for topic in self.awaited[name])
+                and any(any_matches(wanted, topic) for topic in answers)
+                and name in self.upstream(recorder)
+            ):
+                journals.append(JOURNAL + name)
+        return journals + [f"{JOURNAL}*"] * ("*" in wanted)
+
     def _check_inputs(self, name: str) -> None:
-        require(self.inputs[name] or isinstance(self.nodes[name], Source), '"input" is missing')
+        require(self.awaited[name] or isinstance(self.nodes[name], Source), '"input" is missing')
+        units = common_key(self.nodes[name].settings, "time_unit")
+        for topic in units if isinstance(units, dict) else ():
+            if not any_matches(self.inputs[name], topic):
+                raise InputError(f"time_unit: {unknown('input', topic, self.inputs[name])}")
         offered = [
             f"{other}/{one}"
             for other, node in self.nodes.items()
@@ -209,8 +245,11 @@ class Launch:
             )
 
     def _in_order(self) -> list[str]:
+        """Commands may come from a node further on."""
         needs = {
-            name: [] if isinstance(node, Source) else self.upstream(name)
+            name: []
+            if isinstance(node, Source)
+            else [one for one in map(self.publisher, self.sample_inputs(name)) if one]
             for name, node in self.nodes.items()
         }
         try:

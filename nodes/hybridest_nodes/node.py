@@ -1,5 +1,7 @@
 """What a node is: a step from a message to messages, with time taken from the message."""
 
+import inspect
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +11,17 @@ from pydantic import BeforeValidator, Field
 
 from hybridest.documents import Section
 from hybridest_nodes.message import Message
+from hybridest_nodes.timestamps import IN_A_SECOND, StampUnit
 
 Outputs = Iterable[tuple[str, Message]]
 OneOrMore = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+
+
+def _known_units(given: object) -> object:
+    for unit in given.values() if isinstance(given, dict) else [given]:
+        if not (isinstance(unit, str) and unit in IN_A_SECOND):
+            raise ValueError(f"the units are {', '.join(IN_A_SECOND)}")
+    return given
 
 
 class Settings(Section):
@@ -19,7 +29,8 @@ class Settings(Section):
 
     kind: str
     input: OneOrMore = Field(default_factory=list)
-    map: dict[str, str] = Field(default_factory=dict)
+    map: dict[str, str | list[str]] = Field(default_factory=dict)
+    time_unit: Annotated[StampUnit | dict[str, StampUnit], BeforeValidator(_known_units)] = "s"
     connect: OneOrMore = Field(default_factory=list)
     server_key: str | None = None
     bind: str | None = None
@@ -30,6 +41,16 @@ class Settings(Section):
     max_delay: float = Field(1.0, gt=0)
     silence: float = Field(2.0, gt=0)
     checkpoint: str | None = None
+    stall: float = Field(10.0, gt=0, allow_inf_nan=True)
+    stay_up: bool = False
+
+
+def common_key(settings: Settings, key: str) -> Any:
+    """Its default, if the kind has a key of its own by that name."""
+    kinds = [kind for kind in type(settings).__mro__ if kind is not Settings]
+    if any(key in inspect.get_annotations(kind) for kind in kinds):
+        return Settings.model_fields[key].default
+    return getattr(settings, key)
 
 
 @dataclass(frozen=True)
@@ -41,6 +62,8 @@ class Context:
     live: bool = True
     recorded: Callable[[str], list[Message] | None] = lambda topic: None
     """In the replay of a recording: what the live run published on a topic, if it was recorded."""
+    journaled: bool = False
+    """The replay follows what this node took in the live run."""
 
     def path(self, name: str) -> Path:
         return self.folder / Path(name).expanduser()
@@ -104,6 +127,39 @@ class Node:
 
     def close(self) -> None:
         """Releases files and processes. Always runs."""
+
+
+class Roles:
+    """What some built-in kinds do beside stepping. It is apart from Node, so that none of these
+    names is taken from users' classes."""
+
+    other_fields: Sequence[str] = ()
+    """Fields that it reads beside its columns, to be found under other spellings too."""
+    verbatim = False
+    """It takes messages as they came, with a timestamp of any form or none."""
+    repeatable = False
+    """A source whose stream goes on from a checkpoint as it did before."""
+    command_topics: Sequence[str] = ()
+    wake_at = math.inf
+    """When to ask `wake` before the next tick, by time.perf_counter."""
+
+    def command(self, message: Message) -> Outputs:
+        raise NotImplementedError
+
+    def wake(self) -> Message | None:
+        """Asked only while live: whether time alone has given it something to do. The cause that
+        it returns is recorded, and passed to `on_wake`, in replay too."""
+        return None
+
+    def on_wake(self, cause: Message) -> Outputs:
+        return ()
+
+    def resumed(self) -> None:
+        """It has caught up after a restart, and what it takes from here on is live."""
+
+
+def roles_of(node: Node) -> Roles:
+    return node if isinstance(node, Roles) else Roles()
 
 
 class SourceSettings(Settings):

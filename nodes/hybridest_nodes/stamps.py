@@ -15,8 +15,9 @@ class Passed(NamedTuple):
 
 
 @lru_cache(4096)
-def _source(topic: str, symbol: str) -> int:
-    return 1 << zlib.crc32(f"{topic} {symbol}".encode(errors="replace")) % SOURCE_BITS
+def _source(topic: str, symbol: str, publisher: int) -> int:
+    name = f"{topic} {symbol}".encode(errors="replace")
+    return 1 << (zlib.crc32(name) + publisher) % SOURCE_BITS
 
 
 class Stamps:
@@ -28,9 +29,12 @@ class Stamps:
         self._waiting: Passed | None = None
         self._reordered = self._clock_resets = 0
 
-    def take(self, topic: str, message: Message) -> list[Passed]:
+    def take(self, topic: str, message: Message, publisher: int = 0) -> list[Passed]:
         symbol, passed = message.get("symbol"), []
-        t, source = message["timestamp"], _source(topic, symbol[:64] if type(symbol) is str else "")
+        t, source = (
+            message["timestamp"],
+            _source(topic, symbol[:64] if type(symbol) is str else "", publisher),
+        )
         verdict = judge(self._clock, t, source)
         if verdict == CONFIRMS:
             passed, verdict = self._release(), judge(self._clock, t, source)
@@ -53,6 +57,10 @@ class Stamps:
         return [waiting] if waiting else []
 
     def status(self) -> Message:
+        """Its own timestamp is the latest that is not in doubt."""
+        return self._counts() | ({"timestamp": self._clock.latest} if self._clock.leader else {})
+
+    def _counts(self) -> Message:
         return {
             "reordered": self._reordered,
             "stray": self._clock.strays,
@@ -61,7 +69,7 @@ class Stamps:
 
     def save(self) -> Message:
         clock = {name: getattr(self._clock, name) for name in REMEMBERED}
-        return self.status() | {"clock": clock, "waiting": self._waiting}
+        return self._counts() | {"clock": clock, "waiting": self._waiting}
 
     def load(self, saved: Message) -> None:
         self._clock = Clock(**{name: saved["clock"][name] for name in REMEMBERED})

@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from hybridest_nodes import Launch, launch, replay
-from hybridest_nodes.drivers.checkpoints import load_checkpoint, save_checkpoint
+from hybridest_nodes.drivers.checkpoints import load_checkpoint, packed_checkpoint
 from hybridest_nodes.launch_file import shipped_files
 from hybridest_nodes.tables.feed import Feed
 from support import ask, read_jsonl, running
@@ -150,7 +150,7 @@ def test_replaying_a_table_is_repeatable_and_survives_a_checkpoint(name):
         host.node.start()
     for message in messages:
         list(first.handle("in", message))
-    save_checkpoint(Path("saved"), first)
+    Path("saved").write_bytes(packed_checkpoint(first))
     load_checkpoint(Path("saved"), second)
     assert next(first.handle("in", last)) == next(second.handle("in", last))
     assert (first.node.window.rows == second.node.window.rows).all()

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from typing import TYPE_CHECKING
 
 from hybridest_nodes.cli.terminal import COMPILING, printable, say
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from rich.table import Table
 
     from hybridest_nodes.drivers.launcher import NodeState
+    from hybridest_nodes.message import Message
 
 HEADER = (
     "node",
@@ -24,6 +26,41 @@ HEADER = (
     "lost",
     "dropped",
 )
+
+
+def left_out(name: str, status: "Message") -> list[str]:
+    return [
+        f"node {name} {what} {total:,} messages; the last: {status[last]}"
+        for what, last in (("rejected", "last_rejection"), ("ignored", "last_ignored"))
+        if (total := sum(status.get(what, {}).values()))
+    ]
+
+
+def abandoned(name: str, status: "Message") -> list[str]:
+    count = status.get("abandoned")
+    return [f"node {name} abandoned {count:,} messages, unanswered"] if count else []
+
+
+def _draining(name: str, status: "Message") -> list[str]:
+    if not (status.get("stopping") and status["backlog"]):
+        return []
+    return [f"{name}: {status['backlog']:,} messages left to answer. Ctrl-C again abandons them."]
+
+
+def teller(name: str) -> Callable[["Message"], None]:
+    """Prints the news in each status: the first fault of each kind, and a drain's progress."""
+    kinds: set[str] = set()
+
+    def tell(status: "Message") -> None:
+        for what, last in ("rejected", "last_rejection"), ("ignored", "last_ignored"):
+            if new := {f"{what} {reason}" for reason in status[what]} - kinds:
+                kinds.update(new)
+                if status[last]:
+                    say(f"{name} {what}: {status[last]}")
+        for line in _draining(name, status):
+            say(line)
+
+    return tell
 
 
 def row(name: str, state: "NodeState") -> list[str]:
@@ -63,11 +100,9 @@ def _table(states: Mapping[str, "NodeState"]) -> "Table":
         for name, state in states.items()
         if state.address.startswith("tcp")
     ]
-    lines += [
-        f"{name} last rejected: {s.status['last_rejection']}"
-        for name, s in states.items()
-        if s.status.get("last_rejection")
-    ]
+    for name, state in states.items():
+        lines += left_out(name, state.status) + _draining(name, state.status)
+        lines += [f"{name} {state.last_death}, and was restarted"] * bool(state.restarts)
     lines += [COMPILING] * any(state.phase == "compiling" for state in states.values())
     table.caption = Text(printable("\n".join([*lines, "Ctrl-C stops."])))
     return table
@@ -84,7 +119,8 @@ def dashboard() -> Iterator[Callable[[Mapping[str, "NodeState"]], None]]:
         ) as live:
             yield lambda states: live.update(_table(states), refresh=True)
         return
-    phases: dict[str, str] = {}
+    phases, told = dict[str, str](), dict[str, "Message"]()
+    teller_of = cache(teller)
 
     def tell_changes(states: Mapping[str, "NodeState"]) -> None:
         for name, state in states.items():
@@ -93,6 +129,10 @@ def dashboard() -> Iterator[Callable[[Mapping[str, "NodeState"]], None]]:
                 say(
                     f"{name}: {state.phase}"
                     + f" on {state.address}" * (state.phase == "running" and "tcp" in state.address)
+                    + f", since it {state.last_death}" * (state.phase == "restarting")
                 )
+            if state.status and state.status is not told.get(name):
+                told[name] = state.status
+                teller_of(name)(state.status)
 
     yield tell_changes

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from hybridest_nodes.cli.dashboard import left_out
 from hybridest_nodes.cli.options import AsJson, Changes, Log, Reading, Seed, changes
 from hybridest_nodes.cli.terminal import finish, grid, working
 
@@ -74,6 +75,9 @@ def replay(
     ],
     reading: Reading,
     settings: Changes = None,
+    all_inputs: Annotated[
+        bool, Option("--all-inputs", help="Feed all that was recorded, not what each node took.")
+    ] = False,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -83,14 +87,18 @@ def replay(
     file = hybridest_nodes.Launch.load(launch, changes(settings), seed)
     with working("Replaying") as progress:
         done = hybridest_nodes.replay(
-            log, file, output, reading.options(), lambda n: progress(n, None, f"{n:,} messages")
+            log,
+            file,
+            output,
+            reading.options(),
+            lambda n: progress(n, None, f"{n:,} messages"),
+            all_inputs=all_inputs,
         )
     notes = list(done.notes)
     for name, status in done.status.items():
-        if rejected := sum(status["rejected"].values()):
-            notes.append(
-                f"node {name} rejected {rejected:,} messages; the last: {status['last_rejection']}"
-            )
+        notes += left_out(name, status)
+        if skipped := status["dropped"] + status["abandoned"]:
+            notes.append(f"node {name} skips {skipped:,} messages as it did live; see --all-inputs")
         notes += [f"node {name} dropped {status['late']:,} late messages"] * bool(status["late"])
         if status.get("stray"):
             notes.append(f"node {name} saw {status['stray']:,} stray stamps")

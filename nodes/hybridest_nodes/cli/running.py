@@ -1,11 +1,11 @@
 """Commands that use sockets: `launch`, `node`, `play`, `record`, `echo`; and `keys`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from hybridest.errors import require
 from hybridest_nodes.cli import dashboard
@@ -15,6 +15,8 @@ from hybridest_nodes.cli.terminal import finish, grid, say
 if TYPE_CHECKING:
     from hybridest_nodes.message import Message
 
+
+INTERRUPTED = 130  # as shells report a Ctrl-C
 
 LaunchFile = Annotated[
     str, Argument(metavar="FILE", help="A launch file, or a shipped one's name.")
@@ -41,7 +43,27 @@ def launch(
         for state in states.values()
         if "file" in state.status
     ]
-    finish(as_json, {"nodes": states}, [table, *written])
+    notes = [
+        f"node {name} {state.last_death}, with {state.status.get('backlog', 0):,} messages queued"
+        for name, state in states.items()
+        if state.phase == "stopped" and state.last_death
+    ]
+    statuses = {name: state.status for name, state in states.items()}
+    _conclude(as_json, {"nodes": states}, [table, *written], statuses, notes)
+
+
+def _conclude(
+    as_json: bool,
+    result: object,
+    lines: list[str],
+    statuses: Mapping[str, "Message"],
+    cut_short: Sequence[str] = (),
+) -> None:
+    left_out = [note for item in statuses.items() for note in dashboard.left_out(*item)]
+    cut_short = [*cut_short, *(n for item in statuses.items() for n in dashboard.abandoned(*item))]
+    finish(as_json, result, lines, left_out + cut_short)
+    if cut_short:
+        raise Exit(INTERRUPTED)
 
 
 def node(
@@ -57,11 +79,12 @@ def node(
     checked = hybridest_nodes.Launch.load(file, changes(settings), seed)
     if name in checked.nodes and (consumers := checked.downstream(name)):
         say(f"{name} starts once these are running: {', '.join(consumers)}.")
-    status = hybridest_nodes.run_node(checked, name)
-    finish(
+    status = hybridest_nodes.run_node(checked, name, on_status=dashboard.teller(name))
+    _conclude(
         as_json,
         status,
         [f"{name} received {status['received']:,} messages and published {status['published']:,}."],
+        {name: status},
     )
 
 
@@ -83,7 +106,11 @@ def _run_alone(
         {"keys": {"secret": str(secret), "allow": list(map(str, allow or ()))}} if secret else {}
     )
     return hybridest_nodes.run_node(
-        hybridest_nodes.Launch(content), name, subscribers=subscribers, duration=duration
+        hybridest_nodes.Launch(content),
+        name,
+        subscribers=subscribers,
+        duration=duration,
+        on_status=dashboard.teller(name),
     )
 
 
@@ -160,8 +187,10 @@ def record(
 ) -> None:
     """Write topics to a recording."""
     status = listening.run("record", kind="recorder", file=str(output))
-    kept = status["received"] - sum(status["rejected"].values())
-    finish(as_json, status, [f"Recorded {kept:,} messages to {status['file']}."])
+    lines = [f"Recorded {status['recorded']:,} messages to {status['file']}."]
+    _conclude(as_json, status, lines, {"record": status})
+    if status["rejected"]:
+        raise Exit(1)
 
 
 def echo(

@@ -1,5 +1,6 @@
-"""Running a launch file: a process a node, restarted if it dies."""
+"""Running a launch file: a process a node, restarted if it dies or sticks."""
 
+import math
 import threading
 import time
 import traceback
@@ -12,15 +13,19 @@ from pathlib import Path
 from hybridest.errors import InputError
 from hybridest.native.notices import compile_listeners
 from hybridest_nodes.children import Child
-from hybridest_nodes.drivers.runner import Control, Runner, address_of, on_stop_signals
+from hybridest_nodes.drivers.control import Control, on_stop_signals
+from hybridest_nodes.drivers.links import address_of
+from hybridest_nodes.drivers.pulse import LOOK_EVERY, Pulse
+from hybridest_nodes.drivers.runner import Runner
 from hybridest_nodes.launch_file import Launch
-from hybridest_nodes.node import Fatal, Message
+from hybridest_nodes.node import Fatal, Message, Source, common_key, roles_of
 from hybridest_nodes.wire.addresses import new_private_folder
 
 FIRST_BACK_OFF = 0.1
 MOST_DEATHS = 5
 # A node that has lived this long is forgiven its earlier deaths.
 FORGIVEN_AFTER = 60.0
+# The longest that a step may take in a source that is stopping, or after a second Ctrl-C.
 STOP_GRACE = 6.0
 
 
@@ -29,13 +34,15 @@ class NodeState:
     kind: str
     address: str
     phase: str = "starting"
-    """starting, compiling, running, restarting or finished"""
+    """starting, compiling, running, restarting, draining, finished, or stopped unfinished"""
     pid: int = 0
     restarts: int = 0
     status: Message = field(default_factory=dict)
     """The latest NAME/status."""
     rate: float = 0.0
     """Messages a second: received or, for a source, published."""
+    last_death: str = ""
+    """Such as "was killed by SIGKILL"."""
 
 
 def _node_main(connection: Connection) -> None:
@@ -46,17 +53,23 @@ def _node_main(connection: Connection) -> None:
     def listen() -> None:
         with suppress(EOFError, OSError):
             while True:
-                name = connection.recv()
-                control.stopping |= name is None
-                control.finished.add(name)
+                order, name = connection.recv()
+                if order == "finished":
+                    control.finished.add(name)
+                else:
+                    control.together = control.stopping = True
+                    control.abandoning = order == "abandon"
+        control.together, control.stopping, control.abandoning = False, True, True
 
-    control = Control(lambda status: tell("status", status))
     try:
         launch, name, folder, restarts = connection.recv()
+        pulse = Pulse(folder / f"{name}.pulse")
+        control = Control(lambda status: tell("status", status), pulse.beat, restarts=restarts)
         compile_listeners.append(lambda: tell("compiling"))
-        threading.Thread(target=listen, daemon=True).start()
+        for chore in listen, pulse.beat_while_compiling:
+            threading.Thread(target=chore, daemon=True).start()
         with on_stop_signals(lambda: setattr(control, "stopping", True)):
-            Runner(launch, name, folder, control, restarts).run()
+            Runner(launch, name, folder, control).run()
         tell("finished")
     except (InputError, Fatal) as error:
         tell("refused" if isinstance(error, InputError) else "fatal", str(error))
@@ -76,18 +89,30 @@ class _Supervisor:
         self.children: dict[str, Child] = {}
         self.due = dict.fromkeys(launch.nodes, 0.0)
         self.failure: Exception | None = None
-        self.deadline: float | None = None
+        self.stopping = self.abandoning = False
         self._deaths = dict.fromkeys(launch.nodes, 0)
         self._born: dict[str, float] = {}
         self._last_words: dict[str, str] = {}
+        self._pulses = {name: Pulse(folder / f"{name}.pulse") for name in launch.nodes}
+        self._last_beat: dict[str, tuple[int, float]] = {}  # of the nodes that are running
+        self._stuck: dict[str, str] = {}
 
     def stop(self) -> None:
-        self.deadline = time.monotonic() + STOP_GRACE
+        self.stopping = True
+        for name in self.due:
+            self._mark_gone(name)
         self.due.clear()
         for name, child in self.children.items():
-            child.send(None)
-            if self.states[name].phase != "running":  # it has nothing to flush
+            child.send(("stop", name))
+            if name not in self._last_beat:  # it has nothing to flush
                 child.process.kill()
+
+    def abandon(self) -> None:
+        """A recorder is quick, and is left to write down what the others abandon."""
+        self.abandoning = True
+        for name, child in self.children.items():
+            if not roles_of(self.launch.nodes[name]).verbatim:
+                child.send(("abandon", name))
 
     def poll(self) -> None:
         for name in [name for name, due in self.due.items() if due <= time.monotonic()]:
@@ -97,14 +122,32 @@ class _Supervisor:
             child.send((self.launch, name, self.folder, self.states[name].restarts))
             for other, state in self.states.items():
                 if state.phase == "finished":
-                    child.send(other)
+                    child.send(("finished", other))
         readable = wait([child.connection for child in self.children.values()], 0.1)
         for name, child in list(self.children.items()):
-            if child.connection in readable:
-                try:
-                    self._hear(name, *child.connection.recv())
-                except (EOFError, OSError):
-                    self._bury(name)
+            if child.connection not in readable:
+                self._kill_if_stuck(name)
+                continue
+            try:
+                self._hear(name, *child.connection.recv())
+            except (EOFError, OSError):
+                self._bury(name)
+
+    def _kill_if_stuck(self, name: str) -> None:
+        if name not in self._last_beat:
+            return
+        node, now = self.launch.nodes[name], time.monotonic()
+        (seen, when), count = self._last_beat[name], self._pulses[name].count
+        stall = common_key(node.settings, "stall")
+        if isinstance(node, Source) and "stall" not in node.settings.model_fields_set:
+            stall = math.inf  # it may be waiting for a device
+        if self.abandoning or (self.stopping and isinstance(node, Source)):
+            stall = min(stall, STOP_GRACE)
+        if count != seen:
+            self._last_beat[name] = count, now
+        elif now - when > stall + 2 * LOOK_EVERY:
+            self._stuck[name] = f"was stuck for {stall:g} s"
+            self.children[name].process.kill()
 
     def _hear(self, name: str, kind: str, content: Message) -> None:
         state = self.states[name]
@@ -112,7 +155,9 @@ class _Supervisor:
             counted = "received" if content["received"] else "published"
             if (elapsed := content["uptime"] - state.status.get("uptime", 0)) > 0.5:
                 state.rate = max(content[counted] - state.status.get(counted, 0), 0) / elapsed
-            state.phase, state.status = "running", content
+            draining = content["stopping"] and content["backlog"]
+            state.phase, state.status = "draining" if draining else "running", content
+            self._last_beat.setdefault(name, (-1, 0.0))
         elif kind in ("compiling", "finished"):
             state.phase = kind
         elif kind in ("refused", "fatal"):
@@ -122,13 +167,21 @@ class _Supervisor:
         elif kind == "crashed":
             self._last_words[name] = f" ({content})"
 
+    def _mark_gone(self, name: str) -> None:
+        if self.states[name].phase != "finished":
+            self.states[name].phase = "stopped"
+        for other in self.children.values():
+            other.send(("finished", name))
+
     def _bury(self, name: str) -> None:
         child, state = self.children.pop(name), self.states[name]
-        cause = child.cause_of_death() + self._last_words.pop(name, "")
+        cause = self._stuck.pop(name, child.cause_of_death()) + self._last_words.pop(name, "")
         child.kill()
-        if state.phase == "finished" or self.deadline or self.failure:
-            for other in self.children.values():
-                other.send(name)
+        was_running = self._last_beat.pop(name, None)
+        if state.phase != "finished" and not self.failure and (was_running or not self.stopping):
+            state.last_death = cause
+        if state.phase == "finished" or self.stopping or self.failure:
+            self._mark_gone(name)
             return
         recent = time.monotonic() - self._born[name] < FORGIVEN_AFTER
         deaths = self._deaths[name] = self._deaths[name] * recent + 1
@@ -148,7 +201,8 @@ def launch(
 ) -> dict[str, NodeState]:
     """Runs every node until the streams end, `duration` seconds after all are ready, or Ctrl-C.
 
-    Sources stop first, and each node then empties its window. Returns the nodes' last states.
+    Sources stop first. Each node then answers what it has queued, unless a second Ctrl-C abandons
+    that, and empties its window. Returns the nodes' last states.
     """
     file.check_connected()
     requests: list[None] = []
@@ -161,10 +215,12 @@ def launch(
                     state.status for state in supervisor.states.values()
                 ):
                     until = min(until, now + duration)
-                if supervisor.deadline is None and (requests or supervisor.failure or now >= until):
+                if not supervisor.stopping and (requests or supervisor.failure or now >= until):
                     supervisor.stop()
-                elif supervisor.deadline and now > supervisor.deadline:
-                    break
+                    # A stop that was not by Ctrl-C counts as the first.
+                    requests += [None] * (not requests)
+                elif len(requests) > 1 and not supervisor.abandoning:
+                    supervisor.abandon()
                 supervisor.poll()
                 if on_change:
                     on_change(supervisor.states)

@@ -5,103 +5,56 @@ then subscribes to its own inputs; so when a source hears from its consumers, al
 """
 
 import gc
-import signal
-import threading
+import math
 import time
-from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import zmq
 
-from hybridest.errors import InputError, located
-from hybridest_nodes.drivers.checkpoints import load_checkpoint, save_checkpoint
+from hybridest.errors import located
+from hybridest_nodes.drivers.acting import Packed, act, packed
+from hybridest_nodes.drivers.checkpoints import packed_checkpoint
+from hybridest_nodes.drivers.control import Control, on_stop_signals
+from hybridest_nodes.drivers.links import publishers_of
+from hybridest_nodes.drivers.recovery import Recovery
+from hybridest_nodes.drivers.vitals import Vitals
 from hybridest_nodes.launch_file import Launch
-from hybridest_nodes.node import Message, Outputs, Source
-from hybridest_nodes.wire import addresses, encoding
+from hybridest_nodes.node import Message, Source, common_key
+from hybridest_nodes.recordings.journal import in_parts
+from hybridest_nodes.topics import END, JOURNAL
+from hybridest_nodes.wire import addresses
 from hybridest_nodes.wire.backlog import Arrival, Backlog
-from hybridest_nodes.wire.keys import read_public_key
-from hybridest_nodes.wire.sockets import Inbox, Outbox, Publisher
-from hybridest_nodes.wire.topics import END, matches
+from hybridest_nodes.wire.encoding import pack
+from hybridest_nodes.wire.inbox import Inbox
+from hybridest_nodes.wire.outbox import HIGH_WATER_MARK, Outbox
 
 TICK = 0.05
-# After a request to stop, how long to wait for the nodes upstream to finish.
+# For a node that stops alone: how long to wait for the nodes before it to finish.
 STOP_PATIENCE = 2.0
+# And for the last messages of one that has finished without ending its streams.
+LAST_WORDS = 0.5
 # Between two steps, so that a flood cannot starve the node.
-MOST_DRAINED = 5000
-
-
-class Control:
-    """How a running node is told things, and tells them. Safe to set from a signal handler."""
-
-    def __init__(
-        self, report: Callable[[Message], None] | None = None, duration: float | None = None
-    ) -> None:
-        self.stopping, self.duration = False, duration
-        self.finished: set[str] = set()
-        self.report = report or (lambda status: None)
-
-
-def address_of(launch: Launch, name: str, folder: Path) -> str:
-    settings = launch.nodes[name].settings
-    return settings.address or addresses.to_connect(
-        settings.bind or addresses.private_address(folder, name)
-    )
-
-
-def _publishers(launch: Launch, name: str, folder: Path) -> list[Publisher]:
-    own_key, found = launch.keys.public if launch.keys else None, []
-    for other in launch.upstream(name):
-        topics = [topic for topic in launch.inputs[name] if launch.publisher(topic) == other]
-        found.append(Publisher(address_of(launch, other, folder), topics, own_key))
-    for address in launch.connects[name]:
-        namers = [
-            launch.nodes[name],
-            *(node for node in launch.nodes.values() if address in node.settings.connect),
-        ]
-        file = next(
-            (node.settings.server_key for node in namers if address in node.settings.connect), None
-        )
-        found.append(
-            Publisher(
-                address,
-                launch.outside_inputs(name),
-                read_public_key(launch.folder / file) if file else None,
-            )
-        )
-    return found
+MOST_READ = 5000
 
 
 class Runner:
-    def __init__(
-        self,
-        launch: Launch,
-        name: str,
-        folder: Path,
-        control: Control,
-        restarts: int = 0,
-        subscribers: int = 0,
-    ) -> None:
-        self._launch, self._folder, self._control, self._restarts = (
-            launch,
-            folder,
-            control,
-            restarts,
-        )
-        self._subscribers, self._host = subscribers, launch.host(name)
-        settings = self._host.settings
+    def __init__(self, launch: Launch, name: str, folder: Path, control: Control) -> None:
+        self._launch, self._folder, self._control = launch, folder, control
+        host = self._host = launch.host(name)
+        settings = host.settings
         self._backlog = Backlog(settings.backlog, settings.max_delay, launch.lossless(name))
-        self._checkpoint = (
-            launch.folder / settings.checkpoint
-            if settings.checkpoint
-            else folder / f"{name}.checkpoint"
+        private = None if control.restarts is None else folder / f"{name}.checkpoint"
+        self._recovery = Recovery(
+            host, launch.folder / settings.checkpoint if settings.checkpoint else private
         )
-        self._open = set(launch.inputs[name])
-        self._last_heard: dict[str, float] = {}
-        self._step_times: deque[float] = deque(maxlen=2000)
-        self._dropped, self._checkpoint_error, self._give_up_at = 0, "", float("inf")
-        self._next_tick = self._next_status = self._next_checkpoint = self._last_work = 0.0
+        self._open = set(launch.awaited[name])
+        self._closes_at: dict[str, float] = {}
+        self._journaled = host.node.replayed and not isinstance(host.node, Source)
+        self._journal_topic, self._entries, self._journal_requests = JOURNAL + name, 0, 0
+        self._next_tick = self._next_status = 0.0
+        self._stopping = False
 
     def run(self) -> Message:
         """Returns the final status."""
@@ -111,53 +64,57 @@ class Runner:
             stack.callback(context.term)
             bind = host.settings.bind or addresses.private_address(self._folder, host.name)
             self._outbox = stack.enter_context(closing(Outbox(context, bind, launch.keys)))
-            stack.callback(host.close)
+            self._inbox = Inbox(context, host.name, launch.keys, host.ignore)
+            for close in host.close, self._recovery.close, self._inbox.close:
+                stack.callback(close)
             host.node.start()
-            if self._checkpoint.exists() and (self._restarts or host.settings.checkpoint):
-                load_checkpoint(self._checkpoint, host)
+            self._recovery.resume()
+            if not self._recovery.produced_since:  # or else its state is behind its counts
+                self._recovery.save()
             gc.freeze()  # a full collection of what the imports left would stall a step
-            is_source = isinstance(host.node, Source)
-            if not is_source:
-                self._await_consumers()
-            publishers = _publishers(launch, host.name, self._folder)
-            self._inbox = stack.enter_context(
-                closing(Inbox(context, host.name, publishers, launch.keys))
-            )
-            if is_source:  # it may be part of a loop, so it listens first
-                self._await_consumers()
-            self._started = self._last_work = time.perf_counter()
+            self._connect()
+            self._vitals = Vitals(host, launch.sample_inputs(host.name))
+            self._start_journal()
             if isinstance(host.node, Source):
                 self._produce(host.node)
-            while not is_source and (self._open or self._backlog):
-                self._work(TICK)
-            if host.settings.checkpoint:
-                self._save()
-            self._publish(host.finish())
-            status = self._publish_status()
-            for topic in host.topics:
-                self._outbox.send(END + topic, {"timestamp": host.timestamp})
-            return status
+            else:
+                self._consume()
+            return self._finish()
+
+    def _connect(self) -> None:
+        """A publisher that may be waiting for this node, as in a loop, is listened to first."""
+        host, later = self._host, []
+        for number, publisher in enumerate(publishers_of(self._launch, host.name, self._folder)):
+            if isinstance(host.node, Source) or all(map(host.is_command, publisher.topics)):
+                self._inbox.connect(publisher, number)
+            else:
+                later.append((publisher, number))
+        self._await_consumers()
+        for publisher, number in later:
+            self._inbox.connect(publisher, number)
 
     def _await_consumers(self) -> None:
-        needed, outbox, control = (
-            set(self._launch.downstream(self._host.name)),
-            self._outbox,
-            self._control,
-        )
+        needed = set(self._launch.downstream(self._host.name))
+        outbox, control = self._outbox, self._control
         while not control.stopping and (
-            needed - outbox.ready - control.finished or outbox.subscriptions < self._subscribers
+            needed - outbox.ready - control.finished or outbox.subscriptions < control.subscribers
         ):
             outbox.greet(int(TICK * 1000))
-        while self._subscribers and outbox.greet(int(TICK * 1000)):
+        while control.subscribers and outbox.greet(int(TICK * 1000)):
             pass  # an outside subscriber does not say which of its subscriptions is the last
 
     def _produce(self, source: Source) -> None:
-        speed, began, latest = source.settings.speed, None, 0.0
+        host, speed, began, latest = self._host, source.settings.speed, None, 0.0
+        repeated = self._recovery.produced_since * host.roles.repeatable
         for item in source.stream():
+            if repeated:
+                repeated -= isinstance(item, tuple)
+                continue
             if isinstance(item, tuple):
-                topic, message = self._host.stamp(*item)
-                self._host.timestamp = message["timestamp"]
-                self._outbox.send(topic, message)
+                host.tally.add("produced")
+                topic, message = host.stamp(*item)
+                host.timestamp, host.stamped = message["timestamp"], True
+                self._outbox.send(topic, pack(message))
                 continue
             if speed and (began is None or item < latest - 1):  # the log's clock was set back
                 began = time.perf_counter() - item / speed
@@ -169,158 +126,176 @@ class Runner:
             if self._control.stopping:
                 return
 
+    def _consume(self) -> None:
+        roles = self._host.roles
+        while self._open:
+            self._work(min(roles.wake_at - time.perf_counter(), TICK))
+        self._read(2 * HIGH_WATER_MARK)
+        while self._backlog:
+            self._work(0)
+
+    def _finish(self) -> Message:
+        host = self._host
+        if host.settings.checkpoint:
+            self._recovery.save()
+        self._tell_recorders(entry := {"what": "ended"})
+        self._publish(act(host, entry))
+        status = self._publish_status()
+        for topic in host.topics:
+            self._outbox.send(END + topic, pack({"timestamp": host.timestamp}))
+        if host.settings.checkpoint:
+            self._recovery.conclude()
+        return status
+
     def _work(self, patience: float) -> None:
         """Handles at most one message, and whatever chores are due."""
         backlog, inbox = self._backlog, self._inbox
         if backlog:
-            self._drain()
+            self._read(MOST_READ if self._open else 0)
             self._take(backlog.pop())
         else:
             for socket in inbox.wait(patience):
-                now = time.perf_counter()
-                topic, payload = inbox.read(socket)
-                if topic is not None:
-                    self._take((now, topic, payload))
-                self._drain()
+                if arrival := inbox.read(socket, time.perf_counter()):
+                    self._take(arrival)
+                self._read(MOST_READ if self._open else 0)
                 break
-        if time.perf_counter() >= self._next_tick:
-            self._tick()
+        now = time.perf_counter()
+        if now >= self._next_tick:
+            self._tick(now)
+        elif now >= self._host.roles.wake_at and not backlog:
+            self._wake()
 
-    def _drain(self) -> None:
+    def _read(self, most: int) -> None:
         backlog, inbox, now = self._backlog, self._inbox, time.perf_counter()
-        for _ in range(MOST_DRAINED if self._open else 0):
+        for _ in range(most):
             if not (ready := inbox.wait(0)):
                 break
             for socket in ready:
-                topic, payload = inbox.read(socket)
-                if topic is not None:
-                    backlog.push((now, topic, payload))
+                if arrival := inbox.read(socket, now):
+                    backlog.push(arrival)
             self._shed(now)
         self._shed(now)
 
     def _shed(self, now: float) -> None:
         while self._backlog.overflowing(now):
-            _, topic, _ = arrival = self._backlog.pop()
-            if topic.startswith(END):
-                self._take(arrival)
-            else:
-                self._dropped += 1
-                self._host.skip(topic)
+            arrival = self._backlog.pop()
+            self._take(arrival, "taken" if self._host.is_command(arrival[1]) else "dropped")
 
-    def _take(self, arrival: Arrival) -> None:
-        arrived, topic, payload = arrival
-        if len(self._last_heard) > 10_000:
-            self._last_heard.clear()
-        self._last_heard[topic], self._last_work = arrived, arrived
+    def _take(self, arrival: Arrival, what: str = "taken") -> None:
+        (arrived, topic, payload, publisher), host = arrival, self._host
         if topic.startswith(END):
-            ended = topic.removeprefix(END)
-            # A node ends its status last, which stands for all of its topics.
-            self._open -= {
-                ended,
-                *([ended.removesuffix("status") + "*"] if ended.endswith("/status") else []),
-            }
+            self._end(topic.removeprefix(END))
             return
-        started = time.perf_counter()
-        try:
-            self._publish(self._host.handle(topic, encoding.decode(payload)))
-        except encoding.Malformed as fault:
-            self._host.refuse(fault.reason, fault)
-        except (TypeError, ValueError, OverflowError) as error:
-            self._host.reject("error", f"cannot publish: {error}")
-        self._step_times.append(time.perf_counter() - started)
+        started, rejections = time.perf_counter(), host.rejections
+        self._act({"what": what, "input": topic, "publisher": publisher, "payload": payload})
+        if what == "taken":
+            self._vitals.note(topic, arrived, host.rejections == rejections)
+            self._vitals.step_times.append(time.perf_counter() - started)
 
-    def _publish(self, outputs: Outputs) -> None:
-        for topic, message in outputs:
-            self._outbox.send(topic, message)
+    def _end(self, topic: str) -> None:
+        host, was_open = self._host, bool(self._open)
+        self._open.discard(topic)
+        if topic.endswith("/status"):  # a node ends it last, so it stands for all of its topics
+            self._open.discard(topic.removesuffix("status") + "*")
+        staying = common_key(host.settings, "stay_up") and not self._control.stopping
+        if was_open and not self._open and staying:
+            self._open = {*self._launch.awaited[host.name]} & {
+                *self._launch.outside_inputs(host.name)
+            }
+            if self._open and self._journaled:
+                self._act({"what": "ended"})
 
-    def _tick(self) -> None:
-        now, launch, control = time.perf_counter(), self._launch, self._control
+    def _act(self, entry: Message) -> None:
+        ledger = self._recovery.ledger
+        if ledger and ledger.keeping:
+            ledger.append(pack(entry))
+        if self._outbox.journal_readers:
+            self._tell_recorders(entry)
+        self._publish(act(self._host, entry))
+        if ledger:
+            ledger.mark_done()
+
+    def _tell_recorders(self, entry: Message) -> None:
+        if self._journaled and self._outbox.journal_readers:
+            for part in in_parts(entry):
+                part = part | {"seq": self._entries, "answers": self._host.answers}
+                self._outbox.send(self._journal_topic, pack(part))
+                self._entries += 1
+
+    def _start_journal(self) -> None:
+        """For a recorder that has asked since the last time."""
+        host, asked = self._host, self._outbox.journal_requests > self._journal_requests
+        self._journal_requests = self._outbox.journal_requests
+        if not (asked and self._journaled):
+            return
+        inputs = self._launch.inputs[host.name]
+        start = {"what": "start", "kind": host.settings.kind, "inputs": inputs}
+        if self._recovery.resumed or host.received:
+            try:
+                start["payload"] = packed_checkpoint(host)
+            except (TypeError, OverflowError):  # the status has this as its checkpoint_error
+                return
+        self._tell_recorders(start)
+
+    def _publish(self, outputs: Packed) -> None:
+        for topic, payload in outputs:
+            self._outbox.send(topic, payload)
+
+    def _wake(self) -> None:
+        if (cause := self._host.roles.wake()) is not None:
+            self._act({"what": "woke", "payload": pack(cause)})
+
+    def _tick(self, now: float) -> None:
+        host, control = self._host, self._control
         self._next_tick = now + TICK
-        self._publish(self._host.stamp(*output) for output in self._host.node.tick())
-        if control.duration is not None and now - self._started >= control.duration:
+        control.beat()
+        self._publish(packed(host, (host.stamp(*output) for output in host.node.tick())))
+        if host.roles.wake_at == math.inf or not self._backlog:
+            self._wake()
+        if control.duration is not None and now - self._vitals.started >= control.duration:
             control.stopping = True
-        for _ in range(self._inbox.mend(now)):
-            self._host.refuse("size", "a publisher sent a huge message or broke the protocol")
-        if self._outbox.greet() or now >= self._next_status:
-            self._next_status = now + 1
+        for reason, detail in self._inbox.mend(now):
+            host.refuse(reason, detail)
+        self._close_inputs(now)
+        if control.abandoning:
+            self._abandon()
+        greeted = self._outbox.greet()
+        self._start_journal()
+        if greeted or now >= self._next_status or control.stopping != self._stopping:
+            self._next_status, self._stopping = now + 1, control.stopping
             self._publish_status()
-        if now >= self._next_checkpoint:
-            self._save()
-            self._next_checkpoint = now + max(1, 50 * (time.perf_counter() - now))
-        quiet = 0 if self._backlog else now - self._last_work
-        for topic in list(self._open):
-            publisher = launch.publisher(topic)
-            if (control.stopping and publisher is None) or (
-                publisher in control.finished and quiet > 0.5
-            ):
-                self._open.remove(topic)
-        if control.stopping:
-            self._give_up_at = min(self._give_up_at, now + STOP_PATIENCE)
-        if now > self._give_up_at:
-            self._open.clear()
+        self._recovery.save_if_due(now)
 
-    def _save(self) -> None:
-        try:
-            save_checkpoint(self._checkpoint, self._host)
-            self._checkpoint_error = ""
-        except InputError as error:
-            self._checkpoint_error = str(error)
+    def _close_inputs(self, now: float) -> None:
+        """Those whose end may never come."""
+        control = self._control
+        for topic in list(self._open):
+            publisher = self._launch.publisher(topic)
+            if publisher in control.finished:
+                self._closes_at.setdefault(topic, now + LAST_WORDS)
+            elif control.stopping and not (publisher and control.together):
+                self._closes_at.setdefault(topic, now + STOP_PATIENCE * bool(publisher))
+            else:
+                continue
+            if now >= self._closes_at[topic]:
+                self._open.remove(topic)
+
+    def _abandon(self) -> None:
+        while self._backlog:
+            self._take(self._backlog.pop(), "abandoned")
+            self._control.beat()
 
     def _publish_status(self) -> Message:
-        now, times = time.perf_counter(), sorted(self._step_times) or [0.0]
-        silent_for = {
-            pattern: now
-            - max(
-                (t for topic, t in self._last_heard.items() if matches(pattern, topic)),
-                default=self._started,
-            )
-            for pattern in self._launch.inputs[self._host.name]
+        status = self._vitals.status(self._open, self._inbox.refusals) | {
+            "backlog": len(self._backlog),
+            "stopping": self._control.stopping,
+            "restarts": self._control.restarts or 0,
+            "checkpoint_error": self._recovery.error,
         }
-        topic, status = self._host.stamp(
-            "status",
-            self._host.status()
-            | {
-                "dropped": self._dropped,
-                "backlog": len(self._backlog),
-                "step_time": {
-                    "p50": times[len(times) // 2],
-                    "p99": times[len(times) * 99 // 100],
-                    "max": times[-1],
-                },
-                "silent": any(
-                    silent_for[pattern] > self._host.settings.silence for pattern in self._open
-                ),
-                "silent_for": silent_for,
-                "uptime": now - self._started,
-                "restarts": self._restarts,
-                "checkpoint_error": self._checkpoint_error,
-            },
-        )
-        if status["silent"] and "problems" in status:  # the node's own clock has stopped with them
-            status |= {
-                "healthy": False,
-                "problems": [*status["problems"], "an input has gone quiet"],
-            }
-        self._outbox.send(topic, status)
+        topic, status = self._host.stamp("status", status)
+        self._outbox.send(topic, pack(status))
         self._control.report(status)
         return status
-
-
-@contextmanager
-def on_stop_signals(action: Callable[[], None]) -> Iterator[None]:
-    """Calls `action` on Ctrl-C, SIGTERM or SIGHUP. Only the main thread can hear them."""
-    main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if main else ()
-    earlier = {
-        n: signal.signal(n, lambda *_: action())
-        for n in numbers
-        if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN
-    }
-    try:
-        yield
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
 
 
 def run_node(
@@ -336,16 +311,18 @@ def run_node(
     It starts once it has this many `subscribers` from outside the file. Returns its last status.
     """
     launch.check_connected()
-    control = Control(on_status, duration)
+    control = Control(
+        on_status or (lambda status: None), duration=duration, subscribers=subscribers
+    )
 
     def stop() -> None:
-        if control.stopping:
+        if control.abandoning:
             raise KeyboardInterrupt
-        control.stopping = True
+        control.stopping, control.abandoning = True, control.stopping
 
     with ExitStack() as stack, on_stop_signals(stop):
         if len(launch.nodes) > 1:
             folder = addresses.shared_private_folder(launch.path)
         else:
             folder = Path(stack.enter_context(addresses.new_private_folder()))
-        return Runner(launch, name, folder, control, subscribers=subscribers).run()
+        return Runner(launch, name, folder, control).run()

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from hybridest.documents import Section
 from hybridest.errors import require
-from hybridest_nodes.node import Context, Message, OneOrMore, Source, SourceSettings
+from hybridest_nodes.node import Context, Message, OneOrMore, Roles, Source, SourceSettings
 from hybridest_nodes.tables.feed import Feed
 from hybridest_nodes.tables.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
 
@@ -31,15 +31,18 @@ class PlayerSettings(SourceSettings):
     publish_as: str | None = None
 
 
-class Player(Source):
+class Player(Source, Roles):
     """Publishes on NAME/sensors. With `publish_as`, on that topic, or on a recording's own."""
 
     Settings = PlayerSettings
     outputs = ("sensors",)
+    repeatable = True
 
     def __init__(self, settings: PlayerSettings, context: Context) -> None:
         super().__init__(settings, context)
-        options = ReadOptions(**settings.read.model_dump(), map=settings.map)
+        columns = {name: path for name, path in settings.map.items() if isinstance(path, str)}
+        require(columns == settings.map, "map: a player takes one column for each name")
+        options = ReadOptions(**settings.read.model_dump(), map=columns)
         self._feed, self._done = Feed(context.path(settings.log), options), 0
         require(next(self._feed.messages(), None), f"{self._feed.path}: it has no messages")
         if self._feed.is_recording and not (options.topic or settings.publish_as):

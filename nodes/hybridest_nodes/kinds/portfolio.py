@@ -95,6 +95,7 @@ class PortfolioNode(RefittingNode):
         self._bars = Bars(
             settings.symbols, settings.bar, settings.stale_after, settings.delisted_after
         )
+        self.other_fields = ("prices", "symbol", "price", *settings.symbols)
         self._target: Message = {"weights": {}}
         self._position, self._armed, self._failed = 0, True, False
 
@@ -236,13 +237,16 @@ class PortfolioNode(RefittingNode):
             "target": self._target,
             "position": self._position,
             "armed": self._armed,
-            "next_refit": self.next_refit,
+            "failed": self._failed,
         }
         return super().checkpoint() | own | {"bars": self._bars.save()}
 
     def restore(self, state: Message) -> None:
         super().restore(state)
         self._bars.load(state["bars"])
-        self._target, self._position, self._armed, self.next_refit = (
-            state[key] for key in ("target", "position", "armed", "next_refit")
+        self._target, self._position, self._armed, self._failed = (
+            state["target"],
+            state["position"],
+            state["armed"],
+            state.get("failed", False),
         )

@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 from pydantic import Field
 
-from hybridest_nodes.node import Message, Source, SourceSettings
+from hybridest_nodes.node import Message, Roles, Source, SourceSettings
 from hybridest_sim import simulate_prices
 
 
@@ -18,11 +18,12 @@ class PriceSettings(SourceSettings):
     seed: int | None = Field(None, ge=0)
 
 
-class PriceSimulator(Source):
+class PriceSimulator(Source, Roles):
     """`rate` days pass in a second. The symbols are S0, S1, ..."""
 
     Settings = PriceSettings
     outputs = ("prices",)
+    repeatable = True
     _done = 0
 
     def stream(self) -> Iterator[float | tuple[str, Message]]:

@@ -5,7 +5,7 @@ from itertools import count
 
 from pydantic import Field
 
-from hybridest_nodes.node import Context, Message, Source, SourceSettings
+from hybridest_nodes.node import Context, Message, Roles, Source, SourceSettings
 from hybridest_sim.quadruped.description import GaitName, GroundName
 
 
@@ -18,9 +18,10 @@ class QuadrupedSettings(SourceSettings):
     sensor_noise: float = Field(1.0, ge=0)
 
 
-class QuadrupedNode(Source):
+class QuadrupedNode(Source, Roles):
     Settings = QuadrupedSettings
     outputs = ("sensors", "truth")
+    repeatable = True
 
     def __init__(self, settings: QuadrupedSettings, context: Context) -> None:
         super().__init__(settings, context)

@@ -1,14 +1,19 @@
 """Kind `recorder`: topics to a file, which is never one that exists."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from typing import IO
 
 from hybridest.errors import InputError, require
-from hybridest_nodes.node import Context, Fatal, Message, Node, Outputs, Settings
+from hybridest_nodes.host import shape_for
+from hybridest_nodes.message import Malformed
+from hybridest_nodes.node import Context, Fatal, Message, Node, Outputs, Roles, Settings
+from hybridest_nodes.recordings.journal import readable
 from hybridest_nodes.recordings.writers import writer_for
+from hybridest_nodes.shapes import AS_SENT, Shape
+from hybridest_nodes.topics import JOURNAL, any_matches
 
 FLUSH_EVERY = 0.5
 
@@ -17,17 +22,22 @@ class RecorderSettings(Settings):
     file: str
 
 
-class Recorder(Node):
+class Recorder(Node, Roles):
     """If run.mcap is taken, as after a restart, it writes run.1.mcap, and so on."""
 
     Settings = RecorderSettings
     replayed = False
+    verbatim = True
+    borrowed: Sequence[tuple[Sequence[str], Shape]] = ()
+    """The inputs of the other nodes, and how they read the stamps on them."""
 
     def __init__(self, settings: RecorderSettings, context: Context) -> None:
         super().__init__(settings, context)
         self.path, self._flushed = context.path(settings.file), 0.0
         self._writer_class = writer_for(self.path)
         self._file: IO[bytes] | None = None
+        self._recorded = 0
+        self._own_shape, self._shapes = shape_for(self), dict[str, Shape]()
         require(self.path.parent.is_dir(), f"file: the folder {self.path.parent} does not exist")
 
     def start(self) -> None:
@@ -55,9 +65,32 @@ class Recorder(Node):
             ) from None
 
     def step(self, topic: str, message: Message) -> Outputs:
+        if topic.startswith(JOURNAL):
+            self._write(topic, readable(message))
+            return ()
+        try:
+            seconds = self._shape_of(topic).seconds(topic, message)
+        except Malformed:
+            self._write(
+                JOURNAL + self.context.name, {"what": "untimed", "input": topic, "message": message}
+            )
+            raise
+        if (sent := message.get("timestamp")) != seconds:
+            message = ({} if sent is None else {AS_SENT: sent}) | message | {"timestamp": seconds}
+        self._write(topic, message)
+        self._recorded += 1
+        return ()
+
+    def _write(self, topic: str, message: Message) -> None:
         with self._writing():
             self._writer.write(topic, message)
-        return ()
+
+    def _shape_of(self, topic: str) -> Shape:
+        if topic not in self._shapes:
+            told = "timestamp" in self.settings.map or self.settings.time_unit != "s"
+            theirs = (shape for inputs, shape in self.borrowed if any_matches(inputs, topic))
+            self._shapes[topic] = self._own_shape if told else next(theirs, self._own_shape)
+        return self._shapes[topic]
 
     def tick(self) -> Outputs:
         if time.monotonic() - self._flushed >= FLUSH_EVERY:
@@ -72,7 +105,7 @@ class Recorder(Node):
         return ()
 
     def status(self) -> Message:
-        return {"file": str(self.path)}
+        return {"file": str(self.path), "recorded": self._recorded}
 
     def close(self) -> None:
         if self._file:

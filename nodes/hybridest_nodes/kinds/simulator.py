@@ -12,7 +12,7 @@ from hybridest.model.points import given_start
 from hybridest.model.schema import Numbers
 from hybridest_nodes.kinds.modelled import ModelSettings
 from hybridest_nodes.kinds.smoother import event_message
-from hybridest_nodes.node import Context, Message, Outputs, Source, SourceSettings
+from hybridest_nodes.node import Context, Message, Outputs, Roles, Source, SourceSettings
 
 
 class SimulatorSettings(SourceSettings, ModelSettings):
@@ -28,11 +28,12 @@ class SimulatorSettings(SourceSettings, ModelSettings):
     random_events: bool | None = None
 
 
-class SimulatorNode(Source):
+class SimulatorNode(Source, Roles):
     """Its own input, if it has one, sets the model's inputs: that closes a control loop."""
 
     Settings = SimulatorSettings
     outputs = ("sensors", "truth", "event")
+    repeatable = True
 
     def __init__(self, settings: SimulatorSettings, context: Context) -> None:
         super().__init__(settings, context)

@@ -2,7 +2,7 @@
 
 A refit is limited by search nodes, not by time, and seeded by its window, so its result is the same
 anywhere. All that a live run leaves to chance is the sample after which the result arrives. That
-is published with it, and the replay of a recording follows it.
+is in the node's journal, and published with the result; the replay of a recording follows either.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,9 @@ from pydantic import Field
 
 from hybridest import limits
 from hybridest.errors import require
-from hybridest_nodes.node import Context, Message, Node, Outputs, Settings
+from hybridest_nodes.node import Context, Message, Node, Outputs, Roles, Settings
 from hybridest_nodes.refit.window import SlidingWindow
-from hybridest_nodes.refit.worker import Job, Worker, attempt
+from hybridest_nodes.refit.worker import WORKER_DIED, Job, Worker, attempt
 
 if TYPE_CHECKING:
     from hybridest import SearchLimits
@@ -34,10 +34,10 @@ class RefitSettings(Settings):
 class _Refit(NamedTuple):
     window: Message
     due: float  # in replay, the count of messages after which it arrives
-    result: "Future[Message] | Callable[[], Message]"
+    result: "Future[Message] | Callable[[], Message] | None"  # None if only the live run had it
 
 
-class RefittingNode(Node):
+class RefittingNode(Node, Roles):
     stamps = "confirmed"
     schedule_output = "model"
     """Where `conclude` publishes, with the fields `source`, `window` and `sample`."""
@@ -97,8 +97,10 @@ class RefittingNode(Node):
             self._worker = Worker(self.warm_up())
             self._worker.wait_until_ready()
         elif (
-            recorded := self.context.recorded(f"{self.context.name}/{self.schedule_output}")
-        ) is not None:
+            not self.context.journaled
+            and (recorded := self.context.recorded(f"{self.context.name}/{self.schedule_output}"))
+            is not None
+        ):
             self._schedule = {
                 m["window"]["last"] + 1: m["sample"] for m in recorded if m["source"] == "refit"
             }
@@ -110,14 +112,16 @@ class RefittingNode(Node):
         if self._refit is None and self.window.count > rows:
             self._begin_if_due()
         if self._refit and self._refit.due <= self.samples:
-            yield from self._conclude()
+            assert callable(self._refit.result)
+            yield from self._conclude(self._refit.window, attempt(self._refit.result))
 
     def _begin_if_due(self) -> None:
         count = self.window.count
         if count >= self.next_refit if self._schedule is None else count in self._schedule:
             self.next_refit, job = count + self.settings.refit_every, self.job()
-            if self._worker:
-                self._refit = _Refit(self.window.extent(), float("inf"), self._worker.submit(job))
+            if self._worker or self.context.journaled:
+                pending = self._worker.submit(job) if self._worker else job
+                self._refit = _Refit(self.window.extent(), float("inf"), pending)
             else:
                 due = (
                     self._schedule[count]
@@ -126,16 +130,23 @@ class RefittingNode(Node):
                 )
                 self._refit = _Refit(self.window.extent(), due, job)
 
-    def tick(self) -> Outputs:
-        arrived = (
-            self._refit and isinstance(self._refit.result, Future) and self._refit.result.done()
-        )
-        return self._conclude() if arrived else ()
+    def wake(self) -> Message | None:
+        if self._refit and isinstance(self._refit.result, Future) and self._refit.result.done():
+            return {"window": self._refit.window, "result": self._refit.result.result()}
+        return None
 
-    def _conclude(self) -> Outputs:
-        assert self._refit
-        (window, _, pending), self._refit = self._refit, None
-        result = pending.result() if isinstance(pending, Future) else attempt(pending)
+    def on_wake(self, cause: Message) -> Outputs:
+        if self.context.live or (self._refit and self._refit.result is None):
+            return self._conclude(cause["window"], cause["result"])
+        if not (self._refit and callable(self._refit.result)):  # under other settings
+            return ()
+        died = cause["result"].get("error", "").startswith(WORKER_DIED)
+        return self._conclude(
+            self._refit.window, cause["result"] if died else attempt(self._refit.result)
+        )
+
+    def _conclude(self, window: Message, result: Message) -> Outputs:
+        self._refit = None
         self.refits, self.refit_error = self.refits + 1, result.get("error", "")
         return list(
             self.conclude(result | {"source": "refit", "window": window, "sample": self.samples})
@@ -156,12 +167,19 @@ class RefittingNode(Node):
             "window": self.window.save(),
             "samples": self.samples,
             "refits": self.refits,
+            "next_refit": self.next_refit,
+            "pending": self._refit and self._refit.window,
         }
 
     def restore(self, state: Message) -> None:
         require(state["columns"] == list(self.columns()), "it is for other columns")
         self.window.load(state["window"])
         self.samples, self.refits = state["samples"], state["refits"]
+        self.next_refit = state.get("next_refit", self.next_refit)
+        if state.get("pending") and self.context.journaled:
+            self._refit = _Refit(state["pending"], float("inf"), None)
+        elif state.get("pending"):
+            self.next_refit = self.least
 
     def close(self) -> None:
         if self._worker:

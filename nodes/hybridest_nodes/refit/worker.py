@@ -11,6 +11,7 @@ from hybridest_nodes.children import Child
 from hybridest_nodes.node import Message
 
 Job = Callable[[], Message]
+WORKER_DIED = "the worker "
 
 
 def attempt(job: Job) -> Message:
@@ -63,7 +64,7 @@ class Worker:
                 child.kill()
                 if self._closed:
                     break
-        return {"error": f"the worker {cause}"}
+        return {"error": WORKER_DIED + cause}
 
     def close(self) -> None:
         self._closed = True

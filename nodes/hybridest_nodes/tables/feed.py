@@ -9,7 +9,12 @@ from pathlib import Path
 from hybridest.errors import InputError, unknown
 from hybridest_nodes.message import Message
 from hybridest_nodes.tables.bag_contents import BagContents
-from hybridest_nodes.tables.formats.choosing import MESSAGE_FORMATS, format_of, read_messages
+from hybridest_nodes.tables.formats.choosing import (
+    MESSAGE_FORMATS,
+    format_of,
+    read_messages,
+    read_recording,
+)
 from hybridest_nodes.tables.formats.messages import flatten
 from hybridest_nodes.tables.names import match
 from hybridest_nodes.tables.numbers import NotANumber, to_numbers
@@ -36,6 +41,10 @@ class Feed:
 
     def _recorded(self) -> Iterator[tuple[str, Message]]:
         return read_messages(self.path, self._format, self.options, self.notes)
+
+    def with_journals(self) -> Iterator[tuple[str, Message]]:
+        with reading(self.path):
+            yield from read_recording(self.path, self._format, self.options, self.notes)
 
     @cached_property
     def _contents(self) -> BagContents:

@@ -1,11 +1,11 @@
 """Matching the name of a column, as people vary it."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
 
 from hybridest.errors import InputError, quote, unknown
 from hybridest.spelling import as_name
+from hybridest_nodes.message import folded
 
 _BRACKETED = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]\s*$")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\xad"))
@@ -23,13 +23,9 @@ def split_unit(name: str) -> tuple[str, str]:
     return name[: found.start()], found[1].strip()
 
 
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_.\-]+", "", unicodedata.normalize("NFKC", name).casefold())
-
-
 def plain(name: str) -> str:
     """The name without case, spacing or unit."""
-    return _folded(split_unit(name)[0].rstrip(" :*"))
+    return folded(split_unit(name)[0].rstrip(" :*"))
 
 
 def _spellings(name: str) -> set[str]:
@@ -42,11 +38,11 @@ def match(wanted: str, names: Sequence[str]) -> int | None:
     """The position of the column meant. The closest kind of match wins, and must be unique."""
     tests: tuple[Callable[[str], bool], ...] = (
         lambda name: name == wanted,
-        lambda name: _folded(name) == _folded(wanted),
-        lambda name: plain(name) == _folded(wanted),
+        lambda name: folded(name) == folded(wanted),
+        lambda name: plain(name) == folded(wanted),
         lambda name: name.endswith("/" + wanted.lstrip("/")),
-        lambda name: plain(name).endswith("/" + _folded(wanted).lstrip("/")),
-        lambda name: _folded(wanted) in map(_folded, _spellings(name)),
+        lambda name: plain(name).endswith("/" + folded(wanted).lstrip("/")),
+        lambda name: folded(wanted) in map(folded, _spellings(name)),
     )
     for test in tests:
         found = [position for position, name in enumerate(names) if test(name)]

@@ -8,7 +8,7 @@ from typing import IO
 from hybridest_nodes.node import Fatal
 
 MOST_BYTES = 64 * 2**20
-Arrival = tuple[float, str, bytes | None]  # when, topic, payload
+Arrival = tuple[float, str, bytes | None, int]  # when, topic, payload, publisher
 
 
 class Backlog:

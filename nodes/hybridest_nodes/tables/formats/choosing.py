@@ -18,6 +18,7 @@ from hybridest_nodes.tables.formats.text_file import TextFile
 from hybridest_nodes.tables.formats.workbook import read_workbook
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.raw import RawTable
+from hybridest_nodes.topics import JOURNAL
 
 MESSAGE_FORMATS = ("ROS bag", "MCAP", "JSON Lines")
 _MAGIC = {b"#ROSBAG": "ROS bag", b"SQLite format": "ROS bag", b"PAR1": "Parquet"}
@@ -66,14 +67,22 @@ def format_of(path: Path, options: ReadOptions) -> str:
     )
 
 
+def read_recording(
+    path: Path, kind: str, options: ReadOptions, notes: dict[str, None]
+) -> Iterator[tuple[str, Message]]:
+    """All of it, with the nodes' journals."""
+    if kind == "MCAP":
+        return mcap_messages(path, notes)
+    return json_messages(TextFile(path, options.encoding).lines(), notes)
+
+
 def read_messages(
     path: Path, kind: str, options: ReadOptions, notes: dict[str, None]
 ) -> Iterator[tuple[str, Message]]:
     if kind == "ROS bag":
         return bag_messages(path, options.topic, notes)
-    if kind == "MCAP":
-        return on_topics(mcap_messages(path, notes), options.topic)
-    return on_topics(json_messages(TextFile(path, options.encoding).lines(), notes), options.topic)
+    recorded = read_recording(path, kind, options, notes)
+    return on_topics((one for one in recorded if not one[0].startswith(JOURNAL)), options.topic)
 
 
 def open_table(path: Path, options: ReadOptions) -> RawTable:
