@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -17,6 +17,7 @@ import pytest
 import zmq
 
 from hybridest import Model, Smoother, SmootherOptions
+from hybridest_nodes import Launch
 from hybridest_sim import load_model, simulate
 
 ROOT = Path(__file__).parent.parent
@@ -111,6 +112,21 @@ def refusal(*words):
 def read_jsonl(path, topic=None):
     lines = [json.loads(line) for line in Path(path).read_text().splitlines()]
     return [line for line in lines if topic in (None, line["topic"])]
+
+
+@contextmanager
+def hosted(kind, **keys):
+    launch = Launch({"nodes": {"n": {"kind": kind, "input": "in", **keys}}})
+    with closing(launch.host("n", live=False)) as host:
+        host.node.start()
+        yield host
+
+
+def node_process(launcher, name):
+    def is_it(child):
+        return any(Path(one.path).name == f"{name}.pulse" for one in child.memory_maps())
+
+    return next(filter(is_it, launcher.children()))
 
 
 def free_address():

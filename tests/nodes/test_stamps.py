@@ -8,21 +8,13 @@ import numpy as np
 import pytest
 
 from hybridest_nodes import Launch
-from support import hop, samples
+from support import hop, hosted, samples
 
 PRICES = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, (120, 3)).cumsum(0))
 KINDS = {
     "portfolio": {"window": 40, "max_assets": 2},
     "robust_fit": {"y": "A", "x": ["B"], "epsilon": 1.0, "window": 40},
 }
-
-
-@contextmanager
-def hosted(kind, **keys):
-    launch = Launch({"nodes": {"n": {"kind": kind, "input": "in", **keys}}})
-    with closing(launch.host("n", live=False)) as host:
-        host.node.start()
-        yield host
 
 
 def bars(stamps):
