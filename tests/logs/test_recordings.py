@@ -9,7 +9,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from hybridest import InputError
 from hybridest_nodes import ReadOptions, read_log
-from hybridest_nodes.recordings.mcap import McapWriter
+from hybridest_nodes.recordings.mcap_writer import McapWriter
 from hybridest_nodes.tables.feed import Feed
 from hybridest_nodes.tables.writing import write_csv
 
@@ -54,7 +54,8 @@ def test_topics_are_merged_by_time():
 def test_a_recording_cut_anywhere_gives_what_was_flushed():
     record("r.mcap", 100)
     whole, counts = Path("r.mcap").read_bytes(), []
-    for size in range(1500, len(whole), 97):
+    first_index = whole.index(b"\x07\xa6" + bytes(7))  # of the first chunk's ten messages on a
+    for size in range(first_index, len(whole), 97):
         Path("cut.mcap").write_bytes(whole[:size])
         x = read_log("cut.mcap")["x"]
         assert x.tolist() == list(range(len(x)))

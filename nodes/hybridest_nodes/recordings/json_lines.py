@@ -2,34 +2,53 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from typing import IO
 
 from hybridest.errors import require
 from hybridest_nodes.message import Message
-from hybridest_nodes.recordings.strict_json import to_json
+from hybridest_nodes.recordings.log_times import LogTime
+from hybridest_nodes.recordings.strict_json import dump, encode
+from hybridest_nodes.recordings.tags import OWN_TOPIC, untagged_fields
+from hybridest_nodes.recordings.timed_writer import TimedWriter
 
 
-class JsonLinesWriter:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
-        self.flush = self.finish = file.flush
+def _renamed(fields: Message, old: str, new: str) -> Message:
+    return {new if key == old else key: value for key, value in fields.items()}
 
-    def write(self, topic: str, message: Message) -> None:
-        self._file.write(to_json(message | {"topic": topic}).encode() + b"\n")
+
+def _line(topic: str, fields: Message, text: str) -> str:
+    if "topic" in fields:
+        text = dump(_renamed(fields, "topic", OWN_TOPIC))
+    return f'{text[:-1]}{"," if fields else ""}"topic":{dump(topic)}}}'
+
+
+def to_line(topic: str, message: Message) -> str:
+    """Without the line's end."""
+    return _line(topic, *encode(message))
+
+
+class JsonLinesWriter(TimedWriter):
+    def _append(self, topic: str, fields: Message, text: str, time: LogTime) -> None:
+        self._file.write(f"{_line(topic, fields, text)}\n".encode())
 
 
 def json_messages(lines: Iterable[str], notes: dict[str, None]) -> Iterator[tuple[str, Message]]:
+    topic = ""
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue
         try:
             message = json.loads(line)
+            if isinstance(message, dict):
+                topic = str(message.pop("topic", ""))
+                if '"$' in line:
+                    message = untagged_fields(_renamed(message, OWN_TOPIC, "topic"))
         except (ValueError, RecursionError) as error:
             require(
                 not line.endswith("\n"),
                 f"line {number} is not JSON: {getattr(error, 'msg', error)}",
             )
-            notes[f"line {number}, the last, is cut short and was left out"] = None
+            advice = ". `hybridest mend` removes it" if topic else ""
+            notes[f"line {number}, the last, is cut short and was left out{advice}"] = None
             return
         require(isinstance(message, dict), f"line {number} is not a JSON object")
-        yield str(message.pop("topic", "")), message
+        yield topic, message

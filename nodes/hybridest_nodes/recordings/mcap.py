@@ -1,8 +1,4 @@
-"""Recordings in MCAP.
-
-Each topic is a channel of JSON messages with a JSON schema, which Foxglove and PlotJuggler read.
-The file's metadata record "hybridest" has the format version.
-"""
+"""Reading recordings in MCAP. The file's metadata record "hybridest" has the format version."""
 
 import json
 import struct
@@ -10,51 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from hybridest.errors import InputError, require
 from hybridest_nodes.message import Message
-from hybridest_nodes.recordings.strict_json import to_json
+from hybridest_nodes.recordings.mcap_bytes import FORMAT, MAGIC, SIGNATURE
+from hybridest_nodes.recordings.tags import untagged_fields
 
-FORMAT = 1
-MCAP_MAGIC = b"\x89MCAP"
-
-
-def _schema(value: object) -> dict[str, object]:
-    if isinstance(value, dict):
-        return {"type": "object", "properties": {key: _schema(one) for key, one in value.items()}}
-    if isinstance(value, list | tuple):
-        return {"type": "array", "items": _schema(value[0] if value else 0.0)}
-    return {"type": {str: "string", bool: "boolean"}.get(type(value), "number")}
-
-
-class McapWriter:
-    def __init__(self, file: IO[bytes]) -> None:
-        from mcap.writer import Writer
-
-        self._file, self._channels = file, dict[str, int]()
-        self._writer = Writer(file)
-        self._writer.start(library="hybridest")
-        self._writer.add_metadata("hybridest", {"format": str(FORMAT)})
-        self.flush()
-
-    def write(self, topic: str, message: Message) -> None:
-        data = to_json(message).encode()
-        if topic not in self._channels:
-            schema = self._writer.register_schema(
-                topic, "jsonschema", json.dumps(_schema(message)).encode()
-            )
-            self._channels[topic] = self._writer.register_channel(topic, "json", schema)
-        stamp = int(min(max(message["timestamp"], 0), 9e9) * 1e9)
-        self._writer.add_message(self._channels[topic], stamp, data, stamp)
-
-    def flush(self) -> None:
-        self._writer.flush()
-        self._file.flush()
-
-    def finish(self) -> None:
-        self._writer.finish()
-        self._file.flush()
+MCAP_MAGIC = MAGIC[:5]
 
 
 def mcap_profile(path: Path) -> str:
@@ -106,7 +65,10 @@ def mcap_records(path: Path, notes: dict[str, None]) -> Iterator[tuple[Any, Any,
                 raise InputError(
                     f"the recording is damaged near byte {file.tell():,}: {error}"
                 ) from None
-            notes["the recording is cut short; what was there has been read"] = None
+            file.seek(0)
+            ours = file.read(len(SIGNATURE)) == SIGNATURE
+            advice = ". `hybridest mend` makes it whole, for other programs" if ours else ""
+            notes[f"the recording is cut short; what was there has been read{advice}"] = None
 
 
 def mcap_messages(path: Path, notes: dict[str, None]) -> Iterator[tuple[str, Message]]:
@@ -117,6 +79,8 @@ def mcap_messages(path: Path, notes: dict[str, None]) -> Iterator[tuple[str, Mes
             continue
         try:
             message = json.loads(record.data)
+            if b'"$' in record.data and isinstance(message, dict):
+                message = untagged_fields(message)
         except (ValueError, RecursionError) as error:
             raise InputError(f"the recording is damaged in a message on {topic}: {error}") from None
         if isinstance(message, dict):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from hybridest.errors import require
 from hybridest_nodes.recordings.json_lines import JsonLinesWriter
-from hybridest_nodes.recordings.mcap import McapWriter
+from hybridest_nodes.recordings.mcap_writer import McapWriter
 
 
 def writer_for(path: str | Path) -> type[McapWriter] | type[JsonLinesWriter]:

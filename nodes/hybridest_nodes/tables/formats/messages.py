@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from msgpack import ExtType, Timestamp
 
 from hybridest import limits
 from hybridest.arrays import Ints
@@ -68,6 +69,11 @@ def as_table(
         topics.append(topic)
         joints |= dict.fromkeys(joints_named(message) if kind == "ROS bag" else ())
         for name, value in flatten(message):
+            if type(value) in (bytes, ExtType):
+                notes[f"{topic}/{name}".lstrip("/") + " is binary, and was left out"] = None
+                continue
+            if isinstance(value, Timestamp):
+                value = value.to_unix()
             key = ("", name) if name in _STAMPS else (topic, name)
             column = columns.get(key) or columns.setdefault(key, _Column())
             if value is not None:
