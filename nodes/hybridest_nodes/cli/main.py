@@ -14,6 +14,7 @@ from hybridest_nodes.cli import (
     guaranteed,
     identifying,
     logs,
+    mending,
     portfolios,
     robots,
     running,
@@ -54,7 +55,7 @@ for _command in (
     *(demo.demo, robots.robot, simulating.simulate, smoothing.smooth, tuning.tune),
     *(identifying.identify, fitting.fit, fitting.subspace, guaranteed.minimax),
     *(portfolios.portfolio, portfolios.backtest),
-    *(logs.inspect, logs.replay, batches.batch),
+    *(logs.inspect, logs.replay, mending.mend, batches.batch),
     *(running.launch, running.node, running.play, running.record, running.echo, running.keys),
 ):
     app.command()(with_option_groups(_command))
