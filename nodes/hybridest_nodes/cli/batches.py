@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 from hybridest_nodes.cli.options import (
     AsJson,
@@ -16,7 +16,7 @@ from hybridest_nodes.cli.options import (
     pairs,
     toml_value,
 )
-from hybridest_nodes.cli.terminal import finish, grid, working
+from hybridest_nodes.cli.terminal import finish, grid, say, working
 
 
 def batch(
@@ -42,6 +42,16 @@ def batch(
     workers: Annotated[
         int | None, Option(metavar="N", help="Of the local cluster. [default: a core each]")
     ] = None,
+    wait: Annotated[
+        float,
+        Option(
+            metavar="SECONDS",
+            help="Give up after this long with no workers or no scheduler; inf never does.",
+        ),
+    ] = 300.0,
+    strict: Annotated[
+        bool, Option("--strict", help="Exit with status 1 if any job failed.")
+    ] = False,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -64,6 +74,8 @@ def batch(
             workers=workers or os.cpu_count() or 1,
             seed=seed,
             progress=progress,
+            wait=wait,
+            notify=lambda text: say(f"note: {text}"),
         )
     shown = [
         (Path(row["log"]).name, *(row[key] for key in swept), row["status"], row.get("error", ""))
@@ -77,3 +89,5 @@ def batch(
         lines,
         [f"{failed} of {len(rows)} jobs failed"] * bool(failed),
     )
+    if strict and failed:
+        raise Exit(1)

@@ -5,8 +5,8 @@ import itertools
 import json
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 from hybridest.arrays import Progress
 from hybridest.errors import InputError, require
 from hybridest.files import replacing
+from hybridest_nodes.drivers.cluster import run_jobs
 from hybridest_nodes.drivers.replay import replay
-from hybridest_nodes.extras import optional
 from hybridest_nodes.launch_file import Launch
+from hybridest_nodes.node import Fatal
 from hybridest_nodes.output_paths import check_outputs
-from hybridest_nodes.refit.worker import attempt
 from hybridest_nodes.tables.formats.messages import flatten
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.reading import read_log
@@ -27,12 +27,11 @@ from hybridest_nodes.tables.writing import write_csv
 from hybridest_sim import load_model
 
 if TYPE_CHECKING:
-    from distributed import Client, LocalCluster
-
     from hybridest import Model
 
 
 Row = dict[str, Any]
+_LOGGER = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -73,6 +72,8 @@ class _Job:
         return None
 
     def __call__(self) -> Row:
+        if row := self.finished():  # the cluster lost the answer, and asks again
+            return row
         output = self.output
         row = {"output": str(output)} | (
             self._replay(output) if self.launch else self._tune(output)
@@ -105,35 +106,6 @@ class _Job:
         )
 
 
-@contextmanager
-def _cluster(scheduler: str | None, workers: int) -> Iterator["Client"]:
-    distributed = optional("distributed", "cluster")
-    if scheduler:
-        try:
-            client = distributed.Client(scheduler, timeout=10)
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot reach the scheduler: {error}") from None
-        with client:
-            yield client
-        return
-    with local_cluster(workers) as cluster, distributed.Client(cluster) as client:
-        yield client
-
-
-def local_cluster(workers: int) -> "LocalCluster":
-    """Left to its defaults, dask serves its status pages on every interface."""
-    loopback = "127.0.0.1:0"
-    return optional("distributed", "cluster").LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=loopback,
-        worker_dashboard_address=loopback,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": loopback},
-        silence_logs=logging.CRITICAL,
-    )
-
-
 def run_batch(
     logs: Sequence[str | Path],
     folder: str | Path,
@@ -147,11 +119,16 @@ def run_batch(
     workers: int = 2,
     seed: int = 0,
     progress: Progress | None = None,
+    wait: float = 300.0,
+    notify: Callable[[str], None] = _LOGGER.warning,
 ) -> list[Row]:
     """Replays each log through a `launch` file, or tunes a `model` to each, for every combination
-    in
-    `sweep` (of NODE.KEY settings, or of the model's parameters). Writes folder/summary.csv, and
-    returns its rows. With a `scheduler`, its workers must see the same paths."""
+    in `sweep` (of NODE.KEY settings, or of the model's parameters). Writes folder/summary.csv, and
+    returns its rows. With a `scheduler`, its workers must see the same paths.
+
+    `notify` is told when there are no workers or the scheduler has gone. After `wait` seconds of
+    that, which may be infinite, it writes the summary and raises Fatal."""
+    require(wait >= 0, "wait must be zero or more seconds, or inf for no limit")
     require(
         (launch is None) != (model is None),
         "give a launch file to replay, or a model to tune, but not both",
@@ -176,28 +153,45 @@ def run_batch(
         place.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot make the folder: {error.strerror}") from None
-    check_outputs([place / "summary.csv"], logs)
-    results = [row and {"status": "done before"} | row for row in (job.finished() for job in jobs)]
-    if pending := [k for k, row in enumerate(results) if not row]:
-        with _cluster(scheduler, min(workers, len(pending))) as client:
-            futures = {client.submit(attempt, jobs[k], pure=False): k for k in pending}
-            for count, future in enumerate(
-                optional("distributed", "cluster").as_completed(futures), 1
-            ):
-                row = (
-                    future.result()
-                    if future.status == "finished"
-                    else {"error": "its worker kept dying"}
-                )
-                results[futures[future]] = {"status": "failed" if "error" in row else "done"} | row
-                if progress:
-                    progress(count, len(futures))
+    summary = place / "summary.csv"
+    check_outputs([summary], logs)
+    results = {
+        k: {"status": "done before"} | row for k, job in enumerate(jobs) if (row := job.finished())
+    }
+    pending = {k: job for k, job in enumerate(jobs) if k not in results}
+    try:
+        if pending:
+            with closing(
+                run_jobs(pending, scheduler, min(workers, len(pending)), wait, notify)
+            ) as ended:
+                for count, (k, row) in enumerate(ended, 1):
+                    results[k] = {"status": "failed" if "error" in row else "done"} | row
+                    if progress:
+                        progress(count, len(pending))
+    except (Fatal, KeyboardInterrupt) as stop:
+        rows = _summarise(jobs, results, summary)
+        if isinstance(stop, KeyboardInterrupt):
+            raise
+        left = sum(row["status"] == "unfinished" for row in rows)
+        raise Fatal(
+            f"{stop}, with {left} of {len(rows)} jobs unfinished. Wrote {summary}. "
+            "Run it again to resume, with a longer --wait if the cluster is slow to start."
+        ) from None
+    return _summarise(jobs, results, summary)
+
+
+def _summarise(jobs: Sequence[_Job], results: Mapping[int, Row], path: Path) -> list[Row]:
     rows = [
-        {"log": str(job.log), **job.swept, **(row or {})}
-        for job, row in zip(jobs, results, strict=True)
+        {"log": str(job.log), **job.swept, **(results.get(k) or _unreported(job))}
+        for k, job in enumerate(jobs)
     ]
     write_csv(
-        place / "summary.csv",
-        {key: [row.get(key) for row in rows] for key in dict.fromkeys(itertools.chain(*rows))},
+        path, {key: [row.get(key) for row in rows] for key in dict.fromkeys(itertools.chain(*rows))}
     )
     return rows
+
+
+def _unreported(job: _Job) -> Row:
+    """A worker may have finished it, and gone before it could say so."""
+    row = job.finished()
+    return {"status": "done"} | row if row else {"status": "unfinished"}
