@@ -1,13 +1,11 @@
 """Every node's stamps go before the one judge."""
 
-from contextlib import closing, contextmanager
 from pathlib import Path
 
 import msgpack
 import numpy as np
 import pytest
 
-from hybridest_nodes import Launch
 from support import hop, hosted, samples
 
 PRICES = 100 * np.exp(np.random.default_rng(0).normal(0, 0.01, (120, 3)).cumsum(0))

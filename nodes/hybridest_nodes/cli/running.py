@@ -43,6 +43,9 @@ def launch(
         for state in states.values()
         if "file" in state.status
     ]
+    written += [
+        f"Mended {file}." for state in states.values() for file in state.status.get("mended", ())
+    ]
     notes = [
         f"node {name} {state.last_death}, with {state.status.get('backlog', 0):,} messages queued"
         for name, state in states.items()

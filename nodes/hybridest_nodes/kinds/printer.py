@@ -3,6 +3,7 @@
 import sys
 
 from hybridest_nodes.node import Message, Node, Outputs, Settings
+from hybridest_nodes.recordings.json_lines import to_line
 from hybridest_nodes.recordings.strict_json import to_json
 
 
@@ -18,8 +19,11 @@ class Printer(Node):
     _printed = 0
 
     def step(self, topic: str, message: Message) -> Outputs:
+        line = (
+            to_line(topic, message) if "topic" in message else to_json({"topic": topic} | message)
+        )
         try:
-            print(to_json({"topic": topic} | message), flush=True)
+            print(line, flush=True)
         except BrokenPipeError:
             sys.exit(0)
         self._printed += 1

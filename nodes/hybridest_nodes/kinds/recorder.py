@@ -1,9 +1,11 @@
 """Kind `recorder`: topics to a file, which is never one that exists."""
 
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
+from pathlib import Path
 from typing import IO
 
 from hybridest.errors import InputError, require
@@ -11,6 +13,7 @@ from hybridest_nodes.host import shape_for
 from hybridest_nodes.message import Malformed
 from hybridest_nodes.node import Context, Fatal, Message, Node, Outputs, Roles, Settings
 from hybridest_nodes.recordings.journal import readable
+from hybridest_nodes.recordings.mending import mend
 from hybridest_nodes.recordings.writers import writer_for
 from hybridest_nodes.shapes import AS_SENT, Shape
 from hybridest_nodes.topics import JOURNAL, any_matches
@@ -23,7 +26,8 @@ class RecorderSettings(Settings):
 
 
 class Recorder(Node, Roles):
-    """If run.mcap is taken, as after a restart, it writes run.1.mcap, and so on."""
+    """If run.mcap is taken, as after a restart, it writes run.1.mcap, and so on. Meanwhile it
+    mends what a killed recorder left."""
 
     Settings = RecorderSettings
     replayed = False
@@ -36,23 +40,34 @@ class Recorder(Node, Roles):
         self.path, self._flushed = context.path(settings.file), 0.0
         self._writer_class = writer_for(self.path)
         self._file: IO[bytes] | None = None
-        self._recorded = 0
+        self._recorded, self._mended = 0, list[str]()
+        self._mender: threading.Thread | None = None
         self._own_shape, self._shapes = shape_for(self), dict[str, Shape]()
         require(self.path.parent.is_dir(), f"file: the folder {self.path.parent} does not exist")
 
     def start(self) -> None:
-        wanted = self.path
+        wanted, taken = self.path, []
         for number in count(1):
             try:
                 self._file = self.path.open("xb")
                 break
             except FileExistsError:
+                taken.append(self.path)
                 self.path = wanted.with_suffix(f".{number}{wanted.suffix}")
             except OSError as error:
                 raise InputError(f"{self.path}: cannot write it: {error.strerror}") from None
         assert self._file
         with self._writing():
             self._writer = self._writer_class(self._file)
+        self._mender = threading.Thread(target=self._mend, args=(taken,))
+        self._mender.start()
+
+    def _mend(self, earlier: Sequence[Path]) -> None:
+        with suppress(InputError):  # it is not a killed recorder's
+            for path in reversed(earlier):
+                if not mend(path).changed:
+                    return
+                self._mended.append(str(path))
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -102,10 +117,12 @@ class Recorder(Node, Roles):
     def finish(self) -> Outputs:
         with self._writing():
             self._writer.finish()
+        if self._mender:
+            self._mender.join()
         return ()
 
     def status(self) -> Message:
-        return {"file": str(self.path), "recorded": self._recorded}
+        return {"file": str(self.path), "recorded": self._recorded, "mended": self._mended[:]}
 
     def close(self) -> None:
         if self._file:
