@@ -148,6 +148,8 @@ class Smoother:
         return step
 
     def _time(self, t: object) -> tuple[float, float]:
+        if type(t) is float and math.isfinite(t):
+            return 0.0, t
         origin, rest = one_number("the time", t)
         require(math.isfinite(rest), f"the time must be finite, not {t}")
         return origin, rest

@@ -83,7 +83,14 @@ class Host:
     ) -> Iterator[tuple[str, Message]]:
         """Yields what the node publishes. Whatever a message does to the node, it is only
         counted."""
+        self.tally.mirror(UNANSWERED, 1)
         self.tally.add("received")
+        for output in self._handle(topic, message, publisher):
+            self.tally.mirror(UNANSWERED, 0)
+            yield output
+        self.tally.mirror(UNANSWERED, 0)
+
+    def _handle(self, topic: str, message: Message, publisher: int) -> Outputs:
         shape, command = self.shape, self.is_command(topic)
         try:
             try:
@@ -92,22 +99,19 @@ class Host:
             finally:
                 self.tally.follow(_stream(topic, publisher), message.get("seq"))
             if self.roles.verbatim:
-                yield from self._run(self.node.step, topic, message)
-                return
+                return self._run(self.node.step, topic, message)
             if not (command and shape.stamp_of(topic, message) is None):
                 t = shape.seconds(topic, message)
                 message = message if t is message.get("timestamp") else message | {"timestamp": t}
         except Malformed as fault:
             self.reject(fault.reason, fault)
-            return
+            return ()
         if command:
-            yield from self._run(self.roles.command, message)
-        elif self._stamps is None:
-            self.timestamp, self.stamped = message["timestamp"], True
-            yield from self._run(self.node.step, topic, message)
-        else:
-            for passed in self._stamps.take(topic, message, publisher):
-                yield from self._step(*passed)
+            return self._run(self.roles.command, message)
+        if self._stamps is None:
+            return self._step(topic, message)
+        passed = self._stamps.take(topic, message, publisher)
+        return (output for one in passed for output in self._step(*one))
 
     def _step(
         self, topic: str, message: Message, on_new_clock: bool = False
@@ -120,11 +124,8 @@ class Host:
         return self.node.step(topic, message)
 
     def _run(self, work: Callable[..., Outputs], *given: object) -> Iterator[tuple[str, Message]]:
-        mirror = self.tally.mirror
-        mirror(UNANSWERED, 1)
         try:
             for output, payload in work(*given):
-                mirror(UNANSWERED, 0)
                 yield self.stamp(output, payload)
         except Fatal:
             raise
@@ -134,7 +135,6 @@ class Host:
             self.reject("value", error)
         except Exception as error:
             self.reject("error", f"{type(error).__name__}: {error}")
-        mirror(UNANSWERED, 0)
 
     def wake(self, cause: Message) -> Outputs:
         return [self.stamp(*output) for output in self.roles.on_wake(cause)]

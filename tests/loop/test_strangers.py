@@ -3,6 +3,7 @@
 import json
 import signal
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import msgpack
@@ -10,7 +11,9 @@ import pytest
 import zmq
 from mcap.reader import make_reader
 from zmq import auth
+from zmq.auth.thread import ThreadAuthenticator
 
+from hybridest import InputError
 from hybridest_nodes import Launch, read_log, replay
 from hybridest_nodes.tables.feed import Feed
 from support import PATIENCE, ask, eventually, free_address, hop, node_process, running, samples
@@ -95,8 +98,6 @@ def test_every_shape_is_answered_and_all_else_is_counted(client):
     ],
 )
 def test_a_refused_key_is_reported_as_that(client, ours, theirs, cause):
-    from zmq.auth.thread import ThreadAuthenticator
-
     pairs = {
         name: auth.load_certificate(ask("keys", name)["secret"]) for name in ("sensor", "desk")
     }
@@ -148,7 +149,8 @@ def test_a_node_may_stay_up_for_the_next_stream(client):
 
 def test_replay_equals_live_through_two_publishers_overload_commands_silence_and_kills(client):
     others = (
-        '[nodes.slow]\nkind = "mine.py:Sum"\ninput = ["leg/now", "leg/event", "leg/status", "foot"]\n'
+        '[nodes.slow]\nkind = "mine.py:Sum"\n'
+        'input = ["leg/now", "leg/event", "leg/status", "foot"]\n'
         f'backlog = 5\nconnect = "{(second := free_address())}"\n'
         '[nodes.pilot]\nkind = "mine.py:Nudge"\ninput = "leg/now"\n'
     )
@@ -222,7 +224,8 @@ def test_a_recorder_that_joins_late_or_is_killed_still_gives_a_replay(client):
 
     def grown(path):
         publish(5)
-        return Path(path).exists() and Path(path).stat().st_size > 20_000
+        with suppress(InputError):  # it is not there yet, or is empty
+            return len(answers(path).get("leg/now", ())) > 50
 
     with running("launch", file) as launcher:
         client.await_subscribers("leg", "log")

@@ -76,7 +76,7 @@ def test_each_input_has_its_own_unit():
     arrivals = [("imu/a", {"timestamp": 5_000}), ("gps", {"timestamp": 6})]
     answers, _ = seen(arrivals, input=["imu/*", "gps"], time_unit={"imu/*": "ms"})
     assert [m["timestamp"] for m in answers] == [5, 6]
-    with pytest.raises(InputError, match='time_unit: unknown input "gsp". Did you mean "gps"'):
+    with pytest.raises(InputError, match=r'time_unit: unknown input "gsp"\. Did you mean "gps"'):
         seen([], input="gps", time_unit={"gsp": "ms"})
     with pytest.raises(InputError, match="time_unit: the units are s, ms, us, ns"):
         seen([], time_unit="millis")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hybridest import InputError, Model, Smoother, smooth
-from hybridest_sim import load_model
+from hybridest_sim import load_model, simulate
 from support import follow, hop, rms, samples
 
 MODEL = load_model("hopper").without_guards()
@@ -54,6 +54,21 @@ def test_the_track_resumes_after_a_gap_that_hides_an_impact(stream, max_gap, gap
     assert counts["gaps"] == gaps
     error = [list(one.state.values()) for one in released[100:]] - hop(seconds=7).state[220:400]
     assert rms(error) < 0.03
+
+
+@pytest.mark.parametrize("rate", [100, 2000])
+@pytest.mark.parametrize("guards", [True, False])
+def test_what_is_known_outlasts_a_pause_of_seconds_at_any_rate(rate, guards):
+    model = load_model("hopper")
+    for seed in range(4):
+        run = simulate(model, 5.2, rate, seed=seed)
+        kept = np.flatnonzero((run.t < 2 + seed / 5) | (run.t > 5))
+        data = {name: values[kept] for name, values in run.data.items()}
+        result = smooth(model if guards else model.without_guards(), run.t[kept], data, lag=0)
+        after = run.t[kept] > 5
+        assert result.counts["gaps"] == 0 and result.std[after].max() < 20
+        errors = np.abs(result.mean - run.state[kept])[after]
+        assert (errors <= 5 * result.std[after] + 1e-6).all()
 
 
 @pytest.mark.parametrize("wild", [3.0, -1e6, 1e11, 1e25, 1e99, 1e300])

@@ -37,6 +37,8 @@ STOP_PATIENCE = 2.0
 LAST_WORDS = 0.5
 # Between two steps, so that a flood cannot starve the node.
 MOST_READ = 5000
+# With work in hand, the sockets are looked at this often. A recorder always waits for a batch.
+READ_EVERY, RECORDER_NAP = 0.001, 0.01
 
 
 class Runner:
@@ -53,7 +55,7 @@ class Runner:
         self._closes_at: dict[str, float] = {}
         self._journaled = host.node.replayed and not isinstance(host.node, Source)
         self._journal_topic, self._entries, self._journal_requests = JOURNAL + name, 0, 0
-        self._next_tick = self._next_status = 0.0
+        self._next_tick = self._next_read = self._next_status = 0.0
         self._stopping = False
 
     def run(self) -> Message:
@@ -151,9 +153,12 @@ class Runner:
         """Handles at most one message, and whatever chores are due."""
         backlog, inbox = self._backlog, self._inbox
         if backlog:
-            self._read(MOST_READ if self._open else 0)
+            if time.perf_counter() >= self._next_read:
+                self._read(MOST_READ if self._open else 0)
             self._take(backlog.pop())
         else:
+            if self._host.roles.verbatim:
+                time.sleep(RECORDER_NAP)
             for socket in inbox.wait(patience):
                 if arrival := inbox.read(socket, time.perf_counter()):
                     self._take(arrival)
@@ -175,6 +180,7 @@ class Runner:
                     backlog.push(arrival)
             self._shed(now)
         self._shed(now)
+        self._next_read = now + READ_EVERY
 
     def _shed(self, now: float) -> None:
         while self._backlog.overflowing(now):

@@ -1,12 +1,11 @@
 """Recordings in JSON Lines: a message a line, with its topic in the field `topic`."""
 
-import json
 from collections.abc import Iterable, Iterator
 
 from hybridest.errors import require
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.log_times import LogTime
-from hybridest_nodes.recordings.strict_json import dump, encode
+from hybridest_nodes.recordings.strict_json import dump, encode, load
 from hybridest_nodes.recordings.tags import OWN_TOPIC, untagged_fields
 from hybridest_nodes.recordings.timed_writer import TimedWriter
 
@@ -37,7 +36,7 @@ def json_messages(lines: Iterable[str], notes: dict[str, None]) -> Iterator[tupl
         if not line.strip():
             continue
         try:
-            message = json.loads(line)
+            message = load(line)
             if isinstance(message, dict):
                 topic = str(message.pop("topic", ""))
                 if '"$' in line:

@@ -1,6 +1,5 @@
 """Reading recordings in MCAP. The file's metadata record "hybridest" has the format version."""
 
-import json
 import struct
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,6 +10,7 @@ from typing import Any
 from hybridest.errors import InputError, require
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.mcap_bytes import FORMAT, MAGIC, SIGNATURE
+from hybridest_nodes.recordings.strict_json import load
 from hybridest_nodes.recordings.tags import untagged_fields
 
 MCAP_MAGIC = MAGIC[:5]
@@ -78,7 +78,7 @@ def mcap_messages(path: Path, notes: dict[str, None]) -> Iterator[tuple[str, Mes
             notes[f"{topic} is in {encoding}, not JSON, and was left out"] = None
             continue
         try:
-            message = json.loads(record.data)
+            message = load(record.data)
             if b'"$' in record.data and isinstance(message, dict):
                 message = untagged_fields(message)
         except (ValueError, RecursionError) as error:

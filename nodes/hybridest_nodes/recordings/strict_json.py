@@ -2,47 +2,43 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
+
+import orjson
 
 from hybridest.errors import InputError
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.tags import tagged
 
-_SCALARS = frozenset((float, int, str, bool, type(None)))
-_STRINGS = frozenset((str,))
+_ONLY_PLAIN = (
+    orjson.OPT_PASSTHROUGH_SUBCLASS
+    | orjson.OPT_PASSTHROUGH_DATACLASS
+    | orjson.OPT_PASSTHROUGH_DATETIME
+)
 
 dump = json.JSONEncoder(allow_nan=False, check_circular=False, separators=(",", ":")).encode
 
 
-def _has_only_json_types(value: Any) -> bool:
-    """The encoder cannot be asked: it turns a number that is a key into a string."""
-    if type(value) is dict:
-        if not _STRINGS.issuperset(map(type, value)):
-            return False
-        value = value.values()
-    elif type(value) is not list:
-        return False
-    if _SCALARS.issuperset(map(type, value)):
-        return True
-    for one in value:
-        if type(one) not in _SCALARS and not _has_only_json_types(one):
-            return False
-    return True
-
-
 def encode(message: Any) -> tuple[Message, str]:
-    """The message in JSON's own types, which is not a copy if it had no others, and its text."""
+    """The message in JSON's own types, and its text, which is ASCII."""
+    with suppress(TypeError):
+        data = orjson.dumps(message, option=_ONLY_PLAIN)
+        if data.isascii() and b'"$' not in data and b"\x7f" not in data:
+            return orjson.loads(data), data.decode()
     try:
-        if _has_only_json_types(message):
-            try:
-                if '"$' not in (text := dump(message)):
-                    return message, text
-            except ValueError:  # NaN or infinity
-                pass
         fields = tagged(message)
         return fields, dump(fields)
     except RecursionError:
         raise InputError("a message is nested too deeply, or holds itself") from None
+
+
+def load(text: str | bytes) -> Any:
+    """Other programs write NaN, which the quick parser refuses."""
+    try:
+        return orjson.loads(text)
+    except ValueError:
+        return json.loads(text)
 
 
 def to_json(message: Mapping[str, object]) -> str:
