@@ -19,6 +19,8 @@ LEAP, FIRST_LEAP, SETTLED = 10, 1000, 3
 LEAST_SLACK, NEW_CLOCK_RUN = 20, 5
 # This many at the old pace show that a stamp far ahead was a stray, not one that overtook them.
 STRAY_RUN = 5
+# No more samples than this are overtaken, so a longer hole that fills was made by strays.
+LONGEST_HOLE = 10_000
 
 
 @dataclass
@@ -84,7 +86,8 @@ def judge(clock: Clock, t: float, source: int) -> int:
         else:
             if step < 0 or not (far and clock.late_run):
                 clock.late_run, step = 0.0, 1.0
-            fills_hole = clock.hole_start < t < clock.hole_end and not young
+            fillable = clock.hole_end - clock.hole_start < LONGEST_HOLE * clock.usual
+            fills_hole = clock.hole_start < t < clock.hole_end and fillable and not young
             if step > 0 and (far or not clock.late_run):
                 clock.late_run += 0.05 * (not clock.patient) if fills_hole else 1.0
             clock.last_late = t

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from hybridest.documents import Section
 from hybridest.errors import require
+from hybridest_nodes.kinds.pacing import paced
 from hybridest_nodes.node import Context, Message, OneOrMore, Roles, Source, SourceSettings
 from hybridest_nodes.tables.feed import Feed
 from hybridest_nodes.tables.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
@@ -59,17 +60,12 @@ class Player(Source, Roles):
         return [self._feed.path]
 
     def stream(self) -> Iterator[float | tuple[str, Message]]:
-        latest, publish_as = float("-inf"), self.settings.publish_as
-        for topic, message in islice(self._feed.messages(), self._done, None):
-            # Smoothed estimates and events are stamped in the past, and are due at once.
-            if type(t := message.get("timestamp")) in (int, float) and not topic.endswith(
-                ("/smoothed", "/event", "/status")
-            ):
-                latest = float(t or 0)
-            if latest > float("-inf"):
-                yield latest
-            self._done += 1
-            yield f"/{topic or publish_as}" if publish_as else "sensors", message
+        publish_as = self.settings.publish_as
+        for item in paced(islice(self._feed.messages(), self._done, None)):
+            if isinstance(item, tuple):
+                self._done += 1
+                item = f"/{item[0] or publish_as}" if publish_as else "sensors", item[1]
+            yield item
 
     def status(self) -> Message:
         return {"played": self._done}

@@ -1,5 +1,6 @@
 """Kind `portfolio`: target weights, and for a basket a trading signal, from a price stream."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -98,6 +99,7 @@ class PortfolioNode(RefittingNode):
         self.other_fields = ("prices", "symbol", "price", *settings.symbols)
         self._target: Message = {"weights": {}}
         self._position, self._armed, self._failed = 0, True, False
+        self._unjudged = False  # the bars are from a checkpoint that may have ended on a stray
 
     def files_read(self) -> Sequence[Path]:
         return (
@@ -146,6 +148,11 @@ class PortfolioNode(RefittingNode):
         )
 
     def observe(self, message: Message) -> Outputs:
+        if self._unjudged and message["timestamp"] < max(
+            self._bars.closed, self._bars.open or -math.inf
+        ):
+            self._bars.new_clock()
+        self._unjudged = False
         for t, row in self._bars.take(message):
             yield from self._on_bar(t, row)
 
@@ -244,6 +251,7 @@ class PortfolioNode(RefittingNode):
     def restore(self, state: Message) -> None:
         super().restore(state)
         self._bars.load(state["bars"])
+        self._unjudged = "pending" not in state
         self._target, self._position, self._armed, self._failed = (
             state["target"],
             state["position"],
