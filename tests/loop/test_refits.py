@@ -1,3 +1,4 @@
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from hybridest_nodes import Launch, launch, replay
 from hybridest_nodes.drivers.checkpoints import load_checkpoint, packed_checkpoint
 from hybridest_nodes.launch_file import shipped_files
 from hybridest_nodes.tables.feed import Feed
-from support import ask, read_jsonl, running
+from support import PATIENCE, ask, node_process, read_jsonl, running
 
 STUCK = (
     'kind = "robust_fit"\ny = "y"\nx = "x"\nepsilon = 0.05\nwindow = 100\nrefit_every = '
@@ -154,3 +155,21 @@ def test_replaying_a_table_is_repeatable_and_survives_a_checkpoint(name):
     load_checkpoint(Path("saved"), second)
     assert next(first.handle("in", last)) == next(second.handle("in", last))
     assert (first.node.window.rows == second.node.window.rows).all()
+
+
+def test_a_replay_follows_refits_through_a_kill(client):
+    file = client.launch_file(STUCK, extra='[nodes.log]\nkind = "recorder"\nfile = "run.jsonl"')
+    with running("launch", file) as launcher:
+        for restarts in range(2):
+            client.await_subscribers("leg", *["log"] * (not restarts))
+            client.receive("leg/status", lambda status, n=restarts: status["restarts"] == n)
+            for first in range(400 * restarts, 400 * restarts + 400, 100):
+                feed(client, first, 1 + first / 200)
+                time.sleep(0.15)
+            if not restarts:
+                node_process(launcher, "leg").kill()
+        client.send({}, b"end/sensors")
+        assert launcher.wait(PATIENCE) == 0
+    done = replay("run.jsonl", Launch.load(file), "again.jsonl")
+    assert recorded("again.jsonl", "leg") == recorded("run.jsonl", "leg")
+    assert done.status["leg"]["refits"] > 1 and done.status["leg"]["received"] == 800

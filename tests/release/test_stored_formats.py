@@ -71,3 +71,15 @@ def test_a_checkpoint(name):
     host.node.close()
     assert again["node"]
     assert_holds(again, msgpack.unpackb(file.read_bytes())["state"])
+
+
+def test_a_recording_with_a_journal():
+    folder = FIXTURES / "journal"
+    done = replay(folder / "recording.mcap", Launch.load(folder / "launch.toml"), "again.jsonl")
+    live = [m for its, m in Feed(folder / "recording.mcap").messages() if its == "leg/now"]
+    again = read_jsonl("again.jsonl", "leg/now")
+    assert [(m["timestamp"], m["commands"]) for m in again] == [
+        (k / 100, k // 10) for k in range(20)
+    ]
+    assert again[-1]["state"] == pytest.approx(live[-1]["state"], abs=0.02)
+    assert done.status["leg"]["rejected"] == {"encoding": 1}
