@@ -9,6 +9,7 @@ from hybridest_nodes.node import Fatal, Node, Outputs, Roles, common_key, roles_
 from hybridest_nodes.shapes import Shape
 from hybridest_nodes.stamps import Stamps
 from hybridest_nodes.tally import Tally
+from hybridest_nodes.timestamps import epoch_unit
 from hybridest_nodes.topics import any_matches
 
 # While this count is 1, a message is with the node and has had no answer.
@@ -100,7 +101,9 @@ class Host:
                 self.tally.follow(_stream(topic, publisher), message.get("seq"))
             if self.roles.verbatim:
                 return self._run(self.node.step, topic, message)
-            if not (command and shape.stamp_of(topic, message) is None):
+            if command and shape.stamp_of(topic, message) is None:
+                message = message | {"timestamp": None}
+            else:
                 t = shape.seconds(topic, message)
                 message = message if t is message.get("timestamp") else message | {"timestamp": t}
         except Malformed as fault:
@@ -165,7 +168,7 @@ class Host:
 
     def status(self) -> Message:
         counts = self.tally.save()
-        return (
+        status = (
             {name: counts[name] for name in ("received", "rejected", "ignored")}
             | {"late": 0}
             | {name: counts[name] for name in ("lost", "dropped", "abandoned")}
@@ -173,18 +176,24 @@ class Host:
                 "published": sum(counts["sent"].values()) + len(counts["sent"]),
                 "last_rejection": self.last_rejection,
                 "last_ignored": self.last_ignored,
-                "matched": dict(self.shape.matched),
+                "matched": [f"{field} as {name}" for name, field in self.shape.matched.items()],
                 "stamped": self.stamped,
             }
             | (self._stamps.status() if self._stamps else {})
             | self.node.status()
         )
+        unit = epoch_unit(status.get("timestamp", self.timestamp)) if self.node.replayed else None
+        if unit and isinstance(earlier := status.get("warnings", []), list):
+            advice = f'the stamps look like {unit} since 1970. If so, say time_unit = "{unit}"'
+            status["warnings"] = [*earlier, advice]
+        return status
 
     def checkpoint(self) -> Message:
         state = self.node.checkpoint()
         self.has_state = state is not None
         return self.tally.save() | {
             "timestamp": self.timestamp if self.stamped else None,
+            "last_rejection": self.last_rejection,
             "shape": self.shape.save(),
             "stamps": self._stamps.save() if self._stamps else None,
             "node": state,
@@ -197,6 +206,7 @@ class Host:
         self.recount()
         if state.get("timestamp") is not None:
             self.timestamp, self.stamped = state["timestamp"], True
+        self.last_rejection = state.get("last_rejection", "")
         if "shape" in state:
             self.shape.load(state["shape"])
         if self._stamps and state.get("stamps"):

@@ -131,8 +131,9 @@ class Launch:
             raise InputError(f"{self.path}: {unknown('node', name, self.nodes)}")
         node = self._build(name, **context)
         if isinstance(node, Recorder):
-            takers = (other for other in self.nodes.values() if other.replayed)
-            node.borrowed = [(one.settings.input, shape_for(one)) for one in takers]
+            takers = [name for name, other in self.nodes.items() if other.replayed]
+            node.borrowed = [(self.inputs[one], shape_for(self.nodes[one])) for one in takers]
+            node.commands = [topic for one in takers for topic in self.commands[one]]
         return Host(node)
 
     def files_read(self) -> list[Path]:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,6 +54,13 @@ def common_key(settings: Settings, key: str) -> Any:
     return getattr(settings, key)
 
 
+def digest(settings: Settings) -> str:
+    """Of those that may change a node's answers."""
+    wiring = set(Settings.model_fields) - {"map", "time_unit"}
+    chosen = settings.model_dump(exclude=wiring, exclude_defaults=True, warnings=False)
+    return f"{zlib.crc32(repr(sorted(chosen.items())).encode()):08x}"
+
+
 @dataclass(frozen=True)
 class Context:
     name: str
@@ -63,7 +71,7 @@ class Context:
     recorded: Callable[[str], list[Message] | None] = lambda topic: None
     """In the replay of a recording: what the live run published on a topic, if it was recorded."""
     journaled: bool = False
-    """The replay follows what this node took in the live run."""
+    """The replay follows this node's journal, and its settings are those of the live run."""
 
     def path(self, name: str) -> Path:
         return self.folder / Path(name).expanduser()

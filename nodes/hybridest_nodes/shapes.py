@@ -138,7 +138,7 @@ class Shape:
 
     def stamp_of(self, topic: str, message: Message) -> object:
         """As it was sent; None if there is none."""
-        if AS_SENT in message and (self._units or self._stamp_paths):
+        if AS_SENT in message and (self._units or self._stamp_paths or not message[AS_SENT]):
             message = message | {"timestamp": message[AS_SENT]}
         stamp = self._first_found(topic, message, self._stamp_paths)
         if stamp is None and (stamp := message.get("timestamp")) is None:

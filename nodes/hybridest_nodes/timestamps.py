@@ -20,6 +20,14 @@ def _is_number(value: object) -> bool:
     return type(value) in (float, int) and abs(value) < _LARGEST  # type: ignore[arg-type]
 
 
+def epoch_unit(seconds: object) -> str | None:
+    """The unit in which what was taken for seconds would be a date from 1979 to 2286."""
+    for unit, count in IN_A_SECOND.items():
+        if count > 1 and isinstance(seconds, int | float) and 3e8 < seconds / count < 1e10:
+            return unit
+    return None
+
+
 def in_seconds(stamp: object, unit: str) -> float:
     """The unit is that of a plain number. The other forms say their own."""
     if _is_number(stamp):

@@ -12,6 +12,7 @@ from hybridest_nodes import ReadOptions, read_log
 from hybridest_nodes.recordings.mcap_writer import McapWriter
 from hybridest_nodes.tables.feed import Feed
 from hybridest_nodes.tables.writing import write_csv
+from support import ask, hop, samples
 
 
 def record(path, count):
@@ -49,6 +50,27 @@ def test_topics_are_merged_by_time():
     ]
     with pytest.raises(InputError, match='unknown topic "c"'):
         read_log("r.mcap", ReadOptions(topic=["c"]))
+
+
+@pytest.mark.parametrize("fault", ["a new clock", "strays"])
+def test_other_topics_do_not_hide_what_is_wrong_with_a_clock(fault):
+    stream = samples(hop())[:200]
+    if fault == "strays":
+        stream[50], stream[90] = (-9e3, stream[50][1]), (9e3, stream[90][1])
+    else:
+        stream += samples(hop(seed=1))[:200]
+    with Path("r.mcap").open("wb") as file:
+        writer = McapWriter(file)
+        for k, (t, values) in enumerate(stream):
+            writer.write("a", {"timestamp": t, **values})
+            if k % 3 == 0:
+                writer.write("b", {"timestamp": t, "k": k})
+        writer.finish()
+    np.testing.assert_array_equal(read_log("r.mcap")["k"][::3], np.arange(0, len(stream), 3))
+    alone = ask("smooth", "r.mcap", "--model", "hopper", "--topic", "a", "-o", "alone.csv")
+    both = ask("smooth", "r.mcap", "--model", "hopper", "-o", "both.csv")
+    assert Path("both.csv").read_text() == Path("alone.csv").read_text()
+    assert both["notes"] == alone["notes"] != []
 
 
 def test_a_recording_cut_anywhere_gives_what_was_flushed():

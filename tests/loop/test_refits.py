@@ -173,3 +173,7 @@ def test_a_replay_follows_refits_through_a_kill(client):
     done = replay("run.jsonl", Launch.load(file), "again.jsonl")
     assert recorded("again.jsonl", "leg") == recorded("run.jsonl", "leg")
     assert done.status["leg"]["refits"] > 1 and done.status["leg"]["received"] == 800
+    for all_inputs in False, True:
+        often = Launch.load(file, {"leg.refit_every": 5})
+        other = replay("run.jsonl", often, "other.jsonl", all_inputs=all_inputs)
+        assert other.status["leg"]["refits"] >= 380 / 5

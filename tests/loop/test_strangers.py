@@ -188,8 +188,8 @@ def test_replay_equals_live_through_two_publishers_overload_commands_silence_and
         client.out.send_multipart([b"sensors", b"\xc1"])
         client.receive("leg/now", lambda message: message["predicted"] and not message["healthy"])
         publish(50, 0.001)
-        for name in "leg", "slow":
-            node_process(launcher, name).kill()
+        for process in [node_process(launcher, name) for name in ("leg", "slow")]:
+            process.kill()
         publish_until(lambda topic, message: message.get("restarts"))
         publish(100, 0.002)
         stop(launcher)
@@ -210,6 +210,7 @@ def test_replay_equals_live_through_two_publishers_overload_commands_silence_and
     assert passed_on[-50:] == [m["state"]["hip"] for m in other["leg/now"]][-50:]
     whole = replay("run.mcap", Launch.load(file, changes), "all.mcap", all_inputs=True).status
     assert whole["slow"]["dropped"] == 0 and whole["leg"]["rejected"] == {}
+    assert whole["leg"]["commands"]["applied"] > len(answers("all.mcap")["pilot/order"])
     assert whole["leg"]["samples"] > done.status["leg"]["samples"]
 
 

@@ -82,6 +82,12 @@ def test_each_input_has_its_own_unit():
         seen([], time_unit="millis")
 
 
+def test_stamps_that_look_like_another_unit_are_told_of():
+    arrivals = [("in", {"timestamp": 1.79e12 + k}) for k in range(5)]
+    assert 'say time_unit = "ms"' in seen(arrivals)[1]["warnings"][0]
+    assert "warnings" not in seen(arrivals, time_unit="ms")[1]
+
+
 def test_a_kind_s_own_key_keeps_its_meaning():
     (answer,), _ = seen([("in", {"timestamp": 3})], "echo.py:Own", time_unit="ms")
     assert answer["timestamp"] == 3
@@ -117,7 +123,7 @@ def test_names_are_matched_as_in_a_log_and_an_exact_one_wins():
     )
     found = [[m.get(name) for name in ("hip_pos", "foot_pos", "x")] for m in answers]
     assert found == [[1, 2, None], [4, None, None], [None, None, None]]
-    assert status["matched"] == {"hip_pos": "Hip Pos"}
+    assert status["matched"] == ["Hip Pos as hip_pos"]
 
 
 def test_a_name_that_could_be_two_fields_is_refused():

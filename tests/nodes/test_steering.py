@@ -45,7 +45,7 @@ def test_a_command_takes_its_place_among_the_samples(stamp, before, late):
         when = {} if stamp is None else {"timestamp": STREAM[stamp][0]}
         order(host, reset=RESET, parameters={"m_hip": 4.0}, **when)
         answers += send(host, STREAM[50:])
-        assert host.status()["commands"] == {"applied": 1, "late": late, "waiting": 0}
+        assert host.status()["commands"] == {"applied": 1, "late": late, "waiting": 0, "expired": 0}
     expected = library({before: lambda s: (s.set_parameters(m_hip=4.0), s.reset(**RESET))})
     assert [m["state"] for m in answers] == expected
     assert [m["commands"] for m in answers] == [0] * before + [1] * (120 - before)
@@ -60,6 +60,16 @@ def test_a_waiting_command_is_told_of_and_outlasts_a_stray_and_a_checkpoint():
         two.restore(msgpack.unpackb(msgpack.packb(one.checkpoint())))
         answers += send(two, STREAM[50:])
     assert [m["state"] for m in answers] == library({80: lambda s: s.reset(**RESET)})
+
+
+@pytest.mark.parametrize("ended", [True, False])
+def test_a_waiting_command_expires_with_its_stream_or_its_clock(ended):
+    with leg() as host:
+        send(host, STREAM[:50])
+        order(host, timestamp=STREAM[80][0], reset=RESET)
+        list(host.finish() if ended else ())
+        assert send(host, STREAM)[-1]["commands"] == 0
+        assert host.status()["commands"]["expired"] == 1
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,11 @@ def teller(name: str) -> Callable[["Message"], None]:
                 kinds.update(new)
                 if status[last]:
                     say(f"{name} {what}: {status[last]}")
+        warnings = status.get("warnings")
+        for warning in map(str, warnings if isinstance(warnings, list) else ()):
+            if (kind := warning[:30]) not in kinds:  # its figures may change
+                kinds.add(kind)
+                say(f"{name}: {warning}")
         for line in _draining(name, status):
             say(line)
 

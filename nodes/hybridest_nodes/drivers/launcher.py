@@ -155,7 +155,7 @@ class _Supervisor:
             counted = "received" if content["received"] else "published"
             if (elapsed := content["uptime"] - state.status.get("uptime", 0)) > 0.5:
                 state.rate = max(content[counted] - state.status.get(counted, 0), 0) / elapsed
-            draining = content["stopping"] and content["backlog"]
+            draining = content["stopping"] and (content["backlog"] or state.phase == "draining")
             state.phase, state.status = "draining" if draining else "running", content
             self._last_beat.setdefault(name, (-1, 0.0))
         elif kind in ("compiling", "finished"):

@@ -15,7 +15,7 @@ from hybridest_nodes.drivers.following import Follower
 from hybridest_nodes.drivers.network import Network
 from hybridest_nodes.host import Host
 from hybridest_nodes.launch_file import Launch
-from hybridest_nodes.node import Message, Source
+from hybridest_nodes.node import Message, Source, digest
 from hybridest_nodes.output_paths import check_outputs
 from hybridest_nodes.recordings.writers import writer_for
 from hybridest_nodes.tables.feed import Feed
@@ -35,7 +35,7 @@ class Replay:
 
 def _survey(feed: Feed) -> tuple[list[str], dict[str, Message]]:
     """A recording's topics, and the first start in each node's journal."""
-    if feed.is_bag or feed.options.topic or feed.options.map or not feed.is_recording:
+    if feed.is_bag or not feed.is_recording:
         return list(feed.topics()) if feed.is_recording else [], {}
     topics, starts = dict[str, None](), dict[str, Message]()
     for topic, message in feed.with_journals():
@@ -43,7 +43,7 @@ def _survey(feed: Feed) -> tuple[list[str], dict[str, Message]]:
             topics[topic] = None
         elif message.get("what") == "start":
             starts.setdefault(topic.removeprefix(JOURNAL), message)
-    return list(topics), starts
+    return list(feed.topics() if feed.options.topic or feed.options.map else topics), starts
 
 
 def _followed(
@@ -57,13 +57,6 @@ def _followed(
         else:
             notes[f"node {name} had another kind or other inputs live, so it gets them all"] = None
     return followed
-
-
-def _recorded(log: str | Path, topic: str) -> list[Message] | None:
-    whole = Feed(log)
-    if not whole.is_recording:
-        return None
-    return [message for name, message in whole.messages() if name == topic] or None
 
 
 def replay(
@@ -86,7 +79,8 @@ def replay(
         n: one for n, one in launch.nodes.items() if one.replayed and not isinstance(one, Source)
     }
     topics, starts = _survey(feed)
-    followed = [] if all_inputs else _followed(launch, list(nodes), starts, notes)
+    chosen = all_inputs or feed.options.topic or feed.options.map
+    followed = [] if chosen else _followed(launch, list(nodes), starts, notes)
     if followed:
         routes = {topic: [topic] for topic in routing.same_topics(launch, topics, list(nodes))}
     else:
@@ -101,11 +95,21 @@ def replay(
     shape, published = routing.sample_shape(list(fed.values())), Counter[str]()
     open_hosts: dict[str, Host] = {}
 
+    def recorded(topic: str) -> list[Message] | None:
+        """A recording with no journal has only this to say when refits came."""
+        if all_inputs or starts or not feed.is_recording:
+            return None
+        found = [message for name, message in Feed(log).messages() if name == topic]
+        if found:
+            notes[f"refits come when {topic} says, whatever refit_every; see --all-inputs"] = None
+        return found or None
+
     def build(name: str) -> Host:
         if name in open_hosts:
             open_hosts.pop(name).close()
+        as_live = name in followed and starts[name].get("settings") == digest(nodes[name].settings)
         host = open_hosts[name] = launch.host(
-            name, live=False, recorded=partial(_recorded, log), journaled=name in followed
+            name, live=False, recorded=recorded, journaled=as_live
         )
         if feed.is_bag or not feed.is_recording:
             host.shape.trust_timestamps()

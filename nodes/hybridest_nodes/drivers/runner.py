@@ -21,7 +21,7 @@ from hybridest_nodes.drivers.links import publishers_of
 from hybridest_nodes.drivers.recovery import Recovery
 from hybridest_nodes.drivers.vitals import Vitals
 from hybridest_nodes.launch_file import Launch
-from hybridest_nodes.node import Message, Source, common_key
+from hybridest_nodes.node import Message, Source, common_key, digest
 from hybridest_nodes.recordings.journal import in_parts
 from hybridest_nodes.topics import END, JOURNAL
 from hybridest_nodes.wire import addresses
@@ -236,6 +236,7 @@ class Runner:
             return
         inputs = self._launch.inputs[host.name]
         start = {"what": "start", "kind": host.settings.kind, "inputs": inputs}
+        start["settings"] = digest(host.settings)
         if self._recovery.resumed or host.received:
             try:
                 start["payload"] = packed_checkpoint(host)

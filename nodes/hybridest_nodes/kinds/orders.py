@@ -46,7 +46,7 @@ class Orders:
         self._stand_in = hybridest.Smoother(smoother.model, 0, hybridest.SmootherOptions(history=0))
         self._waiting: list[tuple[float, Message]] = []
         self._last_stamp = -math.inf
-        self.applied = self._late = 0
+        self.applied = self._late = self._expired = 0
 
     def take(self, message: Message, latest: float | None) -> None:
         command = {key: message[key] for key in _ORDERS if message.get(key) is not None}
@@ -75,12 +75,21 @@ class Orders:
         while self._waiting and self._waiting[0][0] <= t:
             self._apply(self._waiting.pop(0)[1])
 
+    def expire(self) -> None:
+        """The clock that the waiting commands were stamped by has ended."""
+        self._expired, self._waiting = self._expired + len(self._waiting), []
+
     def _apply(self, command: Message) -> None:
         _carry_out(self._smoother, command)
         self.applied += 1
 
     def counts(self) -> Message:
-        return {"applied": self.applied, "late": self._late, "waiting": len(self._waiting)}
+        return {
+            "applied": self.applied,
+            "late": self._late,
+            "waiting": len(self._waiting),
+            "expired": self._expired,
+        }
 
     def warnings(self, latest: float | None) -> list[str]:
         if not self._waiting or latest is None:
@@ -93,5 +102,6 @@ class Orders:
 
     def load(self, saved: Message) -> None:
         self.applied, self._late = saved["applied"], saved["late"]
+        self._expired = saved["expired"]
         self._waiting = [(t, command) for t, command in saved["waiting"]]
         self._last_stamp = saved["last_stamp"]

@@ -34,6 +34,8 @@ class Recorder(Node, Roles):
     verbatim = True
     borrowed: Sequence[tuple[Sequence[str], Shape]] = ()
     """The inputs of the other nodes, and how they read the stamps on them."""
+    commands: Sequence[str] = ()
+    """The topics on which a message needs no stamp."""
 
     def __init__(self, settings: RecorderSettings, context: Context) -> None:
         super().__init__(settings, context)
@@ -86,6 +88,11 @@ class Recorder(Node, Roles):
         try:
             seconds = self._shape_of(topic).seconds(topic, message)
         except Malformed:
+            if any_matches(self.commands, topic) and "timestamp" not in message:
+                # The writer gives it the recording's latest time.
+                self._write(topic, message | {"timestamp": 0.0, "stamped": False, AS_SENT: None})
+                self._recorded += 1
+                return ()
             self._write(
                 JOURNAL + self.context.name, {"what": "untimed", "input": topic, "message": message}
             )

@@ -122,8 +122,8 @@ class SmootherNode(Node, Roles):
         healthy = self._smoother.healthy
         if step.accepted and not step.waiting:
             now = step.now
-            if self._latest is not None and now.t < self._latest:  # a new clock
-                self._unhealthy_at = -math.inf
+            if self._latest is not None and now.t < self._latest:
+                self._leave_clock()
             self._latest, self._mode = now.t, now.mode
             self._unhealthy_at = self._unhealthy_at if healthy else now.t
             yield from self._present(now, healthy, predicted=False)
@@ -187,7 +187,12 @@ class SmootherNode(Node, Roles):
         healthy, (smoothed, events) = self._smoother.healthy, self._smoother.finish()
         yield from (("smoothed", self._in_hindsight(one, healthy)) for one in smoothed)
         yield from (("event", event_message(one)) for one in events)
+        self._leave_clock()
+
+    def _leave_clock(self) -> None:
         self._latest, self._unhealthy_at, self.wake_at = None, -math.inf, math.inf
+        if self._orders:
+            self._orders.expire()
 
     def status(self) -> Message:
         health, problems = self._smoother.health, self._smoother.problems

@@ -138,7 +138,7 @@ class RefittingNode(Node, Roles):
     def on_wake(self, cause: Message) -> Outputs:
         if self.context.live or (self._refit and self._refit.result is None):
             return self._conclude(cause["window"], cause["result"])
-        if not (self._refit and callable(self._refit.result)):  # under other settings
+        if not (self.context.journaled and self._refit and callable(self._refit.result)):
             return ()
         died = cause["result"].get("error", "").startswith(WORKER_DIED)
         return self._conclude(

@@ -1,7 +1,7 @@
 """Topics of messages as one table: nested fields named a/b/c, topics merged by time."""
 
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -10,6 +10,7 @@ from msgpack import ExtType, Timestamp
 
 from hybridest import limits
 from hybridest.arrays import Ints
+from hybridest.clock import LEAST_SLACK
 from hybridest.errors import require, unknown
 from hybridest_nodes.message import Message
 from hybridest_nodes.tables.formats.ros_sensors import joints_named
@@ -43,6 +44,10 @@ def on_topics(
 class _Column:
     def __init__(self) -> None:
         self.rows, self.values = array("q"), list[Any]()
+
+    @property
+    def is_numeric(self) -> bool:
+        return set(map(type, self.values)) <= {int, float}
 
     def spread(self, row_of: Ints, count: int) -> Cells:
         rows, kinds = row_of[self.rows], set(map(type, self.values))
@@ -84,7 +89,7 @@ def as_table(
     if ("", "timestamp_ns") in columns:
         columns.pop(("", "timestamp"), None)
     stamps = next((columns["", name] for name in _STAMPS if ("", name) in columns), None)
-    if len(counts) > 1 and stamps and len(stamps.rows) == len(topics):
+    if len(counts) > 1 and stamps and len(stamps.rows) == len(topics) and stamps.is_numeric:
         row_of = _merged_rows(stamps.values, topics)
     count = row_of.max() + 1
     names = [
@@ -102,12 +107,29 @@ def as_table(
     return RawTable(names, lambda: iter([chunk]), facts, notes, "message")
 
 
+def _goes_back(stamps: Sequence[float], topics: Sequence[str]) -> bool:
+    """Whether some topic has a stray stamp or a new clock, and not just a few out of place."""
+    by_topic = defaultdict[str, list[float]](list)
+    for topic, stamp in zip(topics, stamps, strict=True):
+        by_topic[topic].append(stamp)
+    for own in by_topic.values():
+        steps = np.diff(np.array(own, float))
+        if (steps > 0).any() and -steps.min() > LEAST_SLACK * np.median(steps[steps > 0]):
+            return True
+    return False
+
+
 def _merged_rows(stamps: list[float], topics: list[str]) -> Ints:
-    """Messages of different topics with the same time share a row."""
-    row_of, row, last, present = np.zeros(len(stamps), int), -1, None, set[str]()
-    for k in np.argsort(stamps, kind="stable").tolist():
-        if stamps[k] != last or topics[k] in present:
-            row, last, present = row + 1, stamps[k], set()
-        present.add(topics[k])
-        row_of[k] = row
+    """Messages of different topics with the same time share a row. Sorting would hide a stray and
+    shuffle two clocks together, so a recording with those keeps its order."""
+    in_order = range(len(stamps))
+    order = in_order if _goes_back(stamps, topics) else np.argsort(stamps, kind="stable").tolist()
+    row_of, rows = np.zeros(len(stamps), int), 0
+    row_at, last_row = dict[float, int](), dict[str, int]()
+    for k in order:
+        row = row_at.get(stamps[k], -1)
+        if row <= last_row.get(topics[k], -1):
+            row = row_at[stamps[k]] = rows
+            rows += 1
+        row_of[k] = last_row[topics[k]] = row
     return row_of
