@@ -6,13 +6,13 @@ from decimal import Decimal
 
 import numpy as np
 
-from hybridest.arrays import Vector
+from hybridest.arrays import Ints, Vector
 from hybridest.errors import InputError, quote, require, unknown
 from hybridest_nodes.tables import dates
 from hybridest_nodes.tables.names import match, plain, split_unit
 from hybridest_nodes.tables.numbers import NotANumber, canonical, is_missing, is_number, to_numbers
 from hybridest_nodes.tables.options import ReadOptions
-from hybridest_nodes.tables.raw import Cell, Cells, Chunk, RawTable
+from hybridest_nodes.tables.raw import Cell, Cells, Chunk, RawTable, Sparse
 
 _NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9, "min": 60 * 10**9, "h": 3600 * 10**9}
 _SPELLINGS = {"ns": "ns nsec nanos nanoseconds", "us": "us μs usec micros microseconds"}
@@ -40,6 +40,14 @@ def _present(column: Cells) -> list[Cell]:
     return [cell for cell in column[:200] if not is_missing(cell)]
 
 
+def _every_row(chunk: Chunk, k: int) -> Cells:
+    if not isinstance(column := chunk.columns[k], Sparse):
+        return column
+    cells = np.full(len(chunk.lines), "", object)
+    cells[column.rows] = [str(cell) for cell in column.cells]
+    return list(cells)
+
+
 def _holds_dates(column: Cells) -> bool:
     if isinstance(column, np.ndarray):
         return column.dtype.kind == "M"
@@ -62,27 +70,29 @@ def find_time_columns(raw: RawTable, first: Chunk, options: ReadOptions) -> list
         if found is None:
             raise InputError(f"--time: {unknown('column', options.time, raw.names)}")
         return [found]
+    if raw.time is not None:
+        return [raw.time]
     bases = [_name_and_unit(name)[0] for name in raw.names]
-    filled = [k for k, column in enumerate(first.columns) if _present(column)]
-    dated = [k for k in filled if _holds_dates(first.columns[k])]
+    filled = [k for k in range(len(bases)) if _present(first.cells(k))]
+    dated = [k for k in filled if _holds_dates(first.cells(k))]
     named = [k for name in _NAMES.split() for k in filled if bases[k] == name]
     # T may be a temperature or a ticker, and seconds a duration.
     named = [
         k
         for k in named
         if not ((raw.names[k][0] == "T" and bases[k] == "t") or bases[k] in _VAGUE)
-        or (k < 2 and not dated and _steady(first.columns[k]))
+        or (k < 2 and not dated and _steady(first.cells(k)))
     ]
     if raw.unit != "message":
         named.sort(key=lambda k: (raw.names[k] != "t", k not in dated))
     named += [k for k in filled if re.search("/(t|time|timestamp)$", bases[k])]
-    clocks = [k for k in dated if dates.is_clock(str(_present(first.columns[k])[0]))]
+    clocks = [k for k in dated if dates.is_clock(str(_present(first.cells(k))[0]))]
     if len(clocks) == 1 and len(dated) == 2 and (not named or named[0] in dated):
         return [*(set(dated) - set(clocks)), *clocks]
     if options.rate:
         return named[:1] or [k for k in filled if bases[k] in _COUNTERS][:1]
     if not (named or dated) and raw.names[0] == "column1" and 0 in filled:
-        cell = str(_present(first.columns[0])[0])
+        cell = str(_present(first.cells(0))[0])
         return [0] if re.fullmatch(r"1\d{9}(\d{3})*(\.\d*)?", cell) else []
     return (named or dated)[:1]
 
@@ -123,7 +133,7 @@ class Clock:
             self.origin = (self._exact(_present(column)[0]) or 0) // dates.SECOND
 
     def _column(self, chunk: Chunk) -> Cells:
-        parts = [chunk.columns[k] for k in self._positions]
+        parts = [_every_row(chunk, k) for k in self._positions]
         if len(parts) == 1:
             return parts[0]
         days = [str(day).removesuffix("T00:00:00") for day in parts[0]]
@@ -135,7 +145,7 @@ class Clock:
     def _day_first(self, options: ReadOptions) -> bool:
         if options.dates:
             return options.dates == "day-first"
-        columns = (chunk.columns[self._positions[0]] for chunk in self._raw.chunks())
+        columns = (chunk.cells(self._positions[0]) for chunk in self._raw.chunks())
         return dates.has_day_first(map(str, column) for column in columns)
 
     def _read_as_numbers(self, first: Chunk, options: ReadOptions) -> None:
@@ -149,7 +159,11 @@ class Clock:
         if options.rate:
             require(whole, f"--rate is for sample numbers, and {quote(name)} holds times")
             return
-        unit = options.time_unit or unit
+        unit = (
+            options.time_unit
+            or (self._raw.time_unit if self._positions == [self._raw.time] else None)
+            or unit
+        )
         if unit is None and base in ("date", "datum", "datetime") and size < _LEAST_EPOCH:
             self._exact, self.dated, self.description = self._numbered_date, True, "dates"
             return
@@ -211,7 +225,7 @@ class Clock:
             "those above it"
         )
 
-    def _each_exact(self, lines: Sequence[int], column: Cells) -> Iterator[float]:
+    def _each_exact(self, lines: Sequence[int] | Ints, column: Cells) -> Iterator[float]:
         assert self._exact
         for line, cell in zip(lines, column, strict=True):
             if is_missing(str(cell)):

@@ -16,7 +16,7 @@ from hybridest_nodes.tables.clock import Clock, find_time_columns
 from hybridest_nodes.tables.formats.choosing import open_table
 from hybridest_nodes.tables.numbers import NotANumber, is_number, style_evidence, to_numbers
 from hybridest_nodes.tables.options import ReadOptions
-from hybridest_nodes.tables.raw import Chunk, RawTable
+from hybridest_nodes.tables.raw import Chunk, RawTable, Sparse
 from hybridest_nodes.tables.table import Column, Table
 
 
@@ -36,7 +36,7 @@ def _decimal_styles(raw: RawTable, options: ReadOptions) -> tuple[list[str], dic
     known: dict[int, str] = {}
     doubtful: dict[int, str] = {}
     for chunk in raw.chunks():
-        for k, cells in enumerate(chunk.columns):
+        for k, cells in enumerate(map(chunk.cells, range(len(raw.names)))):
             joined = "".join(cells) if k not in known else ""
             if ("." in joined or "," in joined) and any(map(is_number, cells[:50])):
                 style, cell = style_evidence(cells)
@@ -61,7 +61,11 @@ def _decimal_styles(raw: RawTable, options: ReadOptions) -> tuple[list[str], dic
 
 
 def _convert(raw: RawTable, chunk: Chunk, k: int, style: str, fault: str | None) -> Column:
-    cells = chunk.columns[k]
+    if isinstance(cells := chunk.columns[k], Sparse):
+        own = Chunk(np.asarray(chunk.lines)[cells.rows], {k: cells.cells})  # type: ignore[arg-type]
+        return replace(
+            _convert(raw, own, k, style, fault), rows=cells.rows, length=len(chunk.lines)
+        )
     if isinstance(cells, np.ndarray):
         if cells.dtype.kind != "M":
             return Column(cells.astype(float))

@@ -22,7 +22,7 @@ def describe(table: Table) -> dict[str, Any]:
         if column.fault and not is_time:
             detail["first_text"] = column.fault
         elif not column.fault:
-            known = column.values[~np.isnan(column.values)]
+            known = column.given[~np.isnan(column.given)]
             detail |= {"missing": len(table) - len(known)}
             detail |= {"min": float(known.min()), "max": float(known.max())} if len(known) else {}
         details.append(detail)

@@ -1,7 +1,8 @@
 """A log as columns. A fault in a column is raised only when that column is asked for."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,14 +17,32 @@ Rows: TypeAlias = slice | Ints | Flags
 
 @dataclass(frozen=True)
 class Column:
-    values: np.ndarray  # numbers, or text if there is a fault
+    given: np.ndarray  # numbers, or text if there is a fault
     fault: str | None = None
+    rows: Ints | None = None
+    """Where those are, if only some of the table's rows have this column."""
+    length: int = 0
 
-    def take(self, rows: Rows) -> "Column":
-        return Column(self.values[rows], self.fault)
+    @property
+    def values(self) -> np.ndarray:
+        if self.rows is None:
+            return self.given
+        values = np.full(self.length, "", object) if self.fault else np.full(self.length, np.nan)
+        values[self.rows] = self.given
+        return values
+
+    def take(self, rows: Rows, new_row: Callable[[], tuple[Ints, int]]) -> "Column":
+        """`new_row` gives where each row goes, or −1, and how many there will be."""
+        if self.rows is None:
+            return Column(self.given[rows], self.fault)
+        places, length = new_row()
+        kept = (own := places[self.rows]) >= 0
+        return Column(self.given[kept], self.fault, own[kept], length)
 
     @staticmethod
     def join(parts: Sequence["Column"]) -> "Column":
+        if len(parts) == 1:
+            return parts[0]
         fault = next((part.fault for part in parts if part.fault), None)
         return Column(
             np.concatenate([part.text() if fault else part.values for part in parts]), fault
@@ -70,7 +89,7 @@ class Table:
     def data_names(self) -> list[str]:
         """The columns of numbers, other than the time."""
         chosen = [k for k in self._data_positions if not self._columns[k].fault]
-        return [self.names[k] for k in chosen if not np.isnan(self._columns[k].values).all()]
+        return [self.names[k] for k in chosen if not np.isnan(self._columns[k].given).all()]
 
     @property
     def _data_positions(self) -> list[int]:
@@ -102,10 +121,16 @@ class Table:
         return [cell.strip() for cell in self._require(name).text()]
 
     def take(self, rows: Rows) -> "Table":
-        columns = [column.take(rows) for column in self._columns]
-        return replace(
-            self, _columns=columns, _time=self._time.take(rows), _lines=self._lines[rows]
-        )
+        lines = self._lines[rows]
+
+        @cache
+        def new_row() -> tuple[Ints, int]:
+            places = np.full(len(self), -1)
+            places[rows] = np.arange(len(lines))
+            return places, len(lines)
+
+        columns = [column.take(rows, new_row) for column in self._columns]
+        return replace(self, _columns=columns, _time=self._time.take(rows, new_row), _lines=lines)
 
     def in_file_order(self) -> "Table":
         """For results that count rows."""
