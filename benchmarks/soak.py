@@ -25,7 +25,8 @@ from wire import free_address
 
 RATE, EPOCH = 2000, 1_790_000_000
 SECONDS = int(sys.argv[1]) if sys.argv[1:] else 600
-KILLS, JUNK_EVERY, STRAY_EVERY = max(SECONDS // 60 - 1, 1), 997, 4999
+# Over a minute apart, or the launcher would give up on a node that keeps dying.
+KILLS, JUNK_EVERY, STRAY_EVERY = max(SECONDS // 75 - 1, 1), 997, 4999
 STRAY_AT = {"hip": 1500, "foot": 4000}
 LAUNCH = """format = 1
 [nodes.leg]

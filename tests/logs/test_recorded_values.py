@@ -108,7 +108,10 @@ def test_a_table_leaves_out_only_the_binary_fields(name):
     binary = {"image": b"\xff", "more": [msgpack.ExtType(1, b"")]}
     round_trip(
         name,
-        *({"timestamp": k, "at": msgpack.Timestamp(k, 5 * 10**8), 7: -k} | binary for k in (0, 1)),
+        *(
+            {"timestamp": k / 2, "at": msgpack.Timestamp(k, 5 * 10**8), 7: -k} | binary
+            for k in (0, 1)
+        ),
     )
     table = read_log(name)
     assert table.names == ["timestamp", "at", "7"]

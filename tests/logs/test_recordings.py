@@ -11,6 +11,7 @@ from hybridest import InputError
 from hybridest_nodes import ReadOptions, read_log
 from hybridest_nodes.recordings.mcap_writer import McapWriter
 from hybridest_nodes.tables.feed import Feed
+from hybridest_nodes.tables.formats import text
 from hybridest_nodes.tables.writing import write_csv
 from support import ask, hop, samples
 
@@ -114,7 +115,8 @@ def test_bags_are_timed_by_their_headers(kind):
     assert [message["height"] for _, message in renamed] == [0, 0.5, 1]
 
 
-def test_a_table_is_fed_in_constant_memory():
+def test_a_table_is_fed_in_constant_memory(monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 2**16)
     peaks = []
     for rows in 30_000, 90_000:
         write_csv("log.csv", {"t": np.arange(rows) / 100, "x": np.ones(rows)})

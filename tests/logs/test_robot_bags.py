@@ -91,7 +91,9 @@ def test_joints_are_paired_with_their_names_in_every_message(form):
         (0.4, "/arm/joint_states", joints(["elbow"], [60])),
     ]
     table, no = read_log(write_bag(messages, form)), None
-    assert (table.origin, table.t.tolist(), table.notes) == (EPOCH, [0, 0.1, 0.2, 0.3, 0.4], [])
+    assert (table.origin, table.t.tolist()) == (EPOCH, [0, 0.1, 0.2, 0.3, 0.4])
+    assert "joint_states/position/0" not in table.names
+    assert [note.split()[0] for note in table.notes] == ["/joint_states"]
     for name, expected in {
         "hip": [10, 30, no, no, no],
         "knee": [20, 40, no, 50, no],
@@ -101,7 +103,8 @@ def test_joints_are_paired_with_their_names_in_every_message(form):
         "acc_y": [2, no, 8, no, no],
         "gyro_z": [6, no, 0, no, no],
         "imu/data/linear_acceleration/x": [1, no, 7, no, no],
-        "joint_states/position/0": [10, 40, no, 50, no],
+        "joint_states/knee/position": [20, 40, no, 50, no],
+        "arm/joint_states/position/0": [no, no, no, no, 60],
     }.items():
         assert same(table[name], expected), name
 

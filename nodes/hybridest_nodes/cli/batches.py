@@ -82,12 +82,13 @@ def batch(
         for row in rows
     ]
     failed = sum(row["status"] == "failed" for row in rows)
+    notes = {f"{Path(row['log']).name}: {row['notes']}": None for row in rows if row.get("notes")}
     lines = [grid(("log", *swept, "status", ""), shown), f"Wrote {output / 'summary.csv'}."]
     finish(
         as_json,
         {"jobs": rows, "failed": failed},
         lines,
-        [f"{failed} of {len(rows)} jobs failed"] * bool(failed),
+        [*notes, *[f"{failed} of {len(rows)} jobs failed"] * bool(failed)],
     )
     if strict and failed:
         raise Exit(1)

@@ -19,6 +19,7 @@ from hybridest_nodes.cli.options import (
 )
 from hybridest_nodes.cli.searching import Searching, verdict
 from hybridest_nodes.cli.terminal import finish, grid, plain
+from hybridest_nodes.tables.options import Alignment
 
 if TYPE_CHECKING:
     from hybridest import Arx, RobustFit, SwitchingFit
@@ -39,7 +40,19 @@ Box = Annotated[
     float | None,
     Option(metavar="B", help="Search [-B, B] on each coefficient. [default: everywhere]"),
 ]
+Align = Annotated[
+    Alignment | None,
+    Option(
+        help="How other topics are brought to the times of the first column. [default: by kind]"
+    ),
+]
 Samples = Annotated[int, Option(metavar="N", help="Tries, for the sampled method.")]
+
+
+def on_one_clock(table: "Table", arx: "Arx", align: Alignment | None) -> "Table":
+    from hybridest_nodes.tables.aligning import aligned
+
+    return aligned(table, arx.columns, align, arx.u, lagged=bool(arx.na or arx.nb))
 
 
 def regression_columns(
@@ -97,6 +110,7 @@ def fit(
     ] = "global",
     box: Box = None,
     samples: Samples = 3000,
+    align: Align = None,
     output: Output = None,
     seed: Seed = 0,
     plot: Plot = None,
@@ -107,8 +121,9 @@ def fit(
     from hybridest_nodes.tables.writing import write_csv
 
     outputs.check([log], output, plot=plot)
-    table = reading.read(log).in_file_order()
+    table = reading.read(log)
     arx = hybridest.Arx(only_column("--y", y, table.names), x=columns_named(x, table.names))
+    table = on_one_clock(table, arx, align).in_file_order()
     notes = list(table.notes)
     require(arx.terms or intercept, "there are no regressors. Give --x.")
     regressors, targets = arx.regressors(regression_columns(table, arx, reading, notes))
@@ -173,6 +188,7 @@ def subspace(
         Literal["exact", "sampled"], Option(help="sampled gives no proof.")
     ] = "sampled",
     samples: Samples = 3000,
+    align: Align = None,
     output: Output = None,
     seed: Seed = 0,
     plot: Plot = None,
@@ -182,11 +198,13 @@ def subspace(
     import numpy as np
 
     import hybridest
+    from hybridest_nodes.tables.aligning import aligned
     from hybridest_nodes.tables.writing import write_csv
 
     outputs.check([log], output, plot=plot)
-    table = reading.read(log).in_file_order()
+    table = reading.read(log)
     columns = columns_named(x, table.names) or table.data_names
+    table = aligned(table, columns, align).in_file_order()
     require(len(columns) > 1, f"{log}: a subspace needs at least two columns of numbers")
     points = np.column_stack([table[name] for name in columns])
     with searching.limits() as limits:

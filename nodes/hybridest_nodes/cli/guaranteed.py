@@ -6,7 +6,7 @@ from typer import Option
 
 from hybridest.errors import InputError, require
 from hybridest_nodes.cli import outputs
-from hybridest_nodes.cli.fitting import Y
+from hybridest_nodes.cli.fitting import Align, Y
 from hybridest_nodes.cli.options import AsJson, Log, Plot, Reading, Seed, only_column, ranges
 from hybridest_nodes.cli.searching import Searching, verdict
 from hybridest_nodes.cli.terminal import finish, grid
@@ -60,6 +60,7 @@ def minimax(
         float | None,
         Option(metavar="E", help="Instead, enclose all parameters that fit within this."),
     ] = None,
+    align: Align = None,
     seed: Seed = 0,
     plot: Plot = None,
     as_json: AsJson = False,
@@ -67,6 +68,7 @@ def minimax(
     """Fit any formula in the minimax sense, with guaranteed bounds."""
     import hybridest
     from hybridest.minimax.problem import Formula
+    from hybridest_nodes.tables.aligning import aligned
     from hybridest_nodes.tables.regressors import numbers_or_dates
 
     outputs.check([log], plot=plot)
@@ -74,8 +76,9 @@ def minimax(
         outliers.isdecimal() or (outliers == "auto" and bound is None),
         "--outliers is a whole number; or auto, without --bound",
     )
-    box, table = ranges("--param", parameters), reading.read(log).in_file_order()
+    box, table = ranges("--param", parameters), reading.read(log)
     parsed, target = Formula(formula, box), only_column("--y", y, table.names)
+    table = aligned(table, [target, *parsed.columns], align).in_file_order()
     data, notes = {}, list(table.notes)
     try:
         for name in parsed.columns:

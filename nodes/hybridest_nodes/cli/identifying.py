@@ -8,12 +8,14 @@ from typer import Option
 from hybridest.errors import InputError, require
 from hybridest_nodes.cli import outputs
 from hybridest_nodes.cli.fitting import (
+    Align,
     Box,
     Epsilon,
     Intercept,
     Loss,
     X,
     coefficient_lines,
+    on_one_clock,
     proof_line,
     regression_columns,
 )
@@ -129,6 +131,7 @@ def identify(
         float, Option(metavar="SHARE", help="Keep the last rows out, and predict them.")
     ] = 0.0,
     test: Annotated[Path | None, Option(metavar="LOG", help="Predict this log too.")] = None,
+    align: Align = None,
     output: Annotated[
         Path | None,
         Option("--output", "-o", metavar="FILE", help="Write a model file that smooth runs."),
@@ -149,7 +152,9 @@ def identify(
     tables = [reading.read(log) for log in logs]
     ys, us, xs = (columns_named(given, tables[0].names) for given in (y, u, x))
     arx = hybridest.Arx(ys[0] if len(ys) == 1 else ys, us, xs, na, nb, delay)
-    notes = [note for table in tables for note in table.notes]
+    tables = [on_one_clock(table, arx, align) for table in tables]
+    tested = [on_one_clock(reading.read(test), arx, align)] if test else []
+    notes = list(dict.fromkeys(note for table in tables + tested for note in table.notes))
     require(arx.terms or intercept, "there are no regressors. Give --x, or --na, or --u and --nb.")
     in_time = bool(na or nb or dwell or holdout or test or output)
     tables = tables if in_time else [table.in_file_order() for table in tables]
@@ -158,11 +163,8 @@ def identify(
     )
     cut = len(targets) - round(holdout * len(targets))
     train, unseen = (regressors[:cut], targets[:cut]), (regressors[cut:], targets[cut:])
-    unseen = (
-        arx.regressors(regression_columns(reading.read(test), arx, reading, notes))
-        if test
-        else unseen
-    )
+    if tested:
+        unseen = arx.regressors(regression_columns(tested[0], arx, reading, notes))
     with searching.limits() as limits:
         result = hybridest.identify(
             *train,

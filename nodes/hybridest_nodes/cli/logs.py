@@ -38,7 +38,7 @@ def inspect(log: Log, reading: Reading, as_json: AsJson = False) -> None:
             one["kind"],
             one.get("missing", ""),
             one.get("min", ""),
-            one.get("max", one.get("first_text", "")),
+            one.get("max", one.get("first_text", "").removesuffix(" is not a number")),
         )
         for one in seen["details"]
     ]

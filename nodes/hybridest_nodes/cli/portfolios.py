@@ -68,7 +68,7 @@ class Choosing:
 
     def keys(self, prices: "Prices") -> dict[str, object]:
         """As a portfolio node's settings."""
-        from hybridest_nodes.tables.prices import read_groups
+        from hybridest_nodes.tables.groups import read_groups
 
         keys = vars(self) | {"group_weight": ranges("--group-weight", self.group_weight)}
         keys["groups"] = read_groups(self.groups, prices.names) if self.groups else None

@@ -85,7 +85,9 @@ class _Job:
     def _replay(self, output: Path) -> Row:
         assert self.launch
         done = replay(self.log, self.launch, output, self.options)
-        return {"seconds": done.seconds} | dict(flatten(done.status))
+        return {"seconds": done.seconds, "notes": "; ".join(done.notes)} | dict(
+            flatten(done.status)
+        )
 
     def _tune(self, output: Path) -> Row:
         from hybridest import tune
@@ -98,6 +100,7 @@ class _Job:
             "seconds": done.seconds,
             "log_likelihood": done.log_likelihood,
             "warnings": "; ".join(done.warnings),
+            "notes": "; ".join(table.notes),
         }
         return row | dict(
             flatten(

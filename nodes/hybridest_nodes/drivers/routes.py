@@ -71,6 +71,8 @@ def timed_as_live(feed: Feed, nodes: Sequence[Node]) -> Feed:
         unit = common_key(node.settings, "time_unit")
         units = unit.values() if isinstance(unit, dict) else [unit]
         ways |= {(column_for(node, "timestamp"), one) for one in units}
+    if ways == {("timestamp", "s")}:
+        feed.doubt_the_unit()
     if feed.is_recording or options.time or options.rate or len(ways) != 1:
         return feed
     column, unit = ways.pop()

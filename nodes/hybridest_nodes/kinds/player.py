@@ -68,7 +68,7 @@ class Player(Source, Roles):
             yield item
 
     def status(self) -> Message:
-        return {"played": self._done}
+        return {"played": self._done, "warnings": list(self._feed.notes)}
 
     def checkpoint(self) -> Message:
         return {"messages": self._done}

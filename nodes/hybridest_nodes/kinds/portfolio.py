@@ -85,7 +85,7 @@ class PortfolioNode(RefittingNode):
         )
         keys = {key: getattr(settings, key) for key in Strategy.model_fields}
         if isinstance(settings.groups, str):
-            from hybridest_nodes.tables.prices import read_groups
+            from hybridest_nodes.tables.groups import read_groups
 
             keys["groups"] = read_groups(context.path(settings.groups), settings.symbols)
         self.strategy = validate(Strategy, keys)

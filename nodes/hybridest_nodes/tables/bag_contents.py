@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from hybridest.errors import InputError, quote, require
 from hybridest_nodes.message import Message
 from hybridest_nodes.tables.formats.messages import flatten
+from hybridest_nodes.tables.formats.named_arrays import Places
 from hybridest_nodes.tables.formats.ros_sensors import is_imu, joints_named
 from hybridest_nodes.tables.names import match, not_found
 from hybridest_nodes.tables.samples import SampleShape, element_map
@@ -17,12 +18,15 @@ class BagContents:
     def __init__(self, messages: Iterable[tuple[str, Message]]) -> None:
         self.counts, self._fields = Counter[str](), dict[str, dict[str, object]]()
         self._joints, self._sensors = dict[str, None](), dict[str, None]()
+        places = Places()
         for topic, message in messages:
             self.counts[topic] += 1
-            self._fields.setdefault(topic, {}).update(flatten(message))
+            self._fields.setdefault(topic, {}).update(flatten(places.by_name(topic, message)))
             if (joints := joints_named(message)) or is_imu(message):
                 self._sensors[topic] = None
                 self._joints |= dict.fromkeys(joints)
+        for topic, fields in self._fields.items():
+            self._fields[topic] = {k: v for k, v in fields.items() if not places.is_mixed(topic, k)}
 
     def sensor_topics(self) -> list[str]:
         givers: dict[str, str] = {}

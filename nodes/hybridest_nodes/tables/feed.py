@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from itertools import chain
+from functools import cached_property, lru_cache
+from itertools import chain, islice
 from pathlib import Path
+
+import numpy as np
 
 from hybridest.errors import InputError, unknown
 from hybridest_nodes.message import Message
+from hybridest_nodes.shapes import AS_SENT
 from hybridest_nodes.tables.bag_contents import BagContents
 from hybridest_nodes.tables.formats.choosing import (
     MESSAGE_FORMATS,
@@ -16,12 +19,15 @@ from hybridest_nodes.tables.formats.choosing import (
     read_recording,
 )
 from hybridest_nodes.tables.formats.messages import flatten
+from hybridest_nodes.tables.formats.named_arrays import Places
 from hybridest_nodes.tables.names import match
-from hybridest_nodes.tables.numbers import NotANumber, to_numbers
+from hybridest_nodes.tables.numbers import canonical, is_missing
 from hybridest_nodes.tables.options import ReadOptions
+from hybridest_nodes.tables.raw import CHUNK_ROWS
 from hybridest_nodes.tables.reading import reading, stream_log
 from hybridest_nodes.tables.samples import SampleShape, element_map, shaped
 from hybridest_nodes.tables.table import Table
+from hybridest_nodes.tables.time_units import NANOSECONDS, guess_unit
 
 
 class Feed:
@@ -40,7 +46,10 @@ class Feed:
         self.is_bag = self.is_recording and self._format == "ROS bag"
 
     def _recorded(self) -> Iterator[tuple[str, Message]]:
-        return read_messages(self.path, self._format, self.options, self.notes)
+        messages = read_messages(self.path, self._format, self.options, self.notes)
+        if self.options.time_unit is None or self._format == "ROS bag":
+            return messages
+        return ((topic, _in_seconds(one, self.options.time_unit)) for topic, one in messages)
 
     def with_journals(self) -> Iterator[tuple[str, Message]]:
         with reading(self.path):
@@ -54,6 +63,20 @@ class Feed:
         """A bag's Imu and JointState topics, which must not give one reading twice."""
         with reading(self.path):
             return self._contents.sensor_topics() if self.is_bag else []
+
+    def doubt_the_unit(self) -> None:
+        """Notes it, if a recording's stamps are whole numbers that may not be seconds."""
+        if self._format != "JSON Lines" or not self.is_recording or self.options.time_unit:
+            return
+        with reading(self.path):
+            opening = list(islice(self._recorded(), 1000))
+        stamps = [one.get("timestamp") for topic, one in opening if topic == opening[0][0]]
+        if all(type(t) is int and abs(t) < 2**64 for t in stamps):
+            try:
+                doubt = guess_unit("timestamp", np.array(stamps, float)).doubt
+            except InputError as error:
+                doubt = f"{error} They were taken for seconds."
+            self.notes |= {doubt: None} if doubt else {}
 
     def topics(self) -> dict[str, int]:
         """How many messages each has."""
@@ -79,14 +102,21 @@ class Feed:
         for part in stream_log(self.path, self.options):
             table = shaped(part, shape)
             self.notes |= dict.fromkeys(table.notes)
-            yield from (("", message) for message in _rows(table, needed, self.notes, shape))
+            if needed and len(table.facts.get("topics", ())) > 1:
+                table = table.only(needed)
+            for first in range(0, len(table), CHUNK_ROWS):
+                rows = _rows(
+                    table.take(slice(first, first + CHUNK_ROWS)), needed, self.notes, shape
+                )
+                yield from (("", message) for message in rows)
 
     def _from_bag(self, needed: Sequence[str], shape: SampleShape) -> Iterator[tuple[str, Message]]:
         """Each name comes from one topic. Others are left out, unless --topic asked for them."""
         sources, names = self._contents.sources(needed, shape, self.options.map), set(needed)
+        places = Places()
         for topic, message in self._recorded():
             if topic in sources or self.options.topic:
-                flat = dict(flatten(message))
+                flat = dict(flatten(places.by_name(topic, message)))
                 found = {name: flat[k] for name, k in sources.get(topic, {}).items() if k in flat}
                 yield topic, {k: v for k, v in message.items() if k not in names} | found
 
@@ -117,6 +147,12 @@ class Feed:
                 )
 
 
+def _in_seconds(message: Message, unit: str) -> Message:
+    if type(t := message.get("timestamp")) not in (int, float) or AS_SENT in message:
+        return message
+    return message | {"timestamp": t * NANOSECONDS[unit] / NANOSECONDS["s"], AS_SENT: t}  # type: ignore[operator]
+
+
 def _rows(
     table: Table, needed: Sequence[str], notes: dict[str, None], shape: SampleShape
 ) -> Iterator[Message]:
@@ -129,16 +165,18 @@ def _rows(
     columns = {name: values for name, values in columns.items() if name not in shape.vectors}
     columns |= {name: table[name].tolist() for name in needed}
     columns["timestamp"] = (table.t + table.origin).tolist()
+    sparse = len(table.facts.get("topics", ())) > 1
     for row in zip(*columns.values(), strict=True):
         message = dict(zip(columns, row, strict=True))
+        if sparse:  # the other topics' columns are empty here
+            message = {name: value for name, value in message.items() if value == value != ""}
         if math.isfinite(message["timestamp"]):
             yield message
         else:
             notes["rows without a time were left out"] = None
 
 
+@lru_cache(1024)
 def _number_or_text(cell: str, style: str) -> float | str:
-    try:
-        return float(to_numbers([cell], style)[0])
-    except NotANumber:
-        return cell.strip()
+    number = canonical(cell, style)
+    return float(number) if number else math.nan if is_missing(cell) else cell.strip()

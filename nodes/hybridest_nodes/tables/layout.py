@@ -12,17 +12,14 @@ from hybridest_nodes.tables.dates import is_date
 from hybridest_nodes.tables.names import visible
 from hybridest_nodes.tables.numbers import is_missing, is_number
 from hybridest_nodes.tables.raw import CHUNK_ROWS, Chunk
+from hybridest_nodes.tables.stuck_units import UNIT, stuck_unit, with_unit, without_unit
 
 Row = Sequence[str]
 EMPTY, VALUE, TEXT = range(3)
 SAMPLE_ROWS = 400
 
 _COMMENT = re.compile(r"\s*(#|%|//)\s*")
-_BASE_UNIT = (
-    r"(?:[kmcdnuµμM]?(?:s|m|g|N|V|A|W|J|Pa|Hz|rad|Nm|T|l|L)|sec(?:onds?)?|min|h|deg|°[CF]?|K|"
-    r"rpm|in|ft|%|-|[$€£])"
-)
-_UNIT = re.compile(rf"[(\[].*[)\]]|{_BASE_UNIT}(?:[*·/. ]{_BASE_UNIT}|\^-?\d|[²³2])*")
+_UNIT = re.compile(rf"[(\[].*[)\]]|(?:{UNIT}|[-%$€£])(?:[/*]{UNIT})?")
 
 
 class Layout(NamedTuple):
@@ -30,6 +27,7 @@ class Layout(NamedTuple):
     header: list[list[str]]
     start: int  # of the data, among the rows
     fit: float  # how much like a table the rows are, for choosing between separators
+    units: Sequence[str | None] = ()  # that each column's numbers have stuck on
 
 
 @lru_cache(maxsize=4096)
@@ -46,6 +44,30 @@ def _is_comment(row: Row) -> bool:
 
 
 def find_layout(rows: Sequence[Row]) -> Layout:
+    filled = [row for row in rows if not (_blank(row) or _is_comment(row))]
+    last = filled[-min(len(filled) // 2 + 1, 40) :]
+    width = Counter(map(len, last)).most_common(1)[0][0] if last else 0
+    alike = [row for row in last if len(row) == width]
+    units = [stuck_unit(cells) for cells in zip(*alike, strict=True)]
+    if not any(units):
+        return _layout_of(rows)
+    full = [k for k, row in enumerate(rows) if len(row) == width]
+    chunk = without_units(next(as_chunks((k, rows[k]) for k in full)), units)
+    bare = dict(zip(full, zip(*map(chunk.cells, range(width)), strict=True), strict=True))
+    layout = _layout_of([list(map(str, bare.get(k, row))) for k, row in enumerate(rows)])
+    units = (units + [None] * len(layout.names))[: len(layout.names)]
+    return layout._replace(names=list(map(with_unit, layout.names, units)), units=units)
+
+
+def without_units(chunk: Chunk, units: Sequence[str | None]) -> Chunk:
+    columns = list(chunk.columns)
+    for k, unit in enumerate(units):
+        if unit:
+            columns[k] = without_unit(columns[k], unit)  # type: ignore[arg-type]
+    return Chunk(chunk.lines, columns)
+
+
+def _layout_of(rows: Sequence[Row]) -> Layout:
     kinds = {
         k: [kind_of(c) for c in row]
         for k, row in enumerate(rows)
@@ -142,6 +164,9 @@ def _is_units(row: Row) -> bool:
 def _join_header(header: list[list[str]], width: int) -> list[str]:
     rows = [row + [""] * (width - len(row)) for row in header]
     units = rows.pop(0) if len(rows) > 1 and _is_units(rows[0]) else [""] * width
+    for row in rows[1:]:  # a name may span the columns of X, Y and Z below it
+        for k in range(1, width):
+            row[k] = row[k] or row[k - 1] * (rows[0].count(rows[0][k]) > 1 and rows[0][k] != "")
     names = []
     for k in range(width):
         parts = [row[k] for row in reversed(rows) if row[k]]
@@ -154,24 +179,20 @@ def _join_header(header: list[list[str]], width: int) -> list[str]:
     return names
 
 
-def data_chunks(
-    rows: Iterable[tuple[int, Row]], layout: Layout, notes: dict[str, None]
-) -> Iterator[Chunk]:
-    """Numbered rows from the start of the file, as columns."""
-    kept = _data_rows(islice(rows, layout.start, None), layout, notes)
-    while chunk := list(islice(kept, CHUNK_ROWS)):
+def as_chunks(rows: Iterable[tuple[int, Row]]) -> Iterator[Chunk]:
+    """Numbered rows of one length, as columns."""
+    rest = iter(rows)
+    while chunk := list(islice(rest, CHUNK_ROWS)):
         lines, cells = zip(*chunk, strict=True)
         yield Chunk(lines, list(zip(*cells, strict=True)))
 
 
-def _data_rows(
+def data_rows(
     rows: Iterable[tuple[int, Row]], layout: Layout, notes: dict[str, None]
 ) -> Iterator[tuple[int, Row]]:
-    width, first_names = len(layout.names), {row[0] for row in layout.header if row}
+    """Those of the numbered rows below the header that hold data, with a cell for each column."""
+    width = len(layout.names)
     for line, row in rows:
-        if len(row) == width > 1 and row[0][:1].isdigit() and row[1] and row[0] not in first_names:
-            yield line, row
-            continue
         cells = _trimmed(row)
         if not cells or _is_comment(row):
             continue

@@ -2,12 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from hybridest.arrays import Vector
 from hybridest_nodes.tables.names import visible
+from hybridest_nodes.tables.text_cells import TextCells, as_arrow, distinct
 
 MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "<na>"}
 MISSING |= {"null", "none", "nil", "nat", "\\n", "missing"}
@@ -15,6 +19,7 @@ MISSING |= {"#div/0!", "#value!", "#num!", "#ref!", "#null!", "#name?"}
 _WORDS = {"true": "1", "false": "0", "inf": "inf", "+inf": "inf", "-inf": "-inf"}
 _WORDS |= {"infinity": "inf", "-infinity": "-inf"}
 
+_FEW = 64
 _CURRENCY = re.compile(r"(?:US|CA|AU|HK|NZ|[ACR])?[$€£¥₹₩₽₿]|\b(?:USD|EUR|GBP|JPY|CHF|CAD|AUD)\b")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 
@@ -57,9 +62,18 @@ def is_number(cell: str) -> bool:
     return any(canonical(cell, style) for style in _STYLES)
 
 
-def style_evidence(cells: Iterable[str]) -> tuple[str | None, str | None]:
+def style_evidence(cells: Sequence[str]) -> tuple[str | None, str | None]:
     """The decimal style of the first cell that allows only one, and a cell that allows both."""
-    doubtful = None
+    text, doubtful = as_arrow(cells), None
+    if len(text) > _FEW:  # most files settle it at once
+        if (found := style_evidence(cells[:_FEW]))[0]:
+            return found
+        marked = text.filter(pc.or_(pc.match_substring(text, "."), pc.match_substring(text, ",")))
+        either = pc.match_substring_regex(marked, r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$")
+        cells = [
+            *TextCells(marked.filter(either)[:1]),
+            *TextCells(marked.filter(pc.invert(either))),
+        ]
     for cell in cells:
         if "." in cell or "," in cell:
             point, comma = canonical(cell, "point"), canonical(cell, "comma")
@@ -74,16 +88,33 @@ class NotANumber(Exception):
         self.row = row
 
 
+def _plain_numbers(cells: Sequence[str], style: str) -> Vector | None:
+    """None unless each cell is missing, or a number as a program would write it."""
+    text = as_arrow(cells)
+    if style == "comma":
+        if pc.any(pc.match_substring(text, ".")).as_py():
+            return None
+        text = pc.replace_substring(text, ",", ".")
+    with suppress(pa.ArrowInvalid):
+        pc.cast(text[:_FEW], pa.float64())  # a failure is slow in a long column
+        return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+    text = pc.utf8_trim_whitespace(text)
+    missing = pc.is_in(pc.ascii_lower(text), pa.array(sorted(MISSING)))
+    text = pc.if_else(missing, pa.scalar(None, pa.string()), text)
+    with suppress(pa.ArrowInvalid):
+        pc.cast(text[:_FEW], pa.float64())
+        return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+    return None
+
+
 def to_numbers(cells: Sequence[str], style: str) -> Vector:
-    if style == "point" and "_" not in "".join(cells):
-        try:
-            return np.array([cell or "nan" for cell in cells], float)
-        except ValueError:
-            pass
-    values = np.full(len(cells), math.nan)
-    for row, cell in enumerate(cells):
+    if (plain := _plain_numbers(cells, style)) is not None:
+        return plain
+    words, which = distinct(cells)
+    values = np.full(len(words), math.nan)
+    for k, cell in enumerate(words):
         if number := canonical(cell, style):
-            values[row] = float(number)
+            values[k] = float(number)
         elif not is_missing(cell):
-            raise NotANumber(row)
-    return values
+            raise NotANumber(int(np.argmax(which == k)))
+    return values[which]

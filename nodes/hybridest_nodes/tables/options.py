@@ -8,6 +8,7 @@ from hybridest.errors import require
 
 TimeUnit = Literal["s", "ms", "us", "ns", "min", "h"]
 DateOrder = Literal["day-first", "month-first"]
+Alignment = Literal["linear", "hold", "nearest"]
 DecimalMark = Literal["point", "comma"]
 
 

@@ -184,21 +184,3 @@ def read_prices(
         for row in rows[values[rows, column] != own][:1]:
             raise InputError(f"{name} has two different prices on {prices.when(row)}")
     return prices
-
-
-def read_groups(path: str | Path, names: Sequence[str]) -> dict[str, str]:
-    """A table whose first two columns are a symbol and its group, with or without a header.
-
-    With no `names`, the groups of every symbol in it.
-    """
-    table = read_log(path)
-    require(len(table.names) >= 2, f"{path}: it needs two columns: a symbol and its group")
-    pairs = [table.names[:2], *zip(*(column.text() for column in table._columns[:2]), strict=True)]
-    groups: dict[str, str] = {}
-    for symbol, group in ((a.strip().casefold(), b.strip()) for a, b in pairs):
-        require(
-            groups.setdefault(symbol, group) == group, f"{path}: {quote(symbol)} is in two groups"
-        )
-    for name in names:
-        require(groups.get(name.casefold()), f"{path}: {quote(name)} is in no group")
-    return {name: groups[name.casefold()] for name in names or [a.strip() for a, _ in pairs]}

@@ -41,5 +41,6 @@ class RawTable:
     notes: dict[str, None] = field(default_factory=dict)  # an ordered set, filled while reading
     unit: str = "line"
     rate: float | None = None  # if the file states one
+    takes_rate: bool = False  # the format has worked --rate into its times
     time: int | None = None  # the time's column, if the format says which
     time_unit: str | None = None  # and its unit

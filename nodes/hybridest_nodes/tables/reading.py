@@ -5,19 +5,21 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from hybridest.errors import InputError, located, quote, require
 from hybridest.files import unreadable
-from hybridest_nodes.tables.clock import Clock, find_time_columns
+from hybridest_nodes.tables.clock import Clock
 from hybridest_nodes.tables.formats.choosing import open_table
 from hybridest_nodes.tables.numbers import NotANumber, is_number, style_evidence, to_numbers
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.raw import Chunk, RawTable, Sparse
 from hybridest_nodes.tables.table import Column, Table
+from hybridest_nodes.tables.text_cells import as_objects
+from hybridest_nodes.tables.time_columns import find_time_columns
 
 
 @contextmanager
@@ -29,16 +31,19 @@ def reading(path: str | Path) -> Iterator[None]:
         raise unreadable(path, error) from None
 
 
-def _decimal_styles(raw: RawTable, options: ReadOptions) -> tuple[list[str], dict[int, str]]:
+def _decimal_styles(
+    raw: RawTable, first: Chunk, options: ReadOptions
+) -> tuple[list[str], dict[int, str]]:
     """Each column's style, and the fault of any column whose style cannot be told."""
     if options.decimal or raw.facts["format"] not in ("text", "xlsx"):
         return [options.decimal or "point"] * len(raw.names), {}
     known: dict[int, str] = {}
     doubtful: dict[int, str] = {}
-    for chunk in raw.chunks():
+    for chunk in chain([first], islice(raw.chunks(), 1, None)):
         for k, cells in enumerate(map(chunk.cells, range(len(raw.names)))):
-            joined = "".join(cells) if k not in known else ""
-            if ("." in joined or "," in joined) and any(map(is_number, cells[:50])):
+            if k in known or isinstance(cells, np.ndarray):
+                continue
+            if any(map(is_number, cells[:50])):
                 style, cell = style_evidence(cells)
                 known |= {k: style} if style else {}
                 doubtful |= {k: cell} if cell else {}
@@ -61,26 +66,21 @@ def _decimal_styles(raw: RawTable, options: ReadOptions) -> tuple[list[str], dic
 
 
 def _convert(raw: RawTable, chunk: Chunk, k: int, style: str, fault: str | None) -> Column:
-    if isinstance(cells := chunk.columns[k], Sparse):
-        own = Chunk(np.asarray(chunk.lines)[cells.rows], {k: cells.cells})  # type: ignore[arg-type]
-        return replace(
-            _convert(raw, own, k, style, fault), rows=cells.rows, length=len(chunk.lines)
-        )
+    column, cells = chunk.columns[k], chunk.cells(k)
+    rows = column.rows if isinstance(column, Sparse) else None
     if isinstance(cells, np.ndarray):
         if cells.dtype.kind != "M":
-            return Column(cells.astype(float))
+            return Column(cells.astype(float), None, rows, len(chunk.lines))
         cells = cells.astype(str).tolist()
     try:
-        return Column(np.array(cells, object), fault) if fault else Column(to_numbers(cells, style))
+        if not fault:
+            return Column(to_numbers(cells, style), None, rows, len(chunk.lines))
     except NotANumber as error:
-        cell, place = (
-            cells[error.row],
-            f"{raw.unit} {chunk.lines[error.row]}, column {quote(raw.names[k])}",
-        )
+        cell, line = cells[error.row], chunk.lines[error.row if rows is None else rows[error.row]]
+        place = f"{raw.unit} {line}, column {quote(raw.names[k])}"
         advice = f" with a decimal {style}, as the others are" if is_number(cell) else ""
-        return Column(
-            np.array(cells, object), f"{place}: {quote(cell.strip())} is not a number{advice}"
-        )
+        fault = f"{place}: {quote(cell.strip())} is not a number{advice}"
+    return Column(as_objects(cells), fault, rows, len(chunk.lines))
 
 
 def _in_file_order(path: Path, options: ReadOptions) -> Iterator[Table]:
@@ -90,7 +90,7 @@ def _in_file_order(path: Path, options: ReadOptions) -> Iterator[Table]:
     if first is None:
         raise InputError("it has no rows of data")
     (styles, faults), positions = (
-        _decimal_styles(raw, options),
+        _decimal_styles(raw, first, options),
         find_time_columns(raw, first, options),
     )
     facts, clock, no_time = (
@@ -117,22 +117,31 @@ def _in_file_order(path: Path, options: ReadOptions) -> Iterator[Table]:
     for chunk in chain([first], chunks):
         if previous is not None:
             yield previous
-        time = Column(np.full(len(chunk.lines), "", object), no_time)
         try:
-            time = Column(clock.seconds(chunk)) if clock else time
+            require(clock, no_time or "")
+            time = Column(clock.seconds(chunk))  # type: ignore[union-attr]
         except InputError as error:
-            time = replace(time, fault=str(error))
+            time = Column(np.full(len(chunk.lines), "", object), str(error))
         columns = [_convert(raw, chunk, k, style, faults.get(k)) for k, style in enumerate(styles)]
-        origin, lines = clock.origin if clock else 0, np.array(chunk.lines)
+        origin, lines = clock.origin if clock else 0, np.asarray(chunk.lines)
         previous = Table(
-            str(path), raw.names, origin, facts, [], columns, time, positions, lines, options.map
+            str(path),
+            raw.names,
+            origin,
+            facts,
+            list(raw.notes),
+            columns,
+            time,
+            positions,
+            lines,
+            options.map,
         )
     assert previous is not None
     yield replace(previous, notes=list(raw.notes))
 
 
 def stream_log(path: str | Path, options: ReadOptions | None = None) -> Iterator[Table]:
-    """The log in chunks, oldest first, in constant memory. The notes come with one of them."""
+    """The log in chunks, oldest first, in constant memory. The last read has all the notes."""
     with reading(path):
         parts = _in_file_order(Path(path), options or ReadOptions())
         first = next(parts)

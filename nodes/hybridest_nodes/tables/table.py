@@ -42,7 +42,7 @@ class Column:
     @staticmethod
     def join(parts: Sequence["Column"]) -> "Column":
         if len(parts) == 1:
-            return parts[0]
+            return replace(parts[0], given=np.require(parts[0].given, requirements="W"))
         fault = next((part.fault for part in parts if part.fault), None)
         return Column(
             np.concatenate([part.text() if fault else part.values for part in parts]), fault
@@ -131,6 +131,13 @@ class Table:
 
         columns = [column.take(rows, new_row) for column in self._columns]
         return replace(self, _columns=columns, _time=self._time.take(rows, new_row), _lines=lines)
+
+    def only(self, names: Sequence[str]) -> "Table":
+        """The columns for these names, and the rows that have any of them."""
+        wanted = sorted({k for name in names if (k := self.position(name)) is not None})
+        present = np.any([~np.isnan(self[name]) for name in names], 0)
+        columns, kept = [self._columns[k] for k in wanted], [self.names[k] for k in wanted]
+        return replace(self, names=kept, _columns=columns, _time_positions=[]).take(present)
 
     def in_file_order(self) -> "Table":
         """For results that count rows."""

@@ -1,8 +1,10 @@
 """ROS 1 and ROS 2 bags, through rosbags."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from contextlib import suppress
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,10 +14,15 @@ from hybridest.errors import unknown
 from hybridest_nodes.extras import optional
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_profile, mcap_records
+from hybridest_nodes.tables.formats.bag_clock import BagClock, Stamped
 from hybridest_nodes.tables.formats.damage import damaged
+from hybridest_nodes.tables.formats.named_arrays import names_field
 from hybridest_nodes.tables.formats.ros_sensors import IMU, JOINT_STATE, imu_fields, joint_fields
 
 LONGEST_ARRAY = 64  # longer ones are images and scans, not columns
+LONGEST_NAMED_ARRAY = 1024
+# Which messages tie the headers' clock to the recorder's: the first, and then one in so many ns.
+ANCHORS_AT_FIRST, ANCHOR_EVERY = 20, 10**8
 
 
 class _Record(NamedTuple):
@@ -33,12 +40,15 @@ def _fields(kind: type) -> list[str] | None:
     return [field.name for field in dataclasses.fields(kind) if field.name[0].islower()]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, longest: int = LONGEST_ARRAY) -> Any:
     kind: type = type(value)
     if (names := _fields(kind)) is not None:
-        return {name: _plain(getattr(value, name)) for name in names}
+        fields = {name: getattr(value, name) for name in names}
+        if "transforms" in fields or names_field(fields):
+            longest = LONGEST_NAMED_ARRAY
+        return {name: _plain(one, longest) for name, one in fields.items()}
     if isinstance(value, list | np.ndarray):
-        short = value if len(value) <= LONGEST_ARRAY else []
+        short = value if len(value) <= longest else []
         return short.tolist() if isinstance(short, np.ndarray) else [_plain(one) for one in short]
     return value
 
@@ -104,28 +114,67 @@ def _is_foreign_mcap(path: Path) -> bool:
     return not (whole and path.suffix == ".mcap" and mcap_profile(path) == "ros2")
 
 
+def _records(path: Path, topics: Sequence[str], notes: dict[str, None]) -> Iterator[_Record]:
+    return _from_mcap(path, topics, notes) if _is_foreign_mcap(path) else _from_bag(path, topics)
+
+
+def _nanoseconds(stamp: object) -> int:
+    return stamp.get("sec", 0) * 10**9 + stamp.get("nanosec", 0) if type(stamp) is dict else 0
+
+
+def _stamp(message: Message) -> int:
+    """Zero if it has none."""
+    header = message.get("header")
+    return _nanoseconds(header.get("stamp") if type(header) is dict else message.get("clock"))
+
+
+def _by_stamp(message: Message, topic: str) -> list[tuple[int, Message]]:
+    """Each of /tf's transforms has a header of its own. A static one's says nothing of when."""
+    transforms = message.get("transforms") if len(message) == 1 else None
+    if not transforms or topic.endswith("tf_static") or type(transforms[0]) is not dict:
+        return [(_stamp(message), message)]
+    groups = dict[int, list[Message]]()
+    for transform in transforms:
+        groups.setdefault(_stamp(transform), []).append(transform)
+    return [(stamp, {"transforms": group}) for stamp, group in groups.items()]
+
+
+@lru_cache(4)
+def _clock_of(path: Path, topics: tuple[str, ...], changed: int) -> BagClock:
+    """It takes a pass over the bag, in which only some of the messages are decoded."""
+    found, due = defaultdict[str, Stamped](Stamped), dict[str, int]()
+    for topic, kind, recorded, data, decode in _records(path, topics, {}):
+        own = found[topic]
+        own.count += 1
+        if own.count <= ANCHORS_AT_FIRST or recorded >= due[topic]:
+            due[topic] = recorded + ANCHOR_EVERY
+            with suppress(Exception):  # reading the messages says so
+                if stamp := _by_stamp(_plain(decode(data, kind)), topic)[0][0]:
+                    own.recorded.append(recorded)
+                    own.stamps.append(stamp)
+    return BagClock(found)
+
+
 def bag_messages(
     path: Path, topics: Sequence[str], notes: dict[str, None]
 ) -> Iterator[tuple[str, Message]]:
-    """`timestamp` is the header's stamp if there is one, and else when the message was recorded."""
+    """`timestamp` is the header's stamp, or else when the message was recorded, on one clock."""
     path = path.parent if path.name == "metadata.yaml" else path
-    records = _from_mcap(path, topics, notes) if _is_foreign_mcap(path) else _from_bag(path, topics)
     with damaged("a ROS bag"):
-        for topic, kind, recorded, data, decode in records:
+        clock = _clock_of(path.absolute(), tuple(topics), path.stat().st_mtime_ns)
+        for topic, kind, recorded, data, decode in _records(path, topics, notes):
             try:
                 decoded = decode(data, kind)
-                message = _plain(decoded)
+                whole = _plain(decoded)
             except Exception:
                 notes[f"{topic} cannot be decoded as {kind or 'ROS'}, and was left out"] = None
                 continue
-            header = message.get("header")
-            stamp = header.get("stamp", {}) if isinstance(header, dict) else {}
-            exact = stamp.get("sec", 0) * 10**9 + stamp.get("nanosec", 0) or recorded
-            message |= {"timestamp": exact / 10**9, "timestamp_ns": exact}
-            if kind == IMU:
-                message |= imu_fields(decoded)
-            elif kind == JOINT_STATE:
-                message["name"] = list(decoded.name)
-                paired = joint_fields(decoded, topic, notes)
-                message |= {name: value for name, value in paired.items() if name not in message}
-            yield topic, message
+            for stamp, message in _by_stamp(whole, topic):
+                exact = clock.time_of(topic, stamp, recorded, notes)
+                message |= {"timestamp": exact / 10**9, "timestamp_ns": exact}
+                if kind == IMU:
+                    message |= imu_fields(decoded)
+                elif kind == JOINT_STATE:
+                    paired = joint_fields(decoded, topic, notes)
+                    message |= {k: value for k, value in paired.items() if k not in message}
+                yield topic, message

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hybridest_nodes.extras import optional
 from hybridest_nodes.tables.formats.cells import as_column
 from hybridest_nodes.tables.formats.damage import damaged
 from hybridest_nodes.tables.raw import CHUNK_ROWS, Chunk, RawTable
@@ -14,7 +13,8 @@ if TYPE_CHECKING:
 
 
 def read_parquet(path: Path) -> RawTable:
-    parquet, arrow = optional("pyarrow.parquet", "tables"), optional("pyarrow", "tables")
+    import pyarrow as arrow
+    from pyarrow import parquet
 
     def flat(table: "pyarrow.Table") -> "pyarrow.Table":
         while any(arrow.types.is_struct(field.type) for field in table.schema):

@@ -1,62 +1,23 @@
-"""Delimited text, such as CSV."""
+"""Delimited text, such as CSV: its separator and its layout, from its first lines."""
 
-import csv
 import re
-import shlex
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from itertools import islice
 
 from hybridest.errors import InputError, require
+from hybridest_nodes.tables.formats.delimited import Delimited, split_lines
+from hybridest_nodes.tables.formats.pairs import holds_pairs, read_pairs
 from hybridest_nodes.tables.formats.text_file import TextFile
-from hybridest_nodes.tables.layout import SAMPLE_ROWS, Layout, Row, data_chunks, find_layout
+from hybridest_nodes.tables.formats.vicon import read_vicon, vicon_separator
+from hybridest_nodes.tables.layout import SAMPLE_ROWS, Layout, find_layout, without_units
 from hybridest_nodes.tables.numbers import canonical
 from hybridest_nodes.tables.options import ReadOptions
-from hybridest_nodes.tables.raw import RawTable
+from hybridest_nodes.tables.raw import Chunk, RawTable
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " ", "none": "\x1f"}
-
-
-def _split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, Row]]:
-    if separator == " ":
-        for number, line in enumerate(lines, 1):
-            try:
-                cells = shlex.split(line) if '"' in line else re.split(r"[ \t]+", line.strip())
-            except ValueError:
-                cells = line.split()
-            yield number, cells
-        return
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(
-            f"line {reader.line_num}: {error}. Is a quotation mark left open above it?"
-        ) from None
-
-
-def _rows(file: TextFile, separator: str, width: int) -> Iterator[tuple[int, Row]]:
-    complete, previous_line = True, 0
-
-    def lines() -> Iterator[str]:
-        nonlocal complete
-        for line in file.lines():
-            complete = line.endswith("\n")
-            yield line
-
-    for line, cells in _split(lines(), separator):
-        if (
-            line - previous_line > 1
-            and previous_line
-            and max(c.count(separator) for c in cells) >= 2 * (width - 1) > 0
-        ):
-            raise InputError(f"line {previous_line + 1}: a quotation mark is left open")
-        previous_line = line
-        if complete or len(cells) >= width or not any(cells):
-            yield line, cells
-        else:
-            file.notes[f"line {line}, the last, is cut short and was left out"] = None
+# A block's cost is partly by the column, so a wide file needs larger ones.
+BLOCK_BYTES, BLOCK_BYTES_A_COLUMN = 2**22, 2**14
 
 
 def _choose_separator(sample: list[str], given: str | None) -> tuple[str, Layout]:
@@ -73,7 +34,7 @@ def _choose_separator(sample: list[str], given: str | None) -> tuple[str, Layout
         [given] if given else [s for s in SEPARATORS.values() if s in text or s == "\x1f"]
     ):
         try:
-            layouts[separator] = find_layout([cells for _, cells in _split(sample, separator)])
+            layouts[separator] = find_layout([cells for _, cells in split_lines(sample, separator)])
         except InputError as error:
             failure = error
     if not layouts:
@@ -84,21 +45,27 @@ def _choose_separator(sample: list[str], given: str | None) -> tuple[str, Layout
 def read_text(file: TextFile, options: ReadOptions) -> RawTable:
     with closing(file.lines()) as lines:  # type: ignore[type-var]
         sample = list(islice(lines, SAMPLE_ROWS))
+    if separator := vicon_separator(sample):
+        return read_vicon(file, separator, options)
+    if holds_pairs(sample):
+        return read_pairs(file)
     separator, layout = _choose_separator(sample, options.separator)
-    width = min(len(layout.names), max(len(cells) for _, cells in _split(sample[-2:], separator)))
-    spelled = next((name for name, one in SEPARATORS.items() if one == separator), separator)
+    last = max(len(cells) for _, cells in split_lines(sample[-2:], separator))
+    ends = [0, *(line for line, _ in islice(split_lines(sample, separator), layout.start))]
+    rows = Delimited(separator, layout, min(len(layout.names), last), file.notes)
     facts: dict[str, object] = {
         "format": "text",
         "encoding": file.encoding,
-        "separator": separator if spelled != "none" else None,
+        "separator": separator if separator != SEPARATORS["none"] else None,
     }
     facts |= {"header_rows": len(layout.header), "rows_above_data": layout.start}
-    table = RawTable(
-        layout.names,
-        lambda: data_chunks(_rows(file, separator, width), layout, file.notes),
-        facts,
-        file.notes,
-    )
+
+    def chunks() -> Iterator[Chunk]:
+        size = max(BLOCK_BYTES, BLOCK_BYTES_A_COLUMN * len(layout.names))
+        for chunk in rows.chunks(file.blocks(size, skip=ends[-1]), ends[-1] + 1):
+            yield without_units(chunk, layout.units)
+
+    table = RawTable(layout.names, chunks, facts, file.notes)
     # LabVIEW may leave the time column empty and state the interval.
     if stated := re.search(r"^Delta_X[\t,](\S+?)(?:\t|,\d+\.|,?$)", file.head, re.MULTILINE):
         interval = float(canonical(stated[1], "point") or canonical(stated[1], "comma") or 0)

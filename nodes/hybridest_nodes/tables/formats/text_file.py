@@ -9,6 +9,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from types import ModuleType
 
@@ -54,15 +55,59 @@ class TextFile:
         self.head = text.lstrip("\ufeff")
 
     def lines(self) -> Iterator[str]:
-        with io.TextIOWrapper(open_bytes(self.path), self.encoding, "replace") as file:
-            try:
-                while line := file.readline(LONGEST_LINE):
-                    require(
-                        len(line) < LONGEST_LINE,
-                        f"a line is longer than {LONGEST_LINE:,} characters",
+        for block in self.blocks(2**16):
+            yield from io.StringIO(block.decode(), newline="\n")
+
+    def blocks(self, size: int, skip: int = 0) -> Iterator[bytes]:
+        """Whole lines in UTF-8, about `size` bytes at a time, after the first `skip` lines."""
+        rest = b""
+        for piece in chain(self._in_utf8(size), [None]):
+            text = rest + (piece or b"")
+            end = len(text) if piece is None else text.rfind(b"\n") + 1
+            if not end and piece:  # a last \r may be half of a line's end
+                end = text.rfind(b"\r", 0, -1) + 1
+            block, rest = _tidied(text[:end]), text[end:]
+            require(len(rest) < LONGEST_LINE, f"a line is longer than {LONGEST_LINE:,} characters")
+            if skip and block:
+                *skipped, block = block.split(b"\n", skip)
+                block, skip = block * (len(skipped) == skip), skip - len(skipped)
+            if block:
+                yield block
+
+    def _in_utf8(self, size: int) -> Iterator[bytes]:
+        decoder = codecs.getincrementaldecoder(self.encoding)("replace")
+        as_it_is = self.encoding in ("utf-8", "utf-8-sig", "ascii")
+        with open_bytes(self.path) as file:
+            pieces, ended = list[bytes](), False
+            while not ended:
+                try:
+                    pieces.append(file.read1(size))
+                    ended = not pieces[-1]
+                except EOFError:
+                    self.notes["the compressed file is cut short; what was there has been read"] = (
+                        None
                     )
-                    yield line.strip("\ufeff\x00\x1a")
-            except EOFError:
-                self.notes["the compressed file is cut short; what was there has been read"] = None
-            except (zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"its compression is damaged: {error}") from None
+                    ended = True
+                except (zlib.error, lzma.LZMAError) as error:
+                    raise InputError(f"its compression is damaged: {error}") from None
+                if ended or sum(map(len, pieces)) >= size:
+                    data, pieces = b"".join(pieces), []
+                    try:
+                        yield (
+                            data
+                            if as_it_is
+                            else decoder.decode(data, ended).encode(errors="replace")
+                        )
+                    except UnicodeError as error:
+                        raise InputError(f"it is not in {self.encoding}: {error}") from None
+
+
+def _tidied(block: bytes) -> bytes:
+    """With \\n for every line's end, and without byte-order marks or padding."""
+    if b"\r" in block:
+        block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not block.isascii():
+        block = block.decode(errors="replace").replace("\ufeff", "").encode()
+    if b"\0" in block or b"\x1a" in block:
+        block = re.sub(rb"(?m)^[\0\x1a]+", b"", block.rstrip(b"\0\x1a"))
+    return block

@@ -10,9 +10,16 @@ from hybridest.errors import require, unknown
 from hybridest_nodes.extras import optional
 from hybridest_nodes.tables.formats.cells import as_cell
 from hybridest_nodes.tables.formats.damage import damaged
-from hybridest_nodes.tables.layout import SAMPLE_ROWS, Row, data_chunks, find_layout
+from hybridest_nodes.tables.layout import (
+    SAMPLE_ROWS,
+    Row,
+    as_chunks,
+    data_rows,
+    find_layout,
+    without_units,
+)
 from hybridest_nodes.tables.options import ReadOptions
-from hybridest_nodes.tables.raw import RawTable
+from hybridest_nodes.tables.raw import Chunk, RawTable
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -51,9 +58,14 @@ def read_workbook(path: Path, options: ReadOptions) -> RawTable:
         find_layout([cells for _, cells in islice(rows(), SAMPLE_ROWS)]),
         dict[str, None](),
     )
+
+    def chunks() -> Iterator[Chunk]:
+        below = data_rows(islice(rows(), layout.start, None), layout, notes)
+        return (without_units(chunk, layout.units) for chunk in as_chunks(below))
+
     return RawTable(
         layout.names,
-        lambda: data_chunks(rows(), layout, notes),
+        chunks,
         {"format": "xlsx", "sheet": sheet},
         notes,
         "row",
