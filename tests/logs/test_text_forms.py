@@ -28,6 +28,7 @@ def read(content, **options):
         "t={t} ax={a} gz={g}",
         "t: {t}\tax: {a}\tgz: {g}\t",
         "t = {t}; state = ok; ax = {a}; gz = {g};",
+        "\x1b[0;32mt:{t}, ax:{a}, gz:{g}\x1b[0m",
         ">t:{t}\n>ax:{a}\n>gz:{g}",
         "t:{t}s,ax:{a}m/s^2,gz:{g} deg/s",
         "t (s): {t} | AX [g]: {a} | GZ: {g}",

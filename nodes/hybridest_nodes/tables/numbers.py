@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from hybridest.arrays import Vector
 from hybridest_nodes.tables.names import visible
-from hybridest_nodes.tables.text_cells import TextCells, as_arrow, distinct
+from hybridest_nodes.tables.text_cells import TextCells, as_arrow, distinct, with_points
 
 MISSING = {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "nan", "-nan", "<na>"}
 MISSING |= {"null", "none", "nil", "nat", "\\n", "missing"}
@@ -92,9 +92,8 @@ def _plain_numbers(cells: Sequence[str], style: str) -> Vector | None:
     """None unless each cell is missing, or a number as a program would write it."""
     text = as_arrow(cells)
     if style == "comma":
-        if pc.any(pc.match_substring(text, ".")).as_py():
+        if (text := with_points(text)) is None:
             return None
-        text = pc.replace_substring(text, ",", ".")
     with suppress(pa.ArrowInvalid):
         pc.cast(text[:_FEW], pa.float64())  # a failure is slow in a long column
         return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)

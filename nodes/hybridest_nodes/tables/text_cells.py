@@ -39,6 +39,19 @@ def as_arrow(cells: Sequence[str]) -> "pa.Array | pa.ChunkedArray":
         return pa.array([cell.encode(errors="replace").decode() for cell in cells], pa.string())
 
 
+def with_points(text: "pa.Array | pa.ChunkedArray") -> "pa.ChunkedArray | None":
+    """With points for commas; None if it may have a point already. No cell changes its length, so
+    this is done on all the bytes at once."""
+    pieces = []
+    for piece in getattr(text, "chunks", [text]):
+        valid, ends, data = piece.buffers()
+        if b"." in (letters := data.to_pybytes() if data else b""):
+            return None
+        buffers = [valid, ends, pa.py_buffer(letters.replace(b",", b"."))]
+        pieces.append(pa.Array.from_buffers(pa.string(), len(piece), buffers, offset=piece.offset))
+    return pa.chunked_array(pieces, pa.string())
+
+
 def distinct(cells: Sequence[str]) -> tuple[list[str], NDArray[np.int32]]:
     """The different cells in the order that they first come, and which of them each row has."""
     text = as_arrow(cells).fill_null("")

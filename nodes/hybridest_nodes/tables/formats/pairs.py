@@ -20,12 +20,14 @@ _NAME = r"[^\W\d][\w.]*(?:\[\d+\])?(?: [^\W\d]\w*){0,3}?(?: ?[(\[][^()\[\]]{1,12
 _END = rf"(?=\s*(?:[,;|\t]|$)|\s+{_NAME}\s*[:=])"
 _NUMBER = rf"[-+]?(?:\d+(?:[.,]\d+)*\.?|\.\d+)(?:[eE][-+]?\d+)?(?: ?(?:{UNIT}|%))?"
 _PAIR = re.compile(rf"(?:^|(?<=[\s,;|>]))({_NAME})\s*[:=] *({_NUMBER}{_END}|[^\s,;|]*(?![^\s,;|]))")
+_COLOURS = re.compile(r"\x1b\[[\d;]*m|\0")
 _LEFT_OVER = re.compile(r"[\s,;|>]*")
 ARRIVAL = "arrival"
 
 
 def _pairs_in(line: str) -> tuple[list[tuple[str, str]], bool]:
     """And whether they are all that the line has."""
+    line = _COLOURS.sub("", line)
     arrival = _ARRIVAL.match(line)
     pieces = (
         _PAIR.split(line[arrival.end() :] if arrival else line) if len(line) < 20_000 else [line]
