@@ -91,9 +91,8 @@ class NotANumber(Exception):
 def _plain_numbers(cells: Sequence[str], style: str) -> Vector | None:
     """None unless each cell is missing, or a number as a program would write it."""
     text = as_arrow(cells)
-    if style == "comma":
-        if (text := with_points(text)) is None:
-            return None
+    if style == "comma" and (text := with_points(text)) is None:
+        return None
     with suppress(pa.ArrowInvalid):
         pc.cast(text[:_FEW], pa.float64())  # a failure is slow in a long column
         return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
