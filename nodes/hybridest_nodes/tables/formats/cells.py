@@ -3,7 +3,7 @@
 from datetime import date, time
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from hybridest_nodes.tables.raw import Cells
 
@@ -21,3 +21,8 @@ def as_column(values: ArrayLike) -> Cells:
     if values.dtype.kind == "S":
         values = np.char.decode(values, errors="replace")
     return values if values.dtype.kind in "biufM" else [as_cell(value) for value in values.tolist()]
+
+
+def as_text_column(padded: NDArray[np.bytes_]) -> list[str]:
+    """Strings from C, which end at their first zero."""
+    return [text.partition(b"\0")[0].decode(errors="replace") for text in padded.tolist()]

@@ -1,5 +1,6 @@
 """Telling a file's format, and handing it to that format's reader."""
 
+import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,13 +9,19 @@ from hybridest.errors import require
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.json_lines import json_messages
 from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_encodings, mcap_messages, mcap_profile
-from hybridest_nodes.tables.formats.arrays import read_arrays
+from hybridest_nodes.tables.formats.ardupilot import ARDUPILOT_MAGIC, read_ardupilot
+from hybridest_nodes.tables.formats.arrays import read_numpy
 from hybridest_nodes.tables.formats.bags import bag_messages
 from hybridest_nodes.tables.formats.damage import damaged
+from hybridest_nodes.tables.formats.hdf5 import read_hdf5
+from hybridest_nodes.tables.formats.hdf5_files import is_hdf5
+from hybridest_nodes.tables.formats.matlab import read_matlab
 from hybridest_nodes.tables.formats.messages import as_table, on_topics
 from hybridest_nodes.tables.formats.parquet import read_parquet
+from hybridest_nodes.tables.formats.tdms import TDMS_MAGIC, read_tdms
 from hybridest_nodes.tables.formats.text import read_text
 from hybridest_nodes.tables.formats.text_file import TextFile
+from hybridest_nodes.tables.formats.ulog import ULOG_MAGIC, read_ulog
 from hybridest_nodes.tables.formats.workbook import read_workbook
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.raw import RawTable
@@ -23,6 +30,17 @@ from hybridest_nodes.topics import JOURNAL
 MESSAGE_FORMATS = ("ROS bag", "MCAP", "JSON Lines")
 _MAGIC = {b"#ROSBAG": "ROS bag", b"SQLite format": "ROS bag", b"PAR1": "Parquet"}
 _MAGIC |= {b"\x93NUMPY": "NumPy", b"MATLAB": "MATLAB", MCAP_MAGIC: "MCAP"}
+_MAGIC |= {ULOG_MAGIC: "ULog", ARDUPILOT_MAGIC: "ArduPilot", TDMS_MAGIC: "TDMS"}
+_ARDUPILOT_TEXT = re.compile(rb"^FMT, ?128, ?89, ?FMT,", re.MULTILINE)
+_REFUSED = {
+    rb"\xd0\xcf\x11\xe0": "old .xls workbooks are not read. Save it as .xlsx.",
+    rb"TDSh": "it is a TDMS file's index, which has no data. Give the .tdms file itself.",
+    rb"CDF[\x01\x02\x05]": "classic netCDF is not read. Convert it with nccopy -k netCDF-4.",
+    rb"\x0e\x03\x13\x01": "HDF4 is not read. Convert it with h4toh5.",
+    # Microseconds since 1970, then the start of a MAVLink packet.
+    rb"\x00[\x04-\x08].{6}[\xfd\xfe]": "MAVLink telemetry (.tlog) is not read. Use the vehicle's "
+    "own .bin or .ulg log, or export one message with mavlogdump.py --format csv --types NAME.",
+}
 
 
 def _holds_ros(mcap: Path) -> bool:
@@ -45,11 +63,9 @@ def format_of(path: Path, options: ReadOptions) -> str:
         "it is not a regular file. Save the stream to one first.",
     )
     with path.open("rb") as file:
-        start = file.read(16)
-    require(
-        not start.startswith(b"\xd0\xcf\x11\xe0"),
-        "old .xls workbooks are not read. Save it as .xlsx.",
-    )
+        start = file.read(1024)
+    for pattern, refusal in _REFUSED.items():
+        require(not re.match(pattern, start, re.DOTALL), refusal)
     if start.startswith(b"PK\x03\x04"):
         with damaged("an archive"), zipfile.ZipFile(path) as archive:
             names = archive.namelist()
@@ -62,6 +78,10 @@ def format_of(path: Path, options: ReadOptions) -> str:
     for magic, kind in _MAGIC.items():
         if start.startswith(magic):
             return "ROS bag" if kind == "MCAP" and _holds_ros(path) else kind
+    if is_hdf5(path):
+        return "HDF5"
+    if _ARDUPILOT_TEXT.search(start):
+        return "ArduPilot"
     return (
         "JSON Lines" if TextFile(path, options.encoding).head.lstrip().startswith("{") else "text"
     )
@@ -93,4 +113,9 @@ def open_table(path: Path, options: ReadOptions) -> RawTable:
         return read_workbook(path, options)
     if kind == "text":
         return read_text(TextFile(path, options.encoding), options)
-    return read_parquet(path) if kind == "Parquet" else read_arrays(path, kind)
+    if kind == "Parquet":
+        return read_parquet(path)
+    if kind in ("ULog", "ArduPilot"):
+        return (read_ulog if kind == "ULog" else read_ardupilot)(path, options.topic)
+    readers = {"NumPy": read_numpy, "MATLAB": read_matlab, "HDF5": read_hdf5, "TDMS": read_tdms}
+    return readers[kind](path, options)

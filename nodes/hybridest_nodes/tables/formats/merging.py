@@ -50,11 +50,16 @@ def rows_by_time(stamps: Sequence[Stamps]) -> list[Ints]:
 
 
 def topics_table(
-    topics: Mapping[str, Topic], time: str, unit: str | None, kind: str, notes: dict[str, None]
+    topics: Mapping[str, Topic],
+    time: str,
+    unit: str | None,
+    kind: str,
+    notes: dict[str, None],
+    prefixed: bool = True,
 ) -> RawTable:
     """`time` names the column of stamps, and `unit` is theirs, if they are numbers and it is known.
 
-    With several topics, a column's name starts with its topic's.
+    With several topics, a column's name starts with its topic's, if they are `prefixed`.
     """
     topics = {name: topic for name, topic in topics.items() if len(topic.stamps)}
     require(topics, "it has no rows of data")
@@ -69,10 +74,19 @@ def topics_table(
         stamps[np.concatenate(rows)] = every
         columns = [stamps]
         for (name, topic), its_rows in zip(topics.items(), rows, strict=True):
-            names += [f"{name.strip('/')}/{column}" for column in topic.columns]
+            prefix = f"{name.strip('/')}/" if prefixed else ""
+            names += [prefix + column for column in topic.columns]
             columns += [Sparse(its_rows, cells) for cells in topic.columns.values()]
             if goes_back(topic.stamps):
                 notes[f"the clock of {name} goes back. Read it alone, with --topic"] = None
     chunk = Chunk(np.arange(1, len(stamps) + 1), columns)
     facts = {"format": kind, "topics": {name: len(one.stamps) for name, one in topics.items()}}
     return RawTable(names, lambda: iter([chunk]), dict(facts), notes, "row", time=0, time_unit=unit)
+
+
+def untimed_table(columns: Mapping[str, Cells], kind: str, notes: dict[str, None]) -> RawTable:
+    """A topic that has no stamps, and so can only be read alone."""
+    require(columns, "it has no rows of data")
+    cells = list(columns.values())
+    chunk = Chunk(np.arange(1, len(cells[0]) + 1), cells)
+    return RawTable(list(columns), lambda: iter([chunk]), {"format": kind}, notes, "row")
