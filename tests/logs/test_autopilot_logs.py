@@ -208,6 +208,12 @@ def test_a_torn_record_is_skipped_and_the_rest_is_read(fourth, fifth, rolls, not
     assert table["Roll"].tolist() == rolls and noted(table, note)
 
 
+def test_a_log_may_start_with_junk():
+    own = Kind(128, "FMT", "BBnNZ", "BB4s16s64s", "Type,Length,Name,Format,Columns").definition
+    table = read(b"".join([bytes(7), own, ATT.definition, *ATTITUDES[:2]]))
+    assert table["Roll"].tolist() == [0, -1.5] and noted(table, "7 bytes")
+
+
 def test_a_text_log_reads_as_the_binary_one():
     lines = [
         "FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns",

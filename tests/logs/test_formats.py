@@ -14,7 +14,7 @@ from scipy.io import savemat
 
 from hybridest.errors import InputError
 from hybridest_nodes import read_log
-from support import cli, refusal
+from support import cli, coasting, refusal
 
 STAMPS = 1_000_000 + 10_000 * np.arange(20)
 HEIGHT = np.sin(np.arange(20) / 5)
@@ -68,6 +68,24 @@ def test_a_format_is_told_by_its_content(kind):
     assert_allclose([table.t, table["alt"]], [STAMPS / 1e6, HEIGHT], rtol=1e-15)
     status, out, _ = cli("inspect", "log.data")
     assert status == 0 and "100 Hz" in out
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_smooth_and_replay_give_what_they_give_for_the_same_rows_as_text(kind):
+    coasting().save("model.toml")
+    Path("launch.toml").write_text(
+        'format = 1\n[nodes.n]\nkind = "smoother"\nmodel = "model.toml"\ninput = "sensors"\nlag = 2'
+    )
+    np.savetxt("log.csv", np.c_[COLUMNS["t"], HEIGHT], delimiter=",", header="t,alt", comments="")
+    for command in ("smooth", "--model", "model.toml"), ("replay", "--launch", "launch.toml"):
+        estimates = []
+        for log in written(kind), "log.csv":
+            output = f"{command[0]}_{log}.jsonl"
+            status, _, err = cli(*command, log, "--map", "z=alt", "-o", output)
+            assert status == 0, err
+            table = read_log(output)
+            estimates.append([table.t, table["x" if "x" in table.names else "smoothed/state/x"]])
+        assert_allclose(*estimates, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(

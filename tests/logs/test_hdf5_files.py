@@ -129,6 +129,16 @@ def test_netcdf_values_are_unpacked_and_follow_their_dimensions():
     assert table.notes == ["left out depth: not along the time dimension"]
 
 
+@pytest.mark.timeout(20)
+def test_a_damaged_heap_of_strings_does_not_hang_the_library():
+    write({"t": T, "x": X}, {"x": {"units": "m"}})
+    content = bytearray(Path("log.h5").read_bytes())
+    content[content.index(b"GCOL") + 24] = 200
+    Path("log.h5").write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        read()
+
+
 def test_a_pandas_store_is_refused_by_name():
     write({"df/axis1": T, "df/block0_values": X}, {"df": {"pandas_type": "frame"}})
     with pytest.raises(InputError, match="df: stored by pandas"):

@@ -104,9 +104,20 @@ def test_simulink_structures_keep_their_own_times(read):
     assert_array_equal(table["a/signals/values"], table["hip"])
 
 
+def test_simulink_fields_saved_as_variables_and_signals_with_times_of_their_own(read):
+    assert_array_equal(read(simulink(T, ("hip", X[:, :1]), ("acc", X)))["acc[1]"], X[:, 1])
+    signals = structures({"time": T, "values": X[:, 0]}, {"time": T + 1, "values": X[:, 1]})
+    table = read({"signals": signals}, topic=["signals[1]"])
+    assert_array_equal([table.t, table["values"]], [T[:, 0] + 1, X[:, 1]])
+
+
 def test_a_structure_without_time_takes_tout_or_a_rate(read):
     variables = {"out": simulink(np.zeros((0, 0)), ("hip", X[:, :1]), ("acc", X))}
-    for table in read(variables, rate=10), read(variables | {"tout": T}):
+    for table in (
+        read(variables, rate=10),
+        read(variables | {"tout": T}),
+        read(variables | {"tout": 7 * T}, rate=10),
+    ):
         assert_array_equal([table.t, table["hip"]], [T[:, 0], X[:, 0]])
 
 
@@ -152,6 +163,14 @@ def test_objects_are_refused_by_name_or_noted_beside_plain_arrays(version):
     for said in str(refusal.value), " ".join(table.notes):
         for name, kind in objects.items():
             assert f'"{name}" is a MATLAB object of class "{kind}"' in said
+
+
+@pytest.mark.parametrize("kind", [0, 14, 200])
+def test_numbers_of_no_known_type_do_not_crash_scipy(kind):
+    scipy.io.savemat("log.mat", {"t": T})
+    Path("log.mat").write_bytes(Path("log.mat").read_bytes() + column(6, kind, b"y", T))
+    with pytest.raises(InputError, match="variable y is damaged"):
+        read_log("log.mat")
 
 
 def test_sparse_matrices_are_filled_in():

@@ -1,5 +1,6 @@
 """ArduPilot's logs: a topic for each type of message, and for each sensor that writes it."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ from hybridest.errors import require
 from hybridest_nodes.tables.formats.cells import as_text_column
 from hybridest_nodes.tables.formats.damage import damaged
 from hybridest_nodes.tables.formats.dataflash import (
-    MARK,
     Definition,
     Fields,
     Records,
@@ -23,7 +23,9 @@ from hybridest_nodes.tables.formats.merging import Topic, topics_table, untimed_
 from hybridest_nodes.tables.formats.omissions import Omissions
 from hybridest_nodes.tables.raw import Cells, RawTable
 
-ARDUPILOT_MAGIC = MARK + b"\x80"
+# A log starts with a FMT record. The one that defines FMT itself is telling enough to look for.
+_BINARY = re.compile(rb"\A\xa3\x95\x80|\xa3\x95\x80\x80\x59FMT\0")
+_TEXT = re.compile(rb"^FMT, ?128, ?89, ?FMT,", re.MULTILINE)
 _ABOUT_THE_LOG = ("FMT", "FMTU", "UNIT", "MULT")
 _INSTANCE_NAMES = ("I", "Instance", "Inst", "C", "Core", "IMU")
 _SCALED_BY_FORMAT = "cCeEL"
@@ -32,6 +34,10 @@ _SCALED_BY_FORMAT = "cCeEL"
 class _Messages(NamedTuple):
     definition: Definition
     fields: Fields
+
+
+def is_ardupilot(start: bytes) -> bool:
+    return bool(_BINARY.search(start) or _TEXT.search(start))
 
 
 def _rows_of(records: Records, name: str, *columns: str) -> Iterator[tuple[Any, ...]]:
@@ -138,7 +144,7 @@ def _table(chosen: Mapping[str, _Messages], notes: dict[str, None], omitted: Omi
 def read_ardupilot(path: Path, wanted: Sequence[str]) -> RawTable:
     notes, omitted = dict[str, None](), Omissions()
     with path.open("rb") as file:
-        find_records = binary_records if file.read(2) == MARK else text_records
+        find_records = binary_records if _BINARY.search(file.read(1024)) else text_records
     with damaged("an ArduPilot log"):
         records = find_records(path, notes)
         named, descriptions = _named(records, notes), _Descriptions(records)

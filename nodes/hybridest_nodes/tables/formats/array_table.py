@@ -186,6 +186,8 @@ class _Choice:
         names = self._alongside(clock)
         names = names if clock in names else [clock, *names]
         table, positions = self._side_by_side(names, self._arrays[clock].size)
+        if self._options.rate:  # which overrides a name that only this module takes for a time
+            return table
         return replace(table, time=positions[clock], time_unit=self._clocks.unit(clock))
 
     def _merged(self, used: Sequence[str]) -> RawTable:

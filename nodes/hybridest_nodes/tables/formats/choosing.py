@@ -9,7 +9,7 @@ from hybridest.errors import require
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.json_lines import json_messages
 from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_encodings, mcap_messages, mcap_profile
-from hybridest_nodes.tables.formats.ardupilot import ARDUPILOT_MAGIC, read_ardupilot
+from hybridest_nodes.tables.formats.ardupilot import is_ardupilot, read_ardupilot
 from hybridest_nodes.tables.formats.arrays import read_numpy
 from hybridest_nodes.tables.formats.bags import bag_messages
 from hybridest_nodes.tables.formats.damage import damaged
@@ -30,8 +30,7 @@ from hybridest_nodes.topics import JOURNAL
 MESSAGE_FORMATS = ("ROS bag", "MCAP", "JSON Lines")
 _MAGIC = {b"#ROSBAG": "ROS bag", b"SQLite format": "ROS bag", b"PAR1": "Parquet"}
 _MAGIC |= {b"\x93NUMPY": "NumPy", b"MATLAB": "MATLAB", MCAP_MAGIC: "MCAP"}
-_MAGIC |= {ULOG_MAGIC: "ULog", ARDUPILOT_MAGIC: "ArduPilot", TDMS_MAGIC: "TDMS"}
-_ARDUPILOT_TEXT = re.compile(rb"^FMT, ?128, ?89, ?FMT,", re.MULTILINE)
+_MAGIC |= {ULOG_MAGIC: "ULog", TDMS_MAGIC: "TDMS"}
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "old .xls workbooks are not read. Save it as .xlsx.",
     rb"TDSh": "it is a TDMS file's index, which has no data. Give the .tdms file itself.",
@@ -80,7 +79,7 @@ def format_of(path: Path, options: ReadOptions) -> str:
             return "ROS bag" if kind == "MCAP" and _holds_ros(path) else kind
     if is_hdf5(path):
         return "HDF5"
-    if _ARDUPILOT_TEXT.search(start):
+    if is_ardupilot(start):
         return "ArduPilot"
     return (
         "JSON Lines" if TextFile(path, options.encoding).head.lstrip().startswith("{") else "text"

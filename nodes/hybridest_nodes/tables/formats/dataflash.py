@@ -96,7 +96,7 @@ def binary_records(path: Path, notes: dict[str, None]) -> Records:
     data, definitions = path.read_bytes(), _Found(_HEADER_BYTES + _FMT_BODY.size)
     current: list[_Found | None] = [definitions if k == _FMT else None for k in range(256)]
     every: dict[Definition, _Found] = {}
-    start, size, skipped, whole_to = 0, len(data), 0, 0
+    start, size, skipped, whole_to = data.find(MARK), len(data), 0, 0
     while 0 <= start <= size - _HEADER_BYTES:
         found = current[data[start + 2]]
         end = start + found.length if found else size + 1
@@ -110,7 +110,7 @@ def binary_records(path: Path, notes: dict[str, None]) -> Records:
                 _define(data, start, current, every)
             skipped += start - whole_to
             start = whole_to = end
-            if end + 1 < size and data[end + 1] != MARK[1]:
+            if end + 1 < size and data[end + 1] != MARK[1]:  # the padding
                 break
         else:
             start = data.find(MARK, start + 1)

@@ -1,14 +1,18 @@
 """Opening an HDF5 file and walking it, without ever being led to another file."""
 
+import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from hybridest.errors import require
 from hybridest_nodes.extras import optional
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_HEAP, _HEAP_ENTRY = b"GCOL\x01\0\0\0", struct.Struct("<H6xQ")
+_SEARCHED_AT_ONCE = 2**22
 _MOST_LINKS = 16
 _MOST_PACKED = 10_000  # gzip manages about 1000 to 1
 _ELSEWHERE = "kept in another file, which is not opened"
@@ -32,8 +36,35 @@ def is_hdf5(path: Path) -> bool:
     return False
 
 
+def _heap_starts(file: BinaryIO, size: int) -> Iterator[int]:
+    for first in range(0, size, _SEARCHED_AT_ONCE):
+        file.seek(first)
+        block = file.read(_SEARCHED_AT_ONCE + len(_HEAP) - 1)
+        found = block.find(_HEAP)
+        while found >= 0:
+            yield first + found
+            found = block.find(_HEAP, found + 1)
+
+
+def _check_heaps(path: Path) -> None:
+    """The library loops for ever, deaf to Ctrl-C, on a heap of strings with a wrong size in it."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        for start in _heap_starts(file, size):
+            file.seek(start + len(_HEAP))
+            length = int.from_bytes(file.read(8), "little")
+            heap, at = file.read(length - 16) if 16 <= length <= size - start else b"", 0
+            while at + _HEAP_ENTRY.size <= len(heap):
+                index, stated = _HEAP_ENTRY.unpack_from(heap, at)
+                step = _HEAP_ENTRY.size + stated + -stated % 8 if index else stated
+                require(0 < step <= len(heap) - at, f"it is damaged, near byte {start + at}")
+                at += step
+
+
 def open_hdf5(path: Path) -> Any:
-    return optional("h5py", "hdf5").File(path, "r")
+    h5py = optional("h5py", "hdf5")
+    _check_heaps(path)
+    return h5py.File(path, "r")
 
 
 def is_group(node: Any) -> bool:

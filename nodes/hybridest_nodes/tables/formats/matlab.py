@@ -91,8 +91,7 @@ class _Contents:
         elif isinstance(value, Array):
             self.arrays[name] = value
         elif isinstance(value, dict):
-            is_simulink = name and signals_of(value)
-            for key, field in simulink_fields(name, value) if is_simulink else value.items():
+            for key, field in simulink_fields(name, value) if signals_of(value) else value.items():
                 self.add(joined(name, key), field)
         elif isinstance(value, str) or (value.size == 1 and not is_cells(value)):
             self.omitted.add(name, "a single value")

@@ -6,15 +6,29 @@ from typing import Any
 
 import numpy as np
 
+from hybridest_nodes.tables.formats.array_clocks import is_time_name
 from hybridest_nodes.tables.formats.matlab_values import is_cells, is_numbers
-from hybridest_nodes.tables.formats.named_arrays import Array
+from hybridest_nodes.tables.formats.named_arrays import Array, joined
+
+_DESCRIBING = (
+    "dimensions",
+    "label",
+    "stateName",
+    "title",
+    "blockName",
+    "plotStyle",
+    "inReferencedModel",
+)
 
 
 def signals_of(structure: dict[str, Any]) -> list[dict[str, Any]]:
     """Empty unless the structure is Simulink's."""
     signals: Any = structure.get("signals")
     signals = list(signals.ravel("F")) if is_cells(signals) else [signals]
-    is_simulink = all(isinstance(one, dict) and "values" in one for one in signals)
+    is_simulink = all(
+        isinstance(one, dict) and "values" in one and not any(map(is_time_name, one))
+        for one in signals
+    )
     return signals if is_simulink and is_numbers(structure.get("time", np.zeros(0))) else []
 
 
@@ -43,13 +57,14 @@ def _samples(signal: dict[str, Any], clock: str | None, rows: int) -> Any:
         return values
     if values.ndim > 2:
         return Array(values, clock=clock, axis=values.ndim - 1)
-    return Array(values, clock=clock, axis=None if clock and len(values) != rows else 0)
+    is_across = len(values) != rows and (clock or len(values) == 1)
+    return Array(values, clock=clock, axis=None if is_across else 0)
 
 
 def simulink_fields(name: str, structure: dict[str, Any]) -> Iterator[tuple[str, Any]]:
     """The structure's fields, with its signals by their labels."""
     signals, time = signals_of(structure), structure.get("time", np.zeros(0))
-    clock = f"{name}/time" if time.size else None
+    clock = joined(name, "time") if time.size else None
     if clock:
         yield "time", Array(time.ravel(), "s", shows_unit=False)
     others = {k: v for k, v in structure.items() if k not in ("time", "signals", "blockName")}
@@ -59,4 +74,11 @@ def simulink_fields(name: str, structure: dict[str, Any]) -> Iterator[tuple[str,
             yield label, _samples(signal, clock, time.size)
     if len(signals) == 1:  # a lone signal also goes by its path in MATLAB
         yield "signals/values", _samples(signals[0], clock, time.size)
+    for k, signal in enumerate(signals):
+        path = f"signals[{k}]" if len(signals) > 1 else "signals"
+        yield from (
+            (f"{path}/{field}", signal[field])
+            for field in signal
+            if field not in ("values", *_DESCRIBING)
+        )
     yield from others.items()
