@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from hybridest.errors import InputError, quote, require
 from hybridest_nodes.message import Message
 from hybridest_nodes.tables.formats.messages import flatten
-from hybridest_nodes.tables.formats.named_arrays import Places
+from hybridest_nodes.tables.formats.named_elements import Places
 from hybridest_nodes.tables.formats.ros_sensors import is_imu, joints_named
 from hybridest_nodes.tables.names import match, not_found
 from hybridest_nodes.tables.samples import SampleShape, element_map

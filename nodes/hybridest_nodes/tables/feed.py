@@ -19,7 +19,7 @@ from hybridest_nodes.tables.formats.choosing import (
     read_recording,
 )
 from hybridest_nodes.tables.formats.messages import flatten
-from hybridest_nodes.tables.formats.named_arrays import Places
+from hybridest_nodes.tables.formats.named_elements import Places
 from hybridest_nodes.tables.names import match
 from hybridest_nodes.tables.numbers import canonical, is_missing
 from hybridest_nodes.tables.options import ReadOptions

@@ -1,5 +1,6 @@
 """A table as a model takes it: its vectors found, and its columns in the model's units."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from hybridest.errors import located, quote
 from hybridest.model.model import vector_columns
 from hybridest.model.readings import sensor_columns
 from hybridest_nodes.tables.names import match, split_unit
-from hybridest_nodes.tables.table import Column, Table
+from hybridest_nodes.tables.table import Table
 from hybridest_nodes.tables.units import converted
 
 
@@ -43,6 +44,19 @@ def element_map(
     return found
 
 
+def _unit_of(table: Table, header: str) -> tuple[str, float]:
+    """From its header, or as the format states it, which may be like "0.001 m/s/s"."""
+    if unit := split_unit(header)[1]:
+        return unit, 1.0
+    found = re.fullmatch(
+        r"(?:(\d[\d.]*(?:e[-+]?\d+)?) )?(.*)",
+        table.facts.get("units", {}).get(header, ""),
+        re.DOTALL,
+    )
+    assert found
+    return found[2], float(found[1] or 1)
+
+
 def shaped(table: Table, shape: SampleShape) -> Table:
     with located(table.path):
         table = replace(table, _map=element_map(shape, table.names, table._map))
@@ -53,17 +67,17 @@ def shaped(table: Table, shape: SampleShape) -> Table:
         if position is None or columns[position].fault:
             continue
         header = table.names[position]
-        stated = split_unit(header)[1]
-        if stated and stated != unit:
+        stated, factor = _unit_of(table, header)
+        if stated and (stated, factor) != (unit, 1):
             with located(f"{table.path}: column {quote(header)}"):
-                values = converted(columns[position].values, stated, unit)
+                values = converted(factor * columns[position].given, stated, unit)
             if values is None:
                 notes.append(
                     f"{quote(stated)} is no known unit, so {quote(header)} was "
                     f"taken to be in {quote(unit)}"
                 )
             else:
-                columns[position] = Column(values)
+                columns[position] = replace(columns[position], given=values)
     return replace(table, _columns=columns, notes=notes)
 
 

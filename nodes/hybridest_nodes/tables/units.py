@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 LONGEST = 40
 # As loggers spell them.
 _SPELLINGS = {"dps": "deg/s", "mdps": "mdeg/s", "kph": "km/h", "kmh": "km/h", "mps": "m/s"}
+_SPELLINGS |= dict.fromkeys(("degheading", "deglatitude", "deglongitude"), "deg")
 _SPELLINGS |= {"RPM": "rpm", "Nm": "N*m", "mNm": "mN*m", "kt": "knot", "kts": "knot"}
 _SPELLINGS |= dict.fromkeys(("G", "Gs", "gauss", "Gauss"), "field_gauss")
 _SPELLINGS |= dict.fromkeys(("mG", "mgauss", "mGauss"), "millifield_gauss")

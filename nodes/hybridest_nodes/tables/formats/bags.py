@@ -16,7 +16,7 @@ from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.mcap import MCAP_MAGIC, mcap_profile, mcap_records
 from hybridest_nodes.tables.formats.bag_clock import BagClock, Stamped
 from hybridest_nodes.tables.formats.damage import damaged
-from hybridest_nodes.tables.formats.named_arrays import names_field
+from hybridest_nodes.tables.formats.named_elements import names_field
 from hybridest_nodes.tables.formats.ros_sensors import IMU, JOINT_STATE, imu_fields, joint_fields
 
 LONGEST_ARRAY = 64  # longer ones are images and scans, not columns

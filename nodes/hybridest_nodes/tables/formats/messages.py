@@ -14,7 +14,7 @@ from hybridest.arrays import Ints
 from hybridest.errors import require, unknown
 from hybridest_nodes.message import Message
 from hybridest_nodes.tables.formats.merging import Stamps, goes_back, rows_by_time
-from hybridest_nodes.tables.formats.named_arrays import Places
+from hybridest_nodes.tables.formats.named_elements import Places
 from hybridest_nodes.tables.formats.ros_sensors import joints_named
 from hybridest_nodes.tables.raw import Cells, Chunk, RawTable, Sparse
 

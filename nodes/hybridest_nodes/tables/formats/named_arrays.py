@@ -1,95 +1,96 @@
-"""Arrays whose elements have names, as in JointState and /tf. A position means nothing there."""
+"""The arrays of a file by their paths, such as imu/acc, and the columns that each one gives."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
-from hybridest_nodes.message import Message
+import numpy as np
+from numpy.typing import NDArray
 
-# The fields that say what an element of a list of maps is, in order of preference.
-_IDENTITIES = ("child_frame_id", "name", "key", "id")
-Named = tuple[str, str | None, object]  # an element's place, its name if it has one, and its value
-
-
-def names_field(fields: dict[str, Any]) -> str | None:
-    """The field that names the elements of the lists beside it."""
-    for key, value in fields.items():
-        is_names = type(key) is str and (key in ("name", "names") or key.endswith("_names"))
-        if is_names and type(value) is list and value and all(type(one) is str for one in value):
-            return key
-    return None
+from hybridest_nodes.tables.formats.cells import as_column
+from hybridest_nodes.tables.raw import Cells
 
 
-def _identity(element: object) -> str | None:
-    if not isinstance(element, dict):
-        return None
-    key = next((key for key in _IDENTITIES if type(element.get(key)) in (str, int)), None)
-    if key is None or element[key] == "":
-        return None
-    header = element.get("header")
-    parent = header.get("frame_id") if key == "child_frame_id" and type(header) is dict else None
-    steps = parent or element.get("ns"), element[key]
-    return "/".join(str(step).strip("/") for step in steps if step not in (None, ""))
+class Stored(Protocol):
+    """An array, which may stay on disk until it is sliced."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
 
 
-def _unique(names: list[str | None]) -> list[str | None]:
-    if len(set(names)) == len(names):
-        return names
-    return [name if names.count(name) == 1 else None for name in names]
+@dataclass(frozen=True)
+class Array:
+    values: Stored
+    unit: str = ""
+    clock: str | None = None
+    """The array of its times, if the format says which that is."""
+    axis: int | None = None
+    """The axis that runs along the rows, if it is known."""
+    shows_unit: bool = True
+    """Whether its columns' names end in the unit."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.values.shape)
+
+    @property
+    def long_axes(self) -> list[int]:
+        return [axis for axis, length in enumerate(self.values.shape) if length > 1]
+
+    @property
+    def rows(self) -> int:
+        return self.values.shape[self.axis or 0]
+
+    def along(self, rows: int) -> "Array | None":
+        """With its first or else its last axis along the rows, if one of them is that long."""
+        axes = [self.axis] if self.axis is not None else self.long_axes or [0]
+        fitting = [axis for axis in (axes[0], axes[-1]) if self.values.shape[axis] == rows]
+        return replace(self, axis=fitting[0]) if fitting else None
+
+    def read(self, rows: slice = slice(None)) -> NDArray[Any]:
+        """As a matrix, with a row for each row."""
+        axis = self.axis or 0
+        block = np.moveaxis(self.values[(slice(None),) * axis + (rows,)], axis, 0)
+        return block.reshape(len(block), -1)
+
+    def column_names(self, name: str) -> list[str]:
+        shape = [self.values.shape[axis] for axis in self.long_axes if axis != (self.axis or 0)]
+        if name:
+            names = [name + "".join(f"[{k}]" for k in index) for index in np.ndindex(*shape)]
+        else:
+            names = [f"column{k + 1}" for k in range(math.prod(shape))]
+        if self.values.dtype.kind == "c":
+            names = [f"{one}/{part}" for one in names for part in ("real", "imag")]
+        # A number in brackets would be taken for an index.
+        is_unit = re.fullmatch(r"[^()\[\]{}]+", self.unit) and not self.unit.isdigit()
+        suffix = f" ({self.unit})" if is_unit and self.shows_unit else ""
+        return [one if one.endswith(suffix) else one + suffix for one in names]
+
+    def columns(self, rows: slice = slice(None)) -> Iterator[Cells]:
+        for values in self.read(rows).T:
+            if values.dtype.kind == "c":
+                yield from (values.real, values.imag)
+            else:
+                yield as_column(values)
 
 
-def _beside(
-    names: list[str | None], fields: Message, place: str, label: str, key: str
-) -> Iterator[Named]:
-    for field, value in fields.items():
-        if isinstance(value, dict) and not names_field(value):
-            yield from _beside(names, value, f"{place}{field}/", label, f"{key}{field}/")
-        elif isinstance(value, list) and (key or field != names_field(fields)):
-            for k, element in enumerate(value):
-                name = names[k] if len(value) == len(names) else None
-                named = f"{label}{name}/{key}{field}" if name else None
-                if named or len(value) == len(names) or not isinstance(element, dict):
-                    yield f"{place}{field}/{k}", named, element
-                if named and isinstance(element, dict):
-                    yield from named_elements(element, f"{place}{field}/{k}/", f"{named}/")
+def joined(group: str, name: str) -> str:
+    return f"{group}/{name}" if group else name
 
 
-def named_elements(fields: Message, place: str = "", label: str = "") -> Iterator[Named]:
-    if key := names_field(fields):
-        yield from _beside(_unique(fields[key]), fields, place, label, "")
-        return
-    for field, value in fields.items():
-        if isinstance(value, dict):
-            yield from named_elements(value, f"{place}{field}/", f"{label}{field}/")
-        elif isinstance(value, list) and value and isinstance(value[0], dict):
-            names = [_identity(element) for element in value]
-            for k, name in enumerate(_unique(names) if any(names) else ()):
-                named = f"{label}{field}/{name}" if name else None
-                yield f"{place}{field}/{k}", named, value[k]
-                if named:
-                    yield from named_elements(value[k], f"{place}{field}/{k}/", f"{named}/")
+def group_of(name: str) -> str:
+    return name.rpartition("/")[0]
 
 
-class Places:
-    """Which places in each topic's arrays have held more than one thing."""
-
-    def __init__(self) -> None:
-        self._holder: dict[tuple[str, str], str | None] = {}
-        self.mixed: set[tuple[str, str]] = set()
-
-    def by_name(self, topic: str, message: Message) -> Message:
-        """The message, with its named elements under their names too."""
-        named = {}
-        for place, name, value in named_elements(message):
-            if self._holder.setdefault((topic, place), name) != name:
-                self.mixed.add((topic, place))
-            if name is not None:
-                named[name] = value
-        return message | named if named else message
-
-    def is_mixed(self, topic: str, field: str) -> bool:
-        steps = field.split("/") if self.mixed else []
-        return any((topic, "/".join(steps[:k])) in self.mixed for k in range(2, len(steps) + 1))
-
-    def notes(self) -> Iterable[str]:
-        for topic in sorted({topic for topic, _ in self.mixed}):
-            yield f"{topic or 'the log'} changes the order in its arrays, so they go by name only"
+def groups_above(name: str) -> Iterator[str]:
+    """The nearest first, and the top of the file last."""
+    while name:
+        name = group_of(name)
+        yield name
