@@ -104,7 +104,8 @@ class Clock:
             guess = time_units.guess_unit(name, values)
         # A recording's stamps are seconds by its format, but other programs write such lines too.
         recorded = raw.unit == "message" and raw.facts.get("topics") and not guess.dated
-        if guess.doubt and not (recorded and (raw.facts["format"] == "MCAP" or not whole)):
+        has_points = getattr(self._column(first), "dtype", None) == np.float64
+        if guess.doubt and not (recorded and (raw.facts["format"] == "MCAP" or has_points)):
             raw.notes[guess.doubt] = None
         self._unit, self.dated = guess.unit, guess.dated
         self.description = guess.unit + " since 1970" * self.dated
