@@ -120,6 +120,25 @@ def test_a_simulated_bag_is_on_one_clock(speed):
     assert max(stamps) - min(stamps) < 8
 
 
+def test_a_simulator_that_stalls_and_a_second_publisher_on_the_wall_clock():
+    t, wall = 5 + np.arange(200) / 100, np.cumsum(np.where(np.arange(200) % 30, 0.002, 0.08))
+    messages = [(at, "/foot", point(one, one)) for at, one in zip(wall, t, strict=True)]
+    messages += [(at + 1e-3, "/force", number(one)) for at, one in zip(wall, t, strict=True)]
+    messages += [
+        (at, "/foot", point(EPOCH + at, one)) for at, one in zip(wall[::9], t[::9], strict=True)
+    ]
+    table = read_log(bag(messages))
+    np.testing.assert_allclose(*given(table, "point/z"), atol=1e-6)
+    assert (np.abs(np.subtract(*given(table, "data")) - 0.003) < 0.003).all()
+
+
+def test_a_trajectory_s_points_are_not_taken_for_its_joints():
+    points = [{"positions": [10, 20]}, {"positions": [11, 21]}]
+    Path("log.jsonl").write_text(json.dumps({"joint_names": ["hip", "knee"], "points": points}))
+    table = read_log("log.jsonl")
+    assert [table[f"knee/points/{k}/positions"][0] for k in range(2)] == [20, 21]
+
+
 def test_a_delay_is_not_another_clock():
     messages = [(k / 10 + 0.03, "/foot", point(EPOCH + k / 10, 0.0)) for k in range(30)]
     table = read_log(bag(messages + [(k / 10, "/force", number(k)) for k in range(30)]))

@@ -10,7 +10,7 @@ from mcap.reader import make_reader
 from mcap.writer import Writer
 
 from hybridest import InputError
-from hybridest_nodes import read_log
+from hybridest_nodes import ReadOptions, read_log
 from hybridest_nodes.recordings.mcap import mcap_records
 from hybridest_nodes.recordings.mending import Mended, mend
 from hybridest_nodes.recordings.writers import writer_for
@@ -197,7 +197,7 @@ def test_the_command_does_what_the_readers_note_says(name):
     assert ask("mend", name)["files"] == [
         {"file": name, "changed": True, "messages": 12, "bytes_cut": cut}
     ]
-    assert not read_log(name).notes
+    assert not read_log(name, ReadOptions(time_unit="s")).notes
 
 
 def test_one_bad_file_does_not_stop_the_others():

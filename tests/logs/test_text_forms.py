@@ -32,11 +32,12 @@ def read(content, **options):
         ">t:{t}\n>ax:{a}\n>gz:{g}",
         "t:{t}s,ax:{a}m/s^2,gz:{g} deg/s",
         "t (s): {t} | AX [g]: {a} | GZ: {g}",
+        "I ({ms}) imu: ax={a} gz={g}",
         "12:00:{t:06.3f} -> ax:{a},gz:{g}",
     ],
 )
 def test_a_serial_log_of_pairs(form):
-    lines = [form.format(t=k / 4, a=k / 10, g=-k) for k in range(50)]
+    lines = [form.format(t=k / 4, ms=250 * k, a=k / 10, g=-k) for k in range(50)]
     lines.insert(20, "watchdog reset")
     table = read("MPU6050 ready\n\n" + "\r\n".join(lines) + "\r\n")
     assert (table.t - table.t[0]).tolist() == [k / 4 for k in range(50)]
@@ -44,7 +45,7 @@ def test_a_serial_log_of_pairs(form):
         [k / 10 for k in range(50)],
         [-k for k in range(50)],
     )
-    assert len(table.notes) == 2 and "watchdog" in table.notes[1]
+    assert len(table.notes) == 2 + ("\n" in form) and "watchdog" in table.notes[-1]
 
 
 def test_a_slower_sensor_s_lines_join_the_sample_before_them():
@@ -54,6 +55,27 @@ def test_a_slower_sensor_s_lines_join_the_sample_before_them():
         table["lat"], [np.nan, 1, np.nan, np.nan, 4, np.nan, np.nan, 7, np.nan]
     )
     assert table.t[-1] == 0.8
+
+
+@pytest.mark.parametrize(("names", "gap"), [("t ax ay az", ""), ("ax ay az t", "\n")])
+def test_a_serial_log_that_begins_within_a_sample(names, gap):
+    text = "".join("".join(f"{name}:{k / 4}\n" for name in names.split()) + gap for k in range(9))
+    table = read(text[text.index("ay") :])
+    assert table["ax"][1:].tolist() == table["az"][1:].tolist() == table.t[1:].tolist()
+
+
+@pytest.mark.parametrize("form", ["{} X: {}, Y: {} *C", "{}: X={} Y={}"])
+def test_two_sensors_with_the_same_axes_are_kept_apart(form):
+    lines = [
+        form.format(name, k, k + more) for k in range(9) for name, more in (("A", 0), ("G", 50))
+    ]
+    table = read("\n".join(lines), rate=1)
+    assert [table[name].tolist() for name in table.names[1::2]] == [[*range(9)], [*range(50, 59)]]
+
+
+def test_row_names_and_mixed_marks():
+    assert read('"t" "x"\n"1" 0.5 7\n"2" 0.6 8\n"3" 0.7 9\n').t.tolist() == [0.5, 0.6, 0.7]
+    assert "thousands separator" in read("t;x\n0,1;1.245\n0,2;1.345\n").notes[0]
 
 
 def test_pairs_in_a_title_do_not_make_a_table_a_serial_log():

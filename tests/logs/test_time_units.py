@@ -25,6 +25,10 @@ def written(name, stamps):
     [
         ("t", STEPS / 100, 0.01),
         ("TimeUS", 600_000_000 + 4000 * STEPS, 0.004),
+        ("time_boot_ms", 10 * STEPS, 0.01),
+        ("time", 2024013100 + STEPS[:24], 3600),
+        ("time", 20240131235900 + STEPS, 1),
+        ("time", [f"{(3590 + k) // 60 % 60:02}:{(3590 + k) % 60:02}.0" for k in STEPS], 1),
         ("timeMillis", 10 * STEPS, 0.01),
         ("timestamp", EPOCH + STEPS, 1),
         ("timestamp", EPOCH + 3600 * STEPS + JITTER // 20, 3600),
@@ -35,7 +39,7 @@ def written(name, stamps):
 )
 def test_a_plain_unit_needs_no_word(name, stamps, step):
     table = read_log(written(name, stamps))
-    assert (np.median(np.diff(table.t)), table.notes) == (pytest.approx(step, rel=1e-3), [])
+    assert (np.diff(table.t), table.notes) == (pytest.approx(step, rel=2e-3), [])
 
 
 @pytest.mark.parametrize(
@@ -45,6 +49,7 @@ def test_a_plain_unit_needs_no_word(name, stamps, step):
         (STEPS, "ms", 0.001),
         (10.003 * STEPS, "ms", 0.010003),
         (4 * 10**8 + 10 * STEPS, "ms", 0.01),
+        (15 * 10**14 + 5 * 10**6 * STEPS, "ns", 0.005),
         (4 * 10**14 + 4 * 10**6 * STEPS, "ns", 0.004),
     ],
 )

@@ -1,5 +1,6 @@
 """What the cells of a time column mean in seconds."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 
@@ -89,14 +90,17 @@ class Clock:
         unit = (
             options.time_unit or (raw.time_unit if self._positions == [raw.time] else None) or unit
         )
-        if unit is None and np.median(np.abs(values)) < time_units.LEAST_EPOCH:
-            if base in ("date", "datum", "datetime"):
-                self._exact, self.dated, self.description = self._numbered_date, True, "dates"
-                return
-            require(
-                not (whole and base in COUNTERS),
-                f"{quote(name)} counts samples. Give the sampling rate with --rate.",
-            )
+        small = np.median(np.abs(values)) < time_units.LEAST_EPOCH
+        is_date = (
+            base in ("date", "datum", "datetime") if small else time_units.spells_dates(values)
+        )
+        if unit is None and is_date:
+            self._exact, self.dated, self.description = self._numbered_date, True, "dates"
+            return
+        require(
+            unit or not (small and whole and base in COUNTERS),
+            f"{quote(name)} counts samples. Give the sampling rate with --rate.",
+        )
         self._unit_may_change = unit is None
         if unit:
             guess = Guess(unit, time_units.is_epoch(values, unit))
@@ -127,12 +131,13 @@ class Clock:
         return Decimal(text) if text and abs(float(text)) < 1e30 else None
 
     def _numbered_date(self, cell: Cell) -> int | None:
-        """20240131, or a spreadsheet's count of days."""
+        """20240131, perhaps with the time of day, or a spreadsheet's count of days."""
         value = self._decimal(cell) or Decimal(0)
         if 1e4 < value < 1e5:
             return round((value - 25569) * 86400_000) * 10**6
         digits = str(int(value))
-        return dates.nanoseconds(f"{digits[:4]}-{digits[4:6]}-{digits[6:]}", False)
+        time = "T{}:{}:{}".format(*re.findall("..", digits[8:].ljust(6, "0"))) * (len(digits) > 8)
+        return dates.nanoseconds(f"{digits[:4]}-{digits[4:6]}-{digits[6:8]}{time}", False)
 
     def _numbers(self, chunk: Chunk) -> Vector:
         column = self._column(chunk)
@@ -161,12 +166,10 @@ class Clock:
             moment = self._exact(cell)
             if moment is None or (self.dated and isinstance(cell, str) and ":" in cell[:3]):
                 raise self._not_a_time(line, cell)
-            if not self.dated:  # a clock time may pass midnight
-                moment += (
-                    round((self._last_clock - moment) / dates.DAY)
-                    * dates.DAY
-                    * (self._last_clock > moment)
-                )
+            if not self.dated:  # a clock time may pass midnight, and 59:59.9 the hour
+                hourly = re.fullmatch(r"\s*\d\d?:\d\d[.,]\d+\s*", str(cell))
+                turn = dates.DAY // 24 if hourly else dates.DAY
+                moment += max(round((self._last_clock - moment) / turn), 0) * turn
                 self._last_clock = moment
             yield (moment - self.origin * dates.SECOND) / dates.SECOND
 

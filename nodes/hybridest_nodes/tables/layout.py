@@ -108,6 +108,13 @@ def _layout_of(rows: Sequence[Row]) -> Layout:
         start = above.pop()
     used = max(k for k, column in enumerate(columns) if set(column) != {EMPTY}) + 1
     header = _header_rows(rows, start, used, width)
+    if (
+        not header
+        and start
+        and len(rows[start - 1]) == width - 1 > 1
+        and _has_row_names(rows[start:])
+    ):
+        header = [["", *_trimmed(rows[start - 1])]]
     names = _join_header(header, max([used, *map(len, header)]))
     values, texts = (sum(column.count(kind) for column in columns) for kind in (VALUE, TEXT))
     headed = bool(header) and len(names) <= width + sum(sometimes_text) + 1
@@ -117,6 +124,11 @@ def _layout_of(rows: Sequence[Row]) -> Layout:
         start,
         values / (values + texts) + agreeing / len(typical) + headed * 0.6 + (width > 1) * 0.1,
     )
+
+
+def _has_row_names(rows: Sequence[Row]) -> bool:
+    """R writes them without a heading."""
+    return [row[0].strip() for row in rows[:3] if row] == ["1", "2", "3"]
 
 
 def _trimmed(row: Row) -> list[str]:

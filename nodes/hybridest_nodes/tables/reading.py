@@ -52,6 +52,11 @@ def _decimal_styles(
     styles, faults = set(known.values()), {}
     usual = styles.pop() if len(styles) == 1 else None
     for k, cell in doubtful.items():
+        if k not in known and usual and ("." if usual == "comma" else ",") in cell:
+            raw.notes[
+                f"{quote(cell.strip())} in {quote(raw.names[k])} was read with a thousands "
+                f"separator, as other columns have a decimal {usual}. See --decimal"
+            ] = None
         if not (
             k in known
             or usual

@@ -12,7 +12,8 @@ from hybridest_nodes.tables.text_cells import TextCells, as_arrow
 
 _PREFIXES = {"n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3, "c": -2, "d": -1, "h": 2, "k": 3, "M": 6}
 _PREFIXED = "s|m|g|N|V|A|W|J|Pa|Hz|rad|Nm|T|l|L|Ah|Wh|bar|Ω|[oO]hms?|dps|G"
-_PLAIN = "sec(?:onds?)?|min|h|deg[CF]?|[°º][CF]?|[CFK]|rpm|RPM|in|ft|lbs?|psi|lux|lx|ppm|dBm?|mph"
+_PLAIN = "sec(?:onds?)?|min|h|deg[CF]?|[°º][CF]?|[*]?[CF]|K|rpm|RPM|in|ft|lbs?|psi|lux|lx|ppm|mph"
+_PLAIN += "|dBm?"
 _BASE = rf"(?:[{''.join(_PREFIXES)}]?(?:{_PREFIXED})|{_PLAIN})"
 UNIT = rf"{_BASE}(?:[*·/. ]{_BASE}|\^-?\d|[²³2])*"
 _DIGITS = r"[-+−]?[\d.,]*\d\.?"
@@ -23,7 +24,7 @@ def stuck_unit(cells: Sequence[str]) -> str | None:
     """The unit of a column, going by some of its cells. One that is always 5m may be a label."""
     present = [cell for cell in cells if not is_missing(cell)]
     found = [one for cell in present if (one := _STUCK.fullmatch(cell)) and is_number(one[1])]
-    numbers = {one[1] for one in found}
+    numbers = {one[0] for one in found}
     if 5 * len(found) < 4 * len(present) or not (
         len(numbers) > 1 or re.search("[.,]", "".join(numbers))
     ):

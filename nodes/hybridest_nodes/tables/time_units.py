@@ -23,7 +23,7 @@ _SPELLINGS |= {"ms": "ms msec millis milliseconds", "s": "s sec secs second seco
 _SPELLINGS |= {"min": "min minutes", "h": "h hr hours"}
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 NAMES = "timestamp time t datetime date stamp timeutc opentime unixtime epoch elapsed elapsedtime"
-NAMES += " seconds secs millis micros xvalue datum zeit temps"
+NAMES += " seconds secs millis micros xvalue datum zeit temps timeboot timeunix uptime"
 # Seconds since 1970: from 1979 to 2255 may be a date, and from 1995 to 2040 is likely to be.
 LEAST_EPOCH, MOST_EPOCH, LIKELY_EPOCHS = 3e8, 9e9, (7.9e8, 2.2e9)
 _EPOCH_UNITS = ("s", "ms", "us", "ns")
@@ -35,7 +35,7 @@ _SAY = "with --time-unit s, ms, us or ns"
 def name_and_unit(name: str) -> tuple[str, str | None]:
     base, unit = plain(name), _UNITS.get(plain(split_unit(name)[1]))
     # TimeUS and timeMillis have no space before the unit.
-    found = re.fullmatch(r"(.+?)(?:[ _/.]|(?<=[a-z])(?=[A-Z]))(\w+)", name.strip())
+    found = re.fullmatch(r"(.+?)(?:[ _/.]|(?<=[a-z])(?=[A-Z]))([^\W_]+)", name.strip())
     if base not in NAMES.split() and found and plain(found[2]) in _UNITS:
         return plain(found[1]), _UNITS[plain(found[2])]
     return base, unit or _UNITS.get(base if len(base) > 3 else "")
@@ -43,6 +43,20 @@ def name_and_unit(name: str) -> tuple[str, str | None]:
 
 def is_epoch(values: Vector, unit: str) -> bool:
     return bool(LEAST_EPOCH < np.median(np.abs(values)) * NANOSECONDS[unit] / SECOND < MOST_EPOCH)
+
+
+def spells_dates(values: Vector) -> bool:
+    """Whether all are like 2024013123, with or without minutes and seconds."""
+    digits = len(f"{values[0]:.0f}")
+    if digits not in (10, 12, 14) or (values % 1).any():
+        return False
+    full = values * 10.0 ** (14 - digits)
+    fields = [full // 10**10, *(full // 10**place % 100 for place in (8, 6, 4, 2, 0))]
+    ranges = (1950, 2099), (1, 12), (1, 31), (0, 23), (0, 59), (0, 59)
+    return all(
+        low <= one.min() <= one.max() <= high
+        for one, (low, high) in zip(fields, ranges, strict=True)
+    )
 
 
 def epoch_scales(values: Vector, usual: str) -> Ints:
@@ -99,7 +113,8 @@ def _guess_epoch(name: str, values: Vector, unit: str) -> Guess:
             + (f"; or {other} since boot, at {1e6 / step:.4g} Hz" if other else "")
             + f". Say which {_SAY}."
         )
-    if likely and (step < _ODD_PACE * (1 if steady else 10)):
+    slow = 10 * _ODD_PACE if not steady else 1 if unit == "us" else _ODD_PACE
+    if likely and step < slow:
         return Guess(unit, True)
     return Guess(
         unit,

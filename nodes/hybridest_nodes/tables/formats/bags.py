@@ -21,7 +21,7 @@ from hybridest_nodes.tables.formats.ros_sensors import IMU, JOINT_STATE, imu_fie
 
 LONGEST_ARRAY = 64  # longer ones are images and scans, not columns
 LONGEST_NAMED_ARRAY = 1024
-# Which messages tie the headers' clock to the recorder's: the first, and then one in so many ns.
+# The messages that tie the headers' clock to the recorder's.
 ANCHORS_AT_FIRST, ANCHOR_EVERY = 20, 10**8
 
 
@@ -139,20 +139,29 @@ def _by_stamp(message: Message, topic: str) -> list[tuple[int, Message]]:
     return [(stamp, {"transforms": group}) for stamp, group in groups.items()]
 
 
-@lru_cache(4)
-def _clock_of(path: Path, topics: tuple[str, ...], changed: int) -> BagClock:
-    """It takes a pass over the bag, in which only some of the messages are decoded."""
+def _anchors(path: Path, topics: Sequence[str], apart: int) -> dict[str, Stamped]:
+    """Of each topic's first messages, and then of those recorded so many nanoseconds apart."""
     found, due = defaultdict[str, Stamped](Stamped), dict[str, int]()
     for topic, kind, recorded, data, decode in _records(path, topics, {}):
         own = found[topic]
         own.count += 1
         if own.count <= ANCHORS_AT_FIRST or recorded >= due[topic]:
-            due[topic] = recorded + ANCHOR_EVERY
+            due[topic] = recorded + apart
             with suppress(Exception):  # reading the messages says so
                 if stamp := _by_stamp(_plain(decode(data, kind)), topic)[0][0]:
                     own.recorded.append(recorded)
                     own.stamps.append(stamp)
-    return BagClock(found)
+    return found
+
+
+@lru_cache(4)
+def _clock_of(path: Path, topics: tuple[str, ...], changed: int) -> BagClock:
+    """A simulator may stall between any two messages, so all the leader's are then needed."""
+    found = _anchors(path, topics, ANCHOR_EVERY)
+    clock = BagClock(found)
+    if clock.is_the_recorders:
+        return clock
+    return BagClock(found | _anchors(path, [clock.leader], 0))
 
 
 def bag_messages(

@@ -72,7 +72,7 @@ def is_group(node: Any) -> bool:
 
 
 def text_attribute(node: Any, name: str) -> str:
-    values = np.ravel(node.attrs.get(name, ""))
+    values = np.ravel(node.attrs.get(name, node.attrs.get(name.capitalize(), "")))
     text = values[0] if len(values) == 1 else ""
     text = text.decode(errors="replace") if isinstance(text, bytes) else text
     return text.strip() if isinstance(text, str) else ""

@@ -1,7 +1,7 @@
 """Arrays whose elements have names, as in JointState and /tf. A position means nothing there."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 from hybridest_nodes.message import Message
 
@@ -45,12 +45,31 @@ def _beside(
             yield from _beside(names, value, f"{place}{field}/", label, f"{key}{field}/")
         elif isinstance(value, list) and (key or field != names_field(fields)):
             for k, element in enumerate(value):
+                if _has_lists(element):  # as each point of a trajectory has, with all the joints
+                    yield from _beside(
+                        names, element, f"{place}{field}/{k}/", label, f"{key}{field}/{k}/"
+                    )
+                    continue
                 name = names[k] if len(value) == len(names) else None
-                named = f"{label}{name}/{key}{field}" if name else None
-                if named or len(value) == len(names) or not isinstance(element, dict):
-                    yield f"{place}{field}/{k}", named, element
-                if named and isinstance(element, dict):
-                    yield from named_elements(element, f"{place}{field}/{k}/", f"{named}/")
+                yield from _placed(
+                    f"{place}{field}/{k}", name and f"{label}{name}/{key}{field}", element
+                )
+
+
+def _has_lists(element: object) -> TypeGuard[Message]:
+    """And no names of its own for them."""
+    return (
+        isinstance(element, dict)
+        and list in map(type, element.values())
+        and not names_field(element)
+    )
+
+
+def _placed(place: str, named: str | None, element: object) -> Iterator[Named]:
+    yield place, named or None, element
+    if named and isinstance(element, dict):
+        for within in place, named:  # its own arrays are reached by both
+            yield from named_elements(element, f"{within}/", f"{named}/")
 
 
 def named_elements(fields: Message, place: str = "", label: str = "") -> Iterator[Named]:
@@ -63,10 +82,9 @@ def named_elements(fields: Message, place: str = "", label: str = "") -> Iterato
         elif isinstance(value, list) and value and isinstance(value[0], dict):
             names = [_identity(element) for element in value]
             for k, name in enumerate(_unique(names) if any(names) else ()):
-                named = f"{label}{field}/{name}" if name else None
-                yield f"{place}{field}/{k}", named, value[k]
-                if named:
-                    yield from named_elements(value[k], f"{place}{field}/{k}/", f"{named}/")
+                yield from _placed(
+                    f"{place}{field}/{k}", name and f"{label}{field}/{name}", value[k]
+                )
 
 
 class Places:
