@@ -149,7 +149,10 @@ def main() -> None:
     rows += [("A subscriber's `now`s not in replay", len(heard.items() - again["leg/now"].items()))]
     shown = [[name, f"{count:,}"] for name, count in rows]
     median, worst = 1e3 * np.percentile(delays, [50, 99])
-    shown += [["Delay from due time, ms: median, 99th percentile", f"{median:.2g}, {worst:.2g}"]]
+    worst = float(f"{worst:.2g}")
+    shown += [
+        ["Delay from due time, ms: median, 99th percentile", f"{median:.2g} and {worst:,.0f}"]
+    ]
     shown += [["Node's memory at each kill, MB", f"{min(memory):.0f} to {max(memory):.0f}"]]
     shown += [["Replay, s", f"{done.seconds:.0f}"]]
     table("Figure | Value", shown)
