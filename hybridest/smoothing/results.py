@@ -159,6 +159,8 @@ class Trajectory:
     """Whether the times were dates. `t` then counts seconds from 1970, UTC."""
     parts: dict[str, dict[str, Vector]] = field(default_factory=dict)
     """By part and mode, its probability at each sample."""
+    innovations: dict[str, Vector] = field(default_factory=dict)
+    """By sensor, each row's reading less its prediction, in standard deviations; NaN for none."""
 
     @property
     def healthy(self) -> bool:

@@ -54,6 +54,35 @@ def _smooth_whole(window: Window, rows: Matrix, covariances: Array3, progress: P
     window.results, window.covariances = rows, covariances
 
 
+def _push_all(window: Window, progress: Progress) -> Vector | None:
+    """Unless the table is in order, returns the times of the samples used, as they were filed. The
+    history forgets those, so they are copied from it before a late one's reach can run out."""
+    table, history = window.table, window.history
+    ring, in_order = history.samples, (np.diff(table[:, 0]) >= 0).all()
+    filed = None if in_order else np.full(len(table), np.nan)
+    chunk = CHUNK if in_order else len(ring) - history.reach - 3
+    for first in range(0, len(table), chunk):
+        last = min(first + chunk, len(table))
+        kernels.run(window, kernels.PUSH_TABLE, first, last)
+        if last == len(table) and window.clock.waiting_source:
+            kernels.run(window, kernels.PUSH_WAITING, 0, 0)
+        if filed is not None:
+            held = np.arange(max(history.newest + 1 - len(ring), 0), history.newest + 1)
+            filed[held] = ring[held % len(ring), 0]
+        if last == len(table) or last // CHUNK > first // CHUNK:
+            progress(last, len(table))
+    return None if filed is None else filed[: history.newest + 1]
+
+
+def _surprises_by_row(surprises: Matrix, filed: Vector | None, t: Vector) -> Matrix:
+    """A sample that came later than the lag has its surprises, but no row."""
+    if filed is None or len(filed) == len(t):
+        return surprises[: len(t)]
+    numbered = enumerate(filed.tolist())
+    numbers = [next(k for k, time in numbered if time == wanted) for wanted in t.tolist()]
+    return surprises[numbers]
+
+
 def smooth_table(
     model: Model,
     samples: Samples,
@@ -77,15 +106,12 @@ def smooth_table(
     rows = window.results = np.zeros((len(table), window.releasing.rows.shape[1]))
     covariances = window.covariances = np.zeros((len(table) * bool(covariance), size, size))
     events = window.events = room_for_events(window.system, len(table))
+    filed = None
     if lag is None:
         _smooth_whole(window, rows, covariances, report)
         events = settle_rows(window.releasing.settling, rows)
     else:
-        for first in range(0, len(table), CHUNK):
-            kernels.run(window, kernels.PUSH_TABLE, first, min(first + CHUNK, len(table)))
-            report(min(first + CHUNK, len(table)), len(table))
-        if window.clock.waiting_source:
-            kernels.run(window, kernels.PUSH_WAITING, 0, 0)
+        filed = _push_all(window, report)
         so_far = (
             rows[: window.result_count],
             covariances[: window.result_count],
@@ -100,6 +126,7 @@ def smooth_table(
     if counts[UNEVEN]:
         warnings.warn(UNEVEN_TIMES, UnevenTimesWarning, stacklevel=3)
     states = len(model.states) + len(model.outputs)
+    surprises = _surprises_by_row(window.surprises, filed, rows[:, 0])
     return Trajectory(
         **unpack_rows(model, window, rows, events, samples.origin),
         health=health.sensors,
@@ -110,6 +137,7 @@ def smooth_table(
         warnings=warnings_of(window.monitor, window.opening),
         covariance=symmetric(covariances[:, :states, :states]) if covariance else None,
         dated=samples.dated,
+        innovations=dict(zip(model.measurements, surprises.T, strict=True)),
     ), window
 
 
