@@ -51,6 +51,12 @@ def test_the_demo_runs(site):
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_page_has_its_script_and_style(site):
+    installed(site, site / "bin/hybridest", "simulate", "ball", "--duration", 1, "--plot", "p.html")
+    page = Path("p.html").read_text()
+    assert "new Page()" in page and "#cursor {" in page
+
+
 @pytest.mark.parametrize("name", shipped_files())
 def test_every_shipped_launch_file_runs(site, name):
     own_ports = ["--set", f"leg.connect={free_address()}", "--set", f"leg.bind={free_address()}"]

@@ -5,6 +5,7 @@ import pytest
 from filterpy.kalman import KalmanFilter
 
 from hybridest import Model, SmootherOptions, smooth
+from support import edited
 
 STDS = {"a": 0.3, "b": 0.5}
 MODEL = Model(
@@ -61,3 +62,8 @@ def test_they_stay_with_their_rows_among_late_and_stray_samples(lag, late, rowle
     assert len(result.t) == len(used) - rowless
     expected = kalman_innovations(t[used], {k: v[used] for k, v in data.items()})
     np.testing.assert_allclose(found, expected[np.isin(t[used], result.t)], 0, 1e-8)
+
+
+def test_nothing_predicts_the_first_reading_of_an_unknown_state():
+    found = smooth(edited(MODEL, initial=None), *wander(50)).innovations["a"]
+    assert np.isnan(found[0]) and np.isfinite(found[1:]).all()

@@ -42,7 +42,11 @@ def demo(
     ] = "hopper",
     duration: Annotated[float, Option(metavar="SECONDS", min=1, help="How long it moves.")] = 10.0,
     plot: Annotated[
-        Path, Option(metavar="FILE", help="Draw the result: .png, .svg or .pdf.")
+        Path,
+        Option(
+            metavar="FILE",
+            help="Draw the result: .png, .svg, .pdf, or .html for a page that zooms.",
+        ),
     ] = Path("demo.png"),
     seed: Seed = 0,
     as_json: AsJson = False,
@@ -69,7 +73,7 @@ def demo(
     if len(topics.get(f"{node}/smoothed", ())) < 100:
         say("Stopped too early to score.")
         raise SystemExit(130)
-    report = importlib.import_module(f"{__package__}.demos.{system}").report(topics, plot)
+    report = importlib.import_module(f"{__package__}.demos.{system}").report(topics)
     samples, times = len(topics["sim/truth"]), status["step_time"]
     lost = status["lost"] + status["dropped"]
     lines = [
@@ -77,7 +81,10 @@ def demo(
         report.table,
         f"Latency from a sample in to its estimates out: median {times['p50'] * 1e6:.0f} "
         f"µs, 99th percentile {times['p99'] * 1e6:.0f} µs.",
-        f"Wrote {plot}.",
     ]
+    problems = status.get("problems")
+    verdict = [f"Not healthy: {problem}." for problem in problems or ()]
+    notes = status.get("warnings", ())
+    report.draw(plot, outputs.summary("demo", [system], lines + verdict, notes, problems))
     result = {"samples": samples, "lost": lost, "step_time": times, "plot": str(plot)}
-    finish(as_json, report.scores | result, lines)
+    finish(as_json, report.scores | result, [*lines, f"Wrote {plot}."])

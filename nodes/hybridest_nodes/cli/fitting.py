@@ -135,6 +135,11 @@ def fit(
                 "inlier": result.inliers * 1,
             },
         )
+    lines = [
+        coefficient_lines(result.coefficients, result.box, arx.names, ["coefficient"]),
+        f"{result.inliers.sum():,} of {len(targets):,} rows are within {result.epsilon:.4g}.",
+        proof_line(result),
+    ]
     if plot:
         from hybridest_nodes.plots.fits import plot_regression
 
@@ -147,12 +152,8 @@ def fit(
             arx.names,
             arx.outputs,
             result.epsilon,
+            outputs.summary("fit", [log], lines, notes + result.notes),
         )
-    lines = [
-        coefficient_lines(result.coefficients, result.box, arx.names, ["coefficient"]),
-        f"{result.inliers.sum():,} of {len(targets):,} rows are within {result.epsilon:.4g}.",
-        proof_line(result),
-    ]
     finish(as_json, plain(result) | {"regressors": arx.names}, lines, notes + result.notes)
 
 
@@ -202,10 +203,6 @@ def subspace(
         )
     if output:
         write_csv(output, {"distance": result.distance(points), "inlier": result.inliers * 1})
-    if plot:
-        from hybridest_nodes.plots.fits import plot_subspace
-
-        plot_subspace(plot, points, result)
     shown = result.basis if result.offset is None else np.r_[result.basis, [result.offset]]
     rows = [[name, *_cells(column)] for name, column in zip(columns, shown.T.tolist(), strict=True)]
     lines = [
@@ -213,4 +210,9 @@ def subspace(
         f"{result.inliers.sum():,} of {len(points):,} rows are within {epsilon:.4g}.",
         verdict(result),
     ]
+    if plot:
+        from hybridest_nodes.plots.fits import plot_subspace
+
+        summary = outputs.summary("subspace", [log], lines, table.notes + result.notes)
+        plot_subspace(plot, points, result, summary)
     finish(as_json, plain(result) | {"columns": columns}, lines, table.notes + result.notes)

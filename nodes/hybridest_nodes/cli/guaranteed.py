@@ -123,5 +123,6 @@ def minimax(
     if plot:
         from hybridest_nodes.plots.enclosures import plot_enclosure
 
-        plot_enclosure(plot, parsed, data, target, table[target], result, reach)
+        summary = outputs.summary("minimax", [log], lines, notes + result.notes)
+        plot_enclosure(plot, parsed, data, target, table[target], result, reach, summary)
     finish(as_json, result, lines, notes + result.notes)

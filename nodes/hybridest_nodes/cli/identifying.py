@@ -24,6 +24,7 @@ from hybridest_nodes.cli.terminal import finish, plain
 if TYPE_CHECKING:
     from hybridest import Arx, SwitchingFit
     from hybridest.arrays import Matrix
+    from hybridest_nodes.plots.page.description import Summary
 
 
 def _scales(text: str | None) -> list[float] | None:
@@ -74,14 +75,18 @@ def _summary(result: "SwitchingFit", arx: "Arx") -> list[str]:
     return lines
 
 
-def _draw(path: Path, result: "SwitchingFit", x: "Matrix", y: "Matrix", arx: "Arx") -> None:
+def _draw(
+    path: Path, result: "SwitchingFit", x: "Matrix", y: "Matrix", arx: "Arx", summary: "Summary"
+) -> None:
     import numpy as np
 
     from hybridest_nodes.plots.fits import plot_regression
 
     several = len(arx.outputs) > 1
     predictions, epsilon = np.atleast_3d(result.predict(x)), None if several else result.epsilon
-    plot_regression(path, x, y, predictions, result.labels, arx.names, arx.outputs, epsilon)
+    plot_regression(
+        path, x, y, predictions, result.labels, arx.names, arx.outputs, epsilon, summary
+    )
 
 
 def identify(
@@ -183,12 +188,12 @@ def identify(
     errors = held_out_errors(result, arx, train, unseen) if holdout or test else None
     if output:
         hybridest.arx_model(result, arx).save(output)
-    if plot:
-        _draw(plot, result, *train, arx)
     lines = _summary(result, arx) + (_held_out_lines(errors) if errors else [])
     notes += result.notes
     if in_time and any(table.facts.get("order") for table in tables):
         notes.append("the log is newest first, and the labels are oldest first")
+    if plot:
+        _draw(plot, result, *train, arx, outputs.summary("identify", logs, lines, notes))
     finish(
         as_json,
         plain(result) | {"regressors": arx.names, "outputs": arx.outputs, "held_out": errors},

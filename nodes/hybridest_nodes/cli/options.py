@@ -23,7 +23,12 @@ ModelName = Annotated[str, Option(metavar="FILE", help="A model file, or a built
 Output = Annotated[
     Path | None, Option("--output", "-o", metavar="FILE", help="Write the result here.")
 ]
-Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw the result: .png, .svg or .pdf.")]
+Plot = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE", help="Draw the result: .png, .svg, .pdf, or .html for a page that zooms."
+    ),
+]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object instead of a summary.")]
 Seed = Annotated[int, Option(min=0, help="Seeds everything random.")]
 Duration = Annotated[float | None, Option(metavar="SECONDS", min=0, help="Stop after this long.")]

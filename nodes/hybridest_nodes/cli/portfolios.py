@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hybridest.arrays import Matrix
     from hybridest_nodes import Prices
     from hybridest_nodes.kinds.strategy import Strategy
+    from hybridest_nodes.plots.page.description import Summary
 
 PriceFiles = Annotated[
     list[Path],
@@ -120,7 +121,10 @@ def portfolio(
     seed: Seed = 0,
     plot: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Draw the weights, and the frontiers or the spread."),
+        Option(
+            metavar="FILE",
+            help="Draw the weights, and the frontiers or the spread: .png, .svg, .pdf or .html.",
+        ),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -153,7 +157,8 @@ def portfolio(
     if output:
         write_csv(output, {"symbol": list(result.weights), "weight": list(result.weights.values())})
     if plot:
-        _draw(plot, strategy, prices, table, result, seed)
+        summary = outputs.summary("portfolio", files, lines, prices.notes + result.notes)
+        _draw(plot, strategy, prices, table, result, seed, summary)
     found = (
         plain(result)
         | {"objective": result.objective, "rows": len(table)}
@@ -169,12 +174,13 @@ def _draw(
     table: "Matrix",
     result: "Portfolio | Basket",
     seed: int,
+    summary: "Summary",
 ) -> None:
     from hybridest import Basket, efficient_frontier
     from hybridest_nodes.plots import portfolios
 
     if isinstance(result, Basket):
-        portfolios.plot_basket(path, prices, result)
+        portfolios.plot_basket(path, prices, result, summary)
         return
     assert strategy.objective != "reversion"
     with working("Tracing the frontiers"):
@@ -190,7 +196,7 @@ def _draw(
             )
             for one in (strategy.constraints(), None)
         )
-    portfolios.plot_frontiers(path, strategy.objective, result, limited, free)
+    portfolios.plot_frontiers(path, strategy.objective, result, limited, free, summary)
 
 
 def backtest(
@@ -242,10 +248,6 @@ def backtest(
     if output:
         times = [as_text(t) for t in result.t] if prices.dated else result.t
         write_csv(output, {"t": times, **curves, "equal_weights": result.equal_weights.equity})
-    if plot:
-        from hybridest_nodes.plots.portfolios import plot_backtest
-
-        plot_backtest(plot, result, prices.dated)
     accounts = {
         "strategy": result.strategy.summary(),
         "equal_weights": result.equal_weights.summary(),
@@ -265,6 +267,11 @@ def backtest(
         grid(("", "return", "volatility a row", "worst drawdown", "turnover"), rows),
         "This is the past, with simple costs. It is no forecast.",
     ]
+    if plot:
+        from hybridest_nodes.plots.portfolios import plot_backtest
+
+        summary = outputs.summary("backtest", files, lines, prices.notes + result.notes)
+        plot_backtest(plot, result, prices.dated, summary)
     found = accounts | {
         "t": result.t,
         **curves,

@@ -98,10 +98,6 @@ def simulate(
         )
     if output:
         write_log(output, run.columns())
-    if plot:
-        from hybridest_nodes.plots.trajectories import plot_simulation
-
-        plot_simulation(plot, run)
     result = {
         "samples": len(run.t),
         "events": run.events,
@@ -111,6 +107,10 @@ def simulate(
     lines = [f"{len(run.t):,} samples with {len(run.events):,} events."]
     lines += [mode_line(run.mode)] * has_own_modes(run.model)
     lines += [mode_line(modes, part) for part, modes in run.parts.items()]
+    if plot:
+        from hybridest_nodes.plots.trajectories import plot_simulation
+
+        plot_simulation(plot, run, outputs.summary("simulate", [model], lines))
     finish(as_json, result, [*lines, f"Wrote {output}." if output else "Add -o FILE to keep them."])
 
 
@@ -135,10 +135,6 @@ def _report_walk(
     if urdf:
         with replacing(urdf) as scratch:
             scratch.write_bytes(QUADRUPED_URDF.read_bytes())
-    if plot:
-        from hybridest_nodes.plots.robots import plot_walk
-
-        plot_walk(plot, columns, FEET)
     feet = {foot: columns[f"true_{foot}_mode"] for foot in FEET}
     result = {
         "samples": len(columns["t"]),
@@ -148,6 +144,12 @@ def _report_walk(
     lines = [
         f"{len(columns['t']):,} samples, walked in MuJoCo.",
         *(mode_line(modes, foot) for foot, modes in feet.items()),
+    ]
+    if plot:
+        from hybridest_nodes.plots.trajectories import plot_walk
+
+        plot_walk(plot, columns, FEET, outputs.summary("simulate", ["quadruped"], lines))
+    lines += [
         f"Wrote {output}." if output else "Add -o FILE to keep them.",
         f"Wrote {urdf}. Its IMU is the link {IMU}, and its feet are {','.join(FEET)}."
         if urdf

@@ -144,16 +144,6 @@ def smooth(
         for name in equations_of(system).declared.states.coordinates:
             rows[f"{name}_jump"] = [event.jump[name] for event in found]
         write_csv(events, rows)
-    if plot:
-        from hybridest_nodes.plots.trajectories import plot_estimate
-
-        true_states = {
-            s: table[f"true_{s}"]
-            for s in estimate.states
-            if table.position(f"true_{s}") is not None
-        }
-        true_modes = table.text(truth or "true_mode") if agreed is not None else None
-        plot_estimate(plot, system, estimate, table.t, data, true_states, true_modes, true_parts)
     resets = sum(event.reset for event in estimate.events)
     result = {
         "samples": len(estimate.t),
@@ -176,14 +166,27 @@ def smooth(
         f"{resets:,} are jumps.",
         *(own if has_own_modes(system) else ()),
         *(line for _, line in parts.values()),
-        f"Wrote {output}." if output else "Add -o FILE to keep the estimates.",
     ]
     notes = [
         f"{estimate.counts[key]:,} {text}" for key, text in _COUNTS.items() if estimate.counts[key]
     ]
-    finish(
-        as_json,
-        result | judged | {"seconds": estimate.seconds},
-        lines + judgement,
-        table.notes + notes + estimate.warnings,
-    )
+    notes = table.notes + notes + estimate.warnings
+    if plot:
+        from hybridest_nodes.plots.page.timeline import epoch_of
+        from hybridest_nodes.plots.trajectories import plot_estimate
+
+        true_states = {
+            s: table[f"true_{s}"]
+            for s in estimate.states
+            if table.position(f"true_{s}") is not None
+        }
+        true_modes = table.text(truth or "true_mode") if agreed is not None else None
+        summary = outputs.summary(
+            "smooth", [log, model], lines + judgement, notes, estimate.problems
+        )
+        truths = true_states, true_modes, true_parts
+        plot_estimate(
+            plot, system, estimate, table.t, data, *truths, summary, epoch_of(table), gate
+        )
+    lines.append(f"Wrote {output}." if output else "Add -o FILE to keep the estimates.")
+    finish(as_json, result | judged | {"seconds": estimate.seconds}, lines + judgement, notes)

@@ -56,10 +56,6 @@ def tune(
     judged, judgement = verdict(result.model, estimates[0])
     if output:
         result.model.save(output)
-    if plot:
-        from hybridest_nodes.plots.trajectories import plot_estimate
-
-        plot_estimate(plot, result.model, estimates[0], *data[0], {}, None)
     rows = [(name, one.guess, one.value, f"± {one.std:.2g}") for name, one in result.values.items()]
     lines = [grid(("", "guess", "fitted", ""), rows)]
     lines += [f"Held fixed: {', '.join(result.fixed)}."] * bool(result.fixed)
@@ -72,17 +68,20 @@ def tune(
         for log, share in zip(logs, agreed, strict=True)
         if share is not None
     ]
-    lines += [*judgement, f"Wrote {output}." if output else "Add -o FILE to keep the model."]
+    lines += judgement
+    notes = [note for table in tables for note in table.notes]
+    notes += result.warnings + estimates[0].warnings
+    if plot:
+        from hybridest_nodes.plots.page.timeline import epoch_of
+        from hybridest_nodes.plots.trajectories import plot_estimate
+
+        first, epoch = estimates[0], epoch_of(tables[0])
+        summary = outputs.summary("tune", [logs[0], model], lines, notes, first.problems)
+        plot_estimate(plot, result.model, first, *data[0], {}, None, None, summary, epoch)
+    lines.append(f"Wrote {output}." if output else "Add -o FILE to keep the model.")
     found = (
         {key: value for key, value in vars(result).items() if key != "model"}
         | {"agreement": agreed}
         | judged
     )
-    finish(
-        as_json,
-        found,
-        lines,
-        [note for table in tables for note in table.notes]
-        + result.warnings
-        + estimates[0].warnings,
-    )
+    finish(as_json, found, lines, notes)

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib as mpl
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from hybridest.files import replacing
 
-ESTIMATE, TRUTH = "#1f4e9c", "orange"
+ESTIMATE, TRUTH, READING = "#1f4e9c", "#ffa500", "#a6a6a6"
 _STYLE = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -26,6 +27,10 @@ _STYLE = {
 
 def colour(index: int) -> tuple[float, float, float, float]:
     return mpl.colormaps["tab10"](index % 10)
+
+
+def hex_colour(index: int) -> str:
+    return to_hex(colour(index))
 
 
 @contextmanager

@@ -11,7 +11,10 @@ from matplotlib.collections import PolyCollection
 from hybridest import Enclosure, MinimaxFit
 from hybridest.arrays import Array3, Vector
 from hybridest.minimax.problem import Formula
-from hybridest_nodes.plots.canvas import canvas, colour
+from hybridest_nodes.plots.canvas import colour
+from hybridest_nodes.plots.page.description import NO_SUMMARY, Charts, Summary
+from hybridest_nodes.plots.page.writing import sheet
+from hybridest_nodes.plots.row_charts import regression_charts
 
 
 def _draw_boxes(axes: Axes, boxes: Array3, pair: tuple[int, int], **style: Any) -> None:
@@ -27,11 +30,17 @@ def plot_enclosure(
     y: Vector,
     result: MinimaxFit | Enclosure,
     error: float,
+    summary: Summary = NO_SUMMARY,
 ) -> None:
+    def charts() -> Charts:
+        labels = -np.isin(np.arange(len(y)), getattr(result, "outliers", [])).astype(int)
+        fitted = formula({**data, **(result.best or {})}) + np.zeros(len(y))
+        return regression_charts(y[:, None], fitted[:, None], labels, 1, [target], error)
+
     names, count = formula.parameters, len(formula.parameters)
     pairs = [(k, (k + 1) % count) for k in range(0, count, 2)][:3]
     label, across = next(iter(data.items())) if len(data) == 1 else ("row", np.arange(len(y)))
-    with canvas(path, 5 + 3.5 * len(pairs), 4) as figure:
+    with sheet(path, 5 + 3.5 * len(pairs), 4, summary, charts if result.best else None) as figure:
         left, *rest = figure.subplots(1, 1 + len(pairs), width_ratios=[1.4] + [1] * len(pairs))
         left.plot(across, y, "o", color="0.3", markersize=4, label="data")
         if result.best:

@@ -1,6 +1,7 @@
 """Regressions and subspaces."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,10 @@ import numpy as np
 
 from hybridest import SubspaceFit
 from hybridest.arrays import Array3, Ints, Matrix, Vector
-from hybridest_nodes.plots.canvas import canvas, colour
+from hybridest_nodes.plots.canvas import colour
+from hybridest_nodes.plots.page.description import NO_SUMMARY, Summary
+from hybridest_nodes.plots.page.writing import sheet
+from hybridest_nodes.plots.row_charts import regression_charts, subspace_charts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,13 +27,17 @@ def plot_regression(
     regressors: Sequence[str],
     targets: Sequence[str],
     epsilon: float | None,
+    summary: Summary = NO_SUMMARY,
 ) -> None:
     """`predictions` is by row, mode and output. Each output gets a row of panels."""
     y = y.reshape(len(y), -1)
     nearest = np.nan_to_num(np.sum((y[:, None] - predictions) ** 2, 2)).argmin(1)
     predicted = predictions[np.arange(len(y)), np.where(labels >= 0, labels, nearest)]
     layout: list[Any] = [[f"a{k}", f"{panel}{k}"] for k in range(len(targets)) for panel in "bc"]
-    with canvas(path, 10, 4.6 * len(targets)) as figure:
+    charts = partial(
+        regression_charts, y, predicted, labels, predictions.shape[1], targets, epsilon
+    )
+    with sheet(path, 10, 4.6 * len(targets), summary, charts) as figure:
         every = figure.subplot_mosaic(layout)
         for k, target in enumerate(targets):
             scatter, series, residuals = (every[f"{panel}{k}"] for panel in "abc")
@@ -66,9 +74,12 @@ def _by_label(axes: "Axes", across: np.ndarray, up: Vector, labels: Ints, modes:
             )
 
 
-def plot_subspace(path: Path, points: Matrix, fit: SubspaceFit) -> None:
+def plot_subspace(
+    path: Path, points: Matrix, fit: SubspaceFit, summary: Summary = NO_SUMMARY
+) -> None:
     distance, rows = fit.distance(points), np.arange(len(points))
-    with canvas(path, 10, 4) as figure:
+    charts = partial(subspace_charts, distance, fit.inliers, fit.epsilon)
+    with sheet(path, 10, 4, summary, charts) as figure:
         left, right = figure.subplots(1, 2, sharey=True)
         for own, name, shade in (
             (fit.inliers, "inliers", colour(0)),

@@ -11,7 +11,19 @@ from numpy.typing import NDArray
 
 from hybridest import Basket, Portfolio
 from hybridest.arrays import Vector
-from hybridest_nodes.plots.canvas import canvas, colour
+from hybridest_nodes.plots.canvas import ESTIMATE, READING, canvas, colour, hex_colour
+from hybridest_nodes.plots.page.description import (
+    NO_SUMMARY,
+    Charts,
+    Mark,
+    Panel,
+    Series,
+    Strip,
+    Summary,
+    is_page,
+)
+from hybridest_nodes.plots.page.timeline import Epoch, Timeline
+from hybridest_nodes.plots.page.writing import sheet, write_page
 from hybridest_nodes.tables.prices import Prices
 
 if TYPE_CHECKING:
@@ -39,11 +51,12 @@ def plot_frontiers(
     chosen: Portfolio,
     limited: Sequence[Portfolio],
     free: Sequence[Portfolio],
+    summary: Summary = NO_SUMMARY,
 ) -> None:
     def place(one: Portfolio) -> tuple[float, float]:
         return max(one.risk, 0) ** 0.5 if objective == "variance" else one.risk, one.mean_return
 
-    with canvas(path, 10, 4.2) as figure:
+    with sheet(path, 10, 4.2, summary) as figure:
         left, right = figure.subplots(1, 2, width_ratios=[2, 1])
         left.plot(*zip(*map(place, free), strict=True), color="0.5", label="without the limits")
         left.plot(
@@ -60,18 +73,38 @@ def plot_frontiers(
         _weights(right, chosen.weights)
 
 
-def plot_basket(path: Path, prices: Prices, basket: Basket) -> None:
-    def spread(weights: Mapping[str, float]) -> Vector:
-        return prices.values @ np.array([weights.get(name, 0.0) for name in prices.names])
+def _spread(prices: Prices, weights: Mapping[str, float]) -> Vector:
+    return prices.values @ np.array([weights.get(name, 0.0) for name in prices.names])
 
+
+def _basket_charts(prices: Prices, basket: Basket) -> Charts:
+    timeline, test = Timeline(prices.t, Epoch(dated=prices.dated)), basket.held_out
+    x = timeline.place(prices.t)
+
+    def panel(title: str, weights: Mapping[str, float], *guides: float) -> Panel:
+        return Panel(title, [Series("spread", x, _spread(prices, weights), ESTIMATE)], guides)
+
+    whole = panel("fitted to every row", basket.weights, float(basket.theta))
+    if not test:
+        return Charts(timeline, [whole])
+    strip = Strip("rows", x[[0, -test.rows, -1]], np.arange(2))
+    panels = [whole, panel("fitted without the held-out rows", test.weights)]
+    return Charts(timeline, panels, [strip], [("fitted", READING), ("held out", hex_colour(1))])
+
+
+def plot_basket(path: Path, prices: Prices, basket: Basket, summary: Summary = NO_SUMMARY) -> None:
+    if is_page(path):
+        with sheet(path, 6, 3.5, summary, lambda: _basket_charts(prices, basket)) as figure:
+            _weights(figure.subplots(), basket.weights)
+        return
     t, test = _times(prices.t, prices.dated), basket.held_out
     with canvas(path, 11, 5 if test else 3.5) as figure:
         axes = figure.subplot_mosaic("aw;bw" if test else "aw", width_ratios=[3, 1])
-        axes["a"].plot(t, spread(basket.weights), color=colour(0))
+        axes["a"].plot(t, _spread(prices, basket.weights), color=colour(0))
         axes["a"].axhline(basket.theta, color="black", linestyle=":")
         axes["a"].set(ylabel="spread", title="fitted to every row")
         if test:
-            axes["b"].plot(t, spread(test.weights), color=colour(0))
+            axes["b"].plot(t, _spread(prices, test.weights), color=colour(0))
             axes["b"].axvspan(t[-test.rows], t[-1], color=colour(1), alpha=0.15)
             axes["b"].set(
                 ylabel="spread",
@@ -83,7 +116,34 @@ def plot_basket(path: Path, prices: Prices, basket: Basket) -> None:
         _weights(axes["w"], basket.weights)
 
 
-def plot_backtest(path: Path, result: "Backtest", dated: bool) -> None:
+def _backtest_charts(result: "Backtest", dated: bool) -> Charts:
+    timeline = Timeline(result.t, Epoch(dated=dated))
+    x, turnover = timeline.place(result.t), result.strategy.turnover
+    accounts = (
+        ("equal weights", result.equal_weights, READING),
+        ("strategy", result.strategy, ESTIMATE),
+    )
+    equity = [Series(name, x, one.equity, shade) for name, one, shade in accounts]
+    drawdown = [
+        Series(name, x, -100 * one.drawdown, shade, rough=True) for name, one, shade in accounts
+    ]
+    panels = [
+        Panel("equity", equity),
+        Panel("drawdown (%)", drawdown),
+        Panel("turnover", [Series("strategy", x, turnover, ESTIMATE, rough=True)]),
+    ]
+    trades = [
+        Mark(x[k], f"a trade, with turnover {turnover[k]:.3g}") for k in turnover.nonzero()[0]
+    ]
+    return Charts(timeline, panels, marks=trades)
+
+
+def plot_backtest(
+    path: Path, result: "Backtest", dated: bool, summary: Summary = NO_SUMMARY
+) -> None:
+    if is_page(path):
+        write_page(path, summary, _backtest_charts(result, dated))
+        return
     t = _times(result.t, dated)
     with canvas(path, 10, 6) as figure:
         equity, drawdown, turnover = figure.subplots(3, sharex=True, height_ratios=[3, 1.5, 1])

@@ -53,7 +53,7 @@ def _column(estimate: Trajectory, name: str) -> tuple[Vector, Vector]:
     return estimate.mean[:, k], 1.96 * estimate.std[:, k]
 
 
-def _path(axes: Axes, estimate: Trajectory | None, truth: Mapping[str, Vector]) -> None:
+def draw_path(axes: Axes, estimate: Trajectory | None, truth: Mapping[str, Vector]) -> None:
     paths = []
     if estimate:
         (x, across), (y, along) = _column(estimate, "position_x"), _column(estimate, "position_y")
@@ -141,7 +141,7 @@ def _draw(
         grid = figure.add_gridspec(
             5, 2, width_ratios=[2, 3.4], height_ratios=[1.3, 1, 1, 1, gait_height]
         )
-        _path(figure.add_subplot(grid[:4, 0]), estimate, truth)
+        draw_path(figure.add_subplot(grid[:4, 0]), estimate, truth)
         gait, close = figure.add_subplot(grid[4, 1]), figure.add_subplot(grid[4, 0])
         panels = [figure.add_subplot(grid[row, 1], sharex=gait) for row in range(4)]
         labels = {"position_z": "z (m)"} | {f"{velocity}_{k}": f"{k} (m/s)" for k in "xyz"}
@@ -192,10 +192,3 @@ def plot_robot(
         for name in modes
     }
     _draw(path, estimate, t, true_states, feet, true_feet)
-
-
-def plot_walk(path: Path, log: Mapping[str, np.ndarray], feet: Sequence[str]) -> None:
-    """A simulated log's truth."""
-    truth = {name.removeprefix("true_"): log[name] for name in log if name.startswith("true_")}
-    down = {foot: Foot(log["t"], truth[f"{foot}_mode"] == STANCE) for foot in feet}
-    _draw(path, None, log["t"], truth, down, {})

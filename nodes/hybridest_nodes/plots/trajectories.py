@@ -1,29 +1,27 @@
 """Modes, measurements, states and events over time."""
 
 from collections.abc import Mapping, Sequence
-from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from numpy.typing import NDArray
 
 from hybridest import Event, Model, Trajectory
 from hybridest.arrays import Vector
-from hybridest.model.model import equations_of
-from hybridest.model.readings import sensor_columns
-from hybridest_nodes.plots.canvas import ESTIMATE, TRUTH, canvas, colour
+from hybridest_nodes.plots import layout
+from hybridest_nodes.plots.canvas import ESTIMATE, READING, TRUTH, canvas, colour
+from hybridest_nodes.plots.layout import ModeNames, Panel, Run
+from hybridest_nodes.plots.page.description import NO_SUMMARY, Summary, is_page
+from hybridest_nodes.plots.page.timeline import UNDATED, Epoch
 from hybridest_nodes.plots.robots import is_robot, plot_robot
-from hybridest_sim import Simulation
+from hybridest_nodes.plots.run_page import GATE, write_run_page
+from hybridest_sim import Simulation, load_model
 
-ModeNames: TypeAlias = Sequence[str] | NDArray[np.str_]
-FEW_PANELS, MOST_PANELS = 9, 16
-READING, JUMP = "0.65", "#c0392b"
-ELEMENTS = (ESTIMATE, "#1b7837", "#762a83", "0.25", "#8c510a", "#01858e")
+MOST_PANELS = 16
+JUMP = "#c0392b"
 
 
 def mode_strips(
@@ -43,49 +41,6 @@ def mode_strips(
     return [Patch(color=colour(k), label=f" {mode}") for k, mode in enumerate(modes)]
 
 
-class Panel(NamedTuple):
-    sensors: list[str]
-    columns: list[str]  # of the estimate
-    labels: list[str]  # of its lines, if it has several
-
-
-def _panels(model: Model) -> dict[str, Panel]:
-    """A sensor that reads a state directly shares its panel. Past a few panels, so do the elements
-    of a vector. A rotation is shown by its angles."""
-    equations, names, direct = (
-        equations_of(model),
-        (*model.states, *model.outputs),
-        dict[str, str](),
-    )
-    shown = [*equations.declared.states.values(), *equations.outputs.values()]
-    for name, row in zip(model.measurements, equations.rows, strict=False):
-        nodes = {one.value for one in row.by_mode if one}
-        if len(nodes) == 1 and nodes <= {*equations.published}:
-            column = names[equations.published.index(nodes.pop())]
-            direct |= {name: column} if any(column in one.readable for one in shown) else {}
-    apart = (
-        len(model.measurements) - len(direct) + sum(len(k.readable) for k in shown) <= FEW_PANELS
-    )
-    panels: dict[str, Panel] = {}
-    for sensor in equations.measurements.values():
-        columns = [name for name in sensor_columns(sensor) if name not in direct]
-        if apart:
-            panels |= {f"{name} ": Panel([name], [], []) for name in columns}
-        elif columns:
-            panels[f"{sensor.name} "] = Panel(columns, [], _ends(sensor.name, columns))
-    for one in shown:
-        for label, columns in (
-            {k: [k] for k in one.readable} if apart else {one.name: one.readable}
-        ).items():
-            sensors = [name for name, column in direct.items() if column in columns]
-            panels[label] = Panel(sensors, columns, _ends(one.name, columns))
-    return dict(list(panels.items())[:MOST_PANELS])
-
-
-def _ends(name: str, columns: list[str]) -> list[str]:
-    return [column.removeprefix(f"{name}_") for column in columns] * (len(columns) > 1)
-
-
 def _draw_panel(
     axes: Axes,
     panel: Panel,
@@ -94,7 +49,7 @@ def _draw_panel(
     truth: Mapping[str, Vector],
     estimate: Trajectory | None,
 ) -> None:
-    shades = [ELEMENTS[k % len(ELEMENTS)] for k in range(len(panel.labels) or 1)]
+    shades = [layout.shade(k) for k in range(len(panel.labels) or 1)]
     for k, sensor in enumerate(panel.sensors):
         shade = shades[k] if panel.labels and not panel.columns else READING
         axes.plot(t, data[sensor], ".", color=shade, markersize=3, rasterized=True)
@@ -128,30 +83,16 @@ def _draw_panel(
         )
 
 
-def _draw(
-    path: Path,
-    model: Model,
-    t: Vector,
-    data: Mapping[str, Vector],
-    true_states: Mapping[str, Vector],
-    true_modes: ModeNames | None,
-    true_parts: Mapping[str, ModeNames],
-    estimate: Trajectory | None,
-    events: Sequence[Event],
-) -> None:
+def _draw(path: Path, run: Run) -> None:
+    model, t, data, true_states, true_modes, true_parts, estimate, events = run
     if is_robot(model):
         plot_robot(path, model, estimate, t, true_states, true_modes, true_parts)
         return
-    panels, strips = _panels(model), dict[str, tuple[Vector, ModeNames]]()
-    own_modes = model.modes if len(model.modes) > 1 or not model.parts else ()
-    if estimate and own_modes:
-        strips["mode"] = estimate.t, estimate.mode
-    if true_modes is not None and own_modes:
-        strips["true mode"] = t, true_modes
-    for part in model.parts:
-        strips |= {f"{part} ": (estimate.t, estimate.part_mode(part))} if estimate else {}
-        strips |= {f"true {part} ": (t, true_parts[part])} if part in true_parts else {}
-    modes = list(dict.fromkeys(chain(own_modes, *model.parts.values())))
+    panels, modes = dict([*layout.panels_of(model).items()][:MOST_PANELS]), layout.modes_of(model)
+    strips = {
+        name: (estimate.t if estimate and labels.estimated else t, labels.names)
+        for name, labels in layout.strips_of(run).items()
+    }
     with canvas(path, 10, 1.2 + 1.35 * len(panels) + 0.27 * max(len(strips) - 2, 0)) as figure:
         top, *rest = figure.subplots(
             1 + len(panels), sharex=True, height_ratios=[0.2 * len(strips)] + [1] * len(panels)
@@ -194,12 +135,40 @@ def plot_estimate(
     true_states: Mapping[str, Vector],
     true_modes: ModeNames | None,
     true_parts: Mapping[str, ModeNames] | None = None,
+    summary: Summary = NO_SUMMARY,
+    epoch: Epoch = UNDATED,
+    gate: float = GATE,
 ) -> None:
-    _draw(
-        path, model, t, data, true_states, true_modes, true_parts or {}, estimate, estimate.events
-    )
+    run = Run(model, t, data, true_states, true_modes, true_parts or {}, estimate, estimate.events)
+    if is_page(path):
+        write_run_page(path, run, summary, epoch, gate)
+    else:
+        _draw(path, run)
 
 
-def plot_simulation(path: Path, run: Simulation) -> None:
-    states = dict(zip((*run.model.states, *run.model.outputs), run.state.T, strict=True))
-    _draw(path, run.model, run.t, run.data, states, run.mode, run.parts, None, run.events)
+def plot_simulation(path: Path, simulated: Simulation, summary: Summary = NO_SUMMARY) -> None:
+    model, t, data = simulated.model, simulated.t, simulated.data
+    states = dict(zip((*model.states, *model.outputs), simulated.state.T, strict=True))
+    run = Run(model, t, data, states, simulated.mode, simulated.parts, None, simulated.events)
+    if is_page(path):
+        write_run_page(path, run, summary)
+    else:
+        _draw(path, run)
+
+
+def plot_walk(
+    path: Path, log: Mapping[str, np.ndarray], feet: Sequence[str], summary: Summary = NO_SUMMARY
+) -> None:
+    """The truth in the simulated quadruped's log."""
+    truth = {name.removeprefix("true_"): log[name] for name in log if name.startswith("true_")}
+    parts = {foot: truth[f"{foot}_mode"] for foot in feet}
+    events = [
+        Event(log["t"][k], f"{foot}_{modes[k - 1]}", f"{foot}_{modes[k]}", False, {})
+        for foot, modes in parts.items()
+        for k in np.flatnonzero(modes[1:] != modes[:-1]) + 1
+    ]
+    run = Run(load_model("quadruped"), log["t"], log, truth, None, parts, None, events)
+    if is_page(path):
+        write_run_page(path, run, summary)
+    else:
+        _draw(path, run)

@@ -1,14 +1,12 @@
 """The hopping leg."""
 
-from pathlib import Path
-
 from hybridest_nodes.cli.demos.recorded import Report, Topics, column, estimate, events
 from hybridest_nodes.cli.terminal import grid
 from hybridest_nodes.plots.trajectories import plot_estimate
 from hybridest_sim import Simulation, load_model, score
 
 
-def report(topics: Topics, plot: Path) -> Report:
+def report(topics: Topics) -> Report:
     model = load_model("hopper")
     t, mode, state = (column(topics["sim/truth"], k) for k in ("timestamp", "mode", "state"))
     data = {name: column(topics["sim/sensors"], name) for name in model.measurements}
@@ -16,7 +14,6 @@ def report(topics: Topics, plot: Path) -> Report:
     estimates = {name: estimate(model, topics, "leg", name) for name in ("now", "smoothed")}
     scores = {name: score(truth, one) for name, one in estimates.items()}
     true_states = dict(zip(model.states, state.T, strict=True))
-    plot_estimate(plot, model, estimates["smoothed"], t, data, true_states, mode)
     rows = [
         (f"leg/{name}", f"{one.mode_accuracy:.1%}", f"{one.rms_error['foot_vel']:.3f} m/s")
         for name, one in scores.items()
@@ -25,4 +22,7 @@ def report(topics: Topics, plot: Path) -> Report:
         dict(scores),
         f"{sum(event.reset for event in truth.events)} impacts",
         grid(("topic", "modes right", "foot velocity error (RMS)"), rows),
+        lambda path, summary: plot_estimate(
+            path, model, estimates["smoothed"], t, data, true_states, mode, None, summary
+        ),
     )

@@ -1,7 +1,6 @@
 """The quadruped."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from hybridest import Trajectory
 from hybridest.arrays import Vector
 from hybridest_nodes.cli.demos.recorded import Report, Topics, by_name, column, estimate
 from hybridest_nodes.cli.terminal import grid
-from hybridest_nodes.plots.robots import plot_robot
+from hybridest_nodes.plots.trajectories import plot_estimate
 from hybridest_sim import load_model
 
 
@@ -31,12 +30,11 @@ def _score(
     }
 
 
-def report(topics: Topics, plot: Path) -> Report:
+def report(topics: Topics) -> Report:
     model, true = load_model("quadruped"), topics["sim/truth"]
     t, truth, feet = column(true, "timestamp"), by_name(true, "state"), by_name(true, "parts")
     estimates = {name: estimate(model, topics, "robot", name) for name in ("now", "smoothed")}
     scores = {name: _score(one, t, truth, feet) for name, one in estimates.items()}
-    plot_robot(plot, model, estimates["smoothed"], t, truth, None, feet)
     rows = [
         (f"robot/{name}", f"{one['contact_accuracy']:.1%}", f"{one['velocity_error']:.3f} m/s")
         for name, one in scores.items()
@@ -46,4 +44,7 @@ def report(topics: Topics, plot: Path) -> Report:
         dict(scores),
         f"{np.sum(down[:, 1:] & ~down[:, :-1])} footfalls",
         grid(("topic", "contacts right", "velocity error (RMS)"), rows),
+        lambda path, summary: plot_estimate(
+            path, model, estimates["smoothed"], t, {}, truth, None, feet, summary
+        ),
     )

@@ -1,11 +1,14 @@
 """A recording's messages as arrays."""
 
+from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from hybridest import Event, Model, Trajectory
 from hybridest_nodes.message import Message
+from hybridest_nodes.plots.page.description import Summary
 
 Topics = dict[str, list[Message]]
 
@@ -14,6 +17,7 @@ class Report(NamedTuple):
     scores: dict[str, object]
     happened: str  # such as "7 impacts"
     table: str
+    draw: Callable[[Path, Summary], None]
 
 
 def column(messages: list[Message], field: str) -> np.ndarray:
