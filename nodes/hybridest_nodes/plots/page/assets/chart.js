@@ -56,7 +56,7 @@ class Chart {
       shapes: shapes.filter(shape => shape.path),
       xaxis: { ...axis, ...timeline.ticks(view), range: [view.low, view.high], tickangle: 0,
         showticklabels: labelled, ticks: labelled ? "outside" : "" },
-      yaxis: { ...axis, fixedrange: true, ...yaxis },
+      yaxis: { ...axis, fixedrange: true, ticklabelstandoff: 4, ...yaxis },
     }, CONFIG);
     if (!fresh) return;
     this.plot.on("plotly_relayout", change => {

@@ -48,8 +48,8 @@ class Page {
       event.preventDefault();
       keys[event.key]();
     });
-    addEventListener("scroll", () => this.draw());
-    new ResizeObserver(() => this.refresh()).observe(byId("panels"));
+    for (const change of ["scroll", "resize"]) addEventListener(change, () => this.draw());
+    new ResizeObserver(() => this.width !== this.view.width && this.refresh()).observe(byId("panels"));
     byId("verdict").addEventListener("toggle", () => this.draw());
     for (const { plot } of this.charts) {
       // plotly covers the page while a button is down, so no dblclick arrives.
@@ -62,6 +62,8 @@ class Page {
 
   get left() { return this.strips.plot.getBoundingClientRect().left + MARGIN.l; }
 
+  get width() { return Math.max(this.strips.plot.clientWidth - MARGIN.l - MARGIN.r, 100); }
+
   placeOf({ clientX }) {
     const { low, high, width } = this.view;
     return low + clamp((clientX - this.left) / width, 0, 1) * (high - low);
@@ -71,8 +73,7 @@ class Page {
     const [first, last] = this.timeline.whole;
     const span = clamp(high - low, Math.max(this.timeline.interval / 100, last * 1e-12), last - first);
     low = clamp((low + high - span) / 2, first, last - span);
-    const width = Math.max(this.strips.plot.clientWidth - MARGIN.l - MARGIN.r, 100);
-    this.view = { low, high: low + span, width };
+    this.view = { low, high: low + span, width: this.width };
     return this.draw();
   }
 

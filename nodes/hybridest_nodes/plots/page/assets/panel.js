@@ -119,6 +119,7 @@ class Panel extends Chart {
     const shown = all.filter(one => one.columns.length);
     const range = this.range = fitsOutliers ? fullRange(shown, guides) : limits ?? fittingRange(shown, guides, unknown);
     const sparse = all.every(one => one.series.style !== "dots" || one.columns.length < 250);
+    const opacity = all.filter(one => one.series.std).length > 1 ? "1c" : "38";
     const bands = [], beneath = [], lines = [], shapes = [];
     for (const { series, columns } of all) {
       const { colour, style } = series;
@@ -135,7 +136,7 @@ class Panel extends Chart {
       (style === "broad" ? beneath : lines).push({ ...lineThrough(series, stretches), name: style, mode: "lines", line });
       if (!series.std) continue;
       const outline = bandAround(series, stretches, range, unknown);
-      bands.push({ ...outline, name: "band", mode: "none", fill: "toself", fillcolor: `${colour}38` });
+      bands.push({ ...outline, name: "band", mode: "none", fill: "toself", fillcolor: colour + opacity });
     }
     const jumps = oneAPixel(marks.jumps, view), rules = jumps.length > FEW_JUMPS ? [] : jumps;
     shapes.push(stroked(rules.map(x => `M${x},0V1`), JUMP, 1, { yref: "paper", dash: "2px,4px" }));
