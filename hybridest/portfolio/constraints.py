@@ -1,4 +1,4 @@
-"""Limits on a long-only portfolio, and whether they can be met at all."""
+"""Limits on a portfolio, and whether they can be met at all."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,17 +25,53 @@ class Constraints:
     """For every group, or for those named."""
     group_weights: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     """The least and the most total weight of a group."""
+    min_holding: float = 0.0
+    """The least size of a position that is held, long or short."""
+    max_short: float = 0.0
+    """A weight may go down to minus this."""
+    max_gross: float | None = None
+    """Of the weights' sizes added up, which is 1 with no short sales."""
+    target_return: float | None = None
+    """The least mean return a period."""
+    max_turnover: float | None = None
+    """Of the sizes of the changes from the current holdings, added up."""
+
+    @property
+    def are_plain(self) -> bool:
+        """Whether they are only on the names, and on weights from zero up."""
+        others = self.max_gross, self.target_return, self.max_turnover
+        return not (self.min_holding or self.max_short) and others == (None,) * 3
 
     def __post_init__(self) -> None:
         require(self.max_assets is None or self.max_assets >= 1, "max-assets must be at least 1")
         require(0 < self.max_weight <= 1, "max-weight must be above 0 and at most 1")
+        require(0 <= self.min_holding <= 1, "min-holding must be from 0 to 1")
+        require(
+            self.min_holding <= self.max_weight,
+            f"no position can meet min-holding {self.min_holding:g} and max-weight "
+            f"{self.max_weight:g} together",
+        )
+        require(0 <= self.max_short <= 1, "max-short must be from 0 to 1")
+        require(
+            not 0 < self.max_short < self.min_holding,
+            f"no short sale can meet max-short {self.max_short:g} and min-holding "
+            f"{self.min_holding:g} together",
+        )
+        for name, value, least in (
+            ("max-gross", self.max_gross, 1),
+            ("max-turnover", self.max_turnover, 0),
+            ("target-return", self.target_return, -1),
+        ):
+            require(value is None or least <= value < math.inf, f"{name} must be {least} or more")
         require(
             self.groups or (self.max_per_group is None and not self.group_weights),
             "max-per-group and group-weight need groups",
         )
+        least = -1 if self.max_short else 0
         for group, (low, high) in self.group_weights.items():
             require(
-                0 <= low <= high <= 1, f"group-weight of {quote(group)} needs 0 <= low <= high <= 1"
+                least <= low <= high <= 1 and high >= 0,
+                f"group-weight of {quote(group)} needs {least} <= low <= high <= 1, and high >= 0",
             )
 
 
@@ -76,6 +112,7 @@ def limits_for(constraints: Constraints, names: Sequence[str]) -> Limits:
     low, high = np.array(
         [constraints.group_weights.get(label, (0.0, 1.0)) for label in labels], float
     ).T
+    low = np.maximum(low, 0)  # of the long positions
     settings: dict[str, Any] = {
         "max-assets": (min(constraints.max_assets or len(names), len(names)), len(names)),
         "max-weight": (constraints.max_weight, 1.0),

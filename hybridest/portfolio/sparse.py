@@ -1,18 +1,21 @@
-"""Long-only portfolios of a few names, for variance or CVaR."""
+"""Portfolios of a few names, for variance, CVaR or the Sharpe ratio."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from numbers import Real
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hybridest.arrays import Ints, Matrix, Vector
-from hybridest.errors import require, unknown
+from hybridest.errors import InputError, quote, require, unknown
 from hybridest.native.kernels import prepare
 from hybridest.portfolio import cvar, variance
+from hybridest.portfolio.account import best_within_account, compile_for
 from hybridest.portfolio.constraints import Constraints, Limits, choose_support, limits_for
+from hybridest.portfolio.market import Aim
 from hybridest.portfolio.palm import Palm, new_palm, palm_scores, run_palm
 from hybridest.portfolio.swaps import Holding, Solver, swap_search
 from hybridest.portfolio.weights import cheapest
@@ -28,6 +31,7 @@ from hybridest.search.certificate import (
 from hybridest.search.driver import Clock, Problem, search
 from hybridest.search.frontier import Frontier
 
+Objective = Literal["variance", "cvar", "sharpe"]
 MOST_ASSETS = 5000
 # The local method still branches a little, which often finds a better set or closes the gap.
 LOCAL_WORK = 150_000
@@ -35,7 +39,8 @@ LOCAL_WORK = 150_000
 
 @dataclass(frozen=True, kw_only=True)
 class Portfolio(Certificate):
-    """`cost` is the risk less γ times the mean return."""
+    """`cost` is the risk, less γ times the mean return, plus the cost of turnover; or minus the
+    Sharpe ratio."""
 
     weights: dict[str, float]
     """Of the names held, largest first."""
@@ -44,6 +49,10 @@ class Portfolio(Certificate):
     mean_return: float
     shrinkage: float
     notes: list[str]
+    turnover: float | None = None
+    """From the holdings, if any were given."""
+    sharpe: float | None = None
+    """For one period, if it was the objective."""
 
     @property
     def objective(self) -> float:
@@ -236,10 +245,21 @@ def _compile(limits: Limits, objective: str) -> None:
         prepare(variance.explore_holdings, problem, Frontier(rows=matrix, best=vector, kept=matrix))
 
 
+def _current(holdings: Mapping[str, float], names: Sequence[str]) -> tuple[Vector, list[str]]:
+    """The weights by name, and the names held that are not among them."""
+    for name, weight in holdings.items():
+        require(
+            isinstance(weight, Real) and abs(weight) <= 10,
+            f"holdings: {quote(name)} is {quote(weight)}, not a share of the account",
+        )
+    others = [name for name, weight in holdings.items() if weight and name not in names]
+    return np.array([holdings.get(name, 0.0) for name in names], float), others
+
+
 def sparse_portfolio(
     returns: ArrayLike,
     names: Sequence[str] | None = None,
-    objective: Literal["variance", "cvar"] = "variance",
+    objective: Objective = "variance",
     constraints: Constraints | None = None,
     *,
     gamma: float = 0.0,
@@ -247,59 +267,88 @@ def sparse_portfolio(
     shrinkage: float | Literal["auto"] | None = None,
     method: Literal["local", "global"] = "local",
     start: Mapping[str, float] | None = None,
+    holdings: Mapping[str, float] | None = None,
+    turnover_cost: float = 0.0,
+    risk_free: float = 0.0,
     limits: SearchLimits | None = None,
     seed: int = 0,
 ) -> Portfolio:
-    """Minimises risk − γ·mean over simple `returns`, a row a period and a column an asset.
+    """Minimises risk − γ·mean + `turnover_cost`·turnover over simple `returns`, a row a period and
+    a column an asset. The Sharpe ratio is (mean − `risk_free` − that cost) over the deviation.
 
     CVaR is the mean loss over the worst 1 − `beta` of periods. `shrinkage` is none by default, or
-    "auto" when there are no more periods than assets. `start` is an earlier portfolio to try first.
+    "auto" when there are no more periods than assets. `start` is an earlier portfolio to try first,
+    and turnover is counted from `holdings`.
     """
     for kind, value, known in (
-        ("objective", objective, ("variance", "cvar")),
+        ("objective", objective, get_args(Objective)),
         ("method", method, ("local", "global")),
     ):
         if value not in known:
             raise unknown(kind, value, known)
-    require(
-        objective == "variance" or (method == "local" and shrinkage is None),
-        "the global method and shrinkage are for variance",
-    )
+    constraints, sharpe = constraints or Constraints(), objective == "sharpe"
+    require(objective != "cvar" or shrinkage is None, "shrinkage is for variance and sharpe")
     require(
         0 <= gamma < np.inf and 0 < beta < 1, "gamma must be zero or more, and beta between 0 and 1"
     )
-    table, labels = named_columns("returns", returns, names, 2)
-    rules, rng, notes = (
-        limits_for(constraints or Constraints(), labels),
-        np.random.default_rng(seed),
-        [],
+    require(not (gamma and sharpe), "gamma is for variance and cvar")
+    require(
+        abs(risk_free) < 1 and (sharpe or not risk_free), "risk-free is a rate a period, for sharpe"
     )
-    _compile(rules, objective)
-    clock, linear, shrunk = Clock(limits or SearchLimits()), -gamma * table.mean(0), 0.0
-    warm = [np.array([start.get(name, 0.0) for name in labels])] if start else []
-    if objective == "cvar":
-        w, certificate = _minimise_cvar(rules, table, linear, beta, warm, clock, rng)
-    else:
+    require(0 <= turnover_cost < np.inf, "turnover-cost must be zero or more")
+    require(
+        holdings is not None or not (turnover_cost or constraints.max_turnover is not None),
+        "max-turnover and turnover-cost need the current holdings",
+    )
+    table, labels = named_columns("returns", returns, names, 2)
+    rules, rng = limits_for(constraints, labels), np.random.default_rng(seed)
+    current, others = _current(holdings or {}, labels)
+    notes = [f"{name} is held, but is not among the assets, so it is sold" for name in others]
+    covariance, shrunk = None, 0.0
+    if objective != "cvar":
         singular = shrinkage is None and len(table) <= len(labels)
         covariance, shrunk = shrunk_covariance(table, "auto" if singular else shrinkage or 0.0)
         notes += [
             "with no more periods than assets the covariance is singular, so it was "
             f"shrunk by {shrunk:.2f}"
         ] * singular
-        w, certificate = _minimise_variance(
-            rules, covariance, linear, method == "global", warm, clock, rng
+    for k in np.flatnonzero(np.ptp(table, axis=0) == 0) if sharpe and not shrunk else ():
+        raise InputError(f"{labels[k]} never varies, so it has no Sharpe ratio. Leave it out.")
+    sold = sum(abs((holdings or {})[name]) for name in others)
+    counted = turnover_cost or constraints.max_turnover is not None
+    aim = Aim(table, covariance, sharpe, beta, gamma, turnover_cost, risk_free, current, sold)
+    plain = constraints.are_plain and not (sharpe or counted)
+    plain = plain and not (objective == "cvar" and method == "global")
+    if plain:
+        _compile(rules, objective)
+    else:
+        compile_for(aim, constraints, rules, labels)
+    clock, linear = Clock(limits or SearchLimits()), -gamma * table.mean(0)
+    warm, prove = (
+        [np.array([start.get(name, 0.0) for name in labels])] if start else [],
+        method == "global",
+    )
+    if not plain:
+        w, certificate = best_within_account(
+            aim, constraints, rules, labels, prove, warm, clock, rng
         )
+    elif covariance is None:
+        w, certificate = _minimise_cvar(rules, table, linear, beta, warm, clock, rng)
+    else:
+        w, certificate = _minimise_variance(rules, covariance, linear, prove, warm, clock, rng)
     notes += [
         f"{labels[k]} never moves, so it looks free of risk"
         for k in np.flatnonzero((w > 0) & ~table.any(0))
     ]
     return Portfolio(
         **vars(certificate),
-        weights={labels[k]: float(w[k]) for k in np.argsort(-w, kind="stable") if w[k] > 0},
-        risk=float(certificate.cost - linear @ w),
+        weights={labels[k]: float(w[k]) for k in np.argsort(-w, kind="stable") if w[k]},
+        risk=float(certificate.cost - linear @ w) if plain else aim.risk(w),
         mean_return=float(table.mean(0) @ w),
         shrinkage=shrunk,
         notes=notes + rounding_notes(certificate),
+        turnover=None if holdings is None else aim.turnover(w),
+        sharpe=-certificate.cost if sharpe else None,
     )
 
 

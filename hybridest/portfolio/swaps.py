@@ -41,14 +41,16 @@ def swap_search(
     while (support := np.flatnonzero(best.w)).tobytes() not in seen and not stop():
         seen.add(support.tobytes())
         before = best
-        leavers = support[np.argsort(best.w[support])][: 2 * breadth].tolist()
+        leavers = support[np.argsort(np.abs(best.w[support]))][: 2 * breadth].tolist()
         for leaver in [None] * (len(support) < limits.most) + leavers:
-            held, guess = before.w > 0, before.w.copy()
+            held, guess = before.w != 0, before.w.copy()
             gradient = before.gradient
             if leaver is not None:
                 held[leaver], guess[leaver] = False, 0
                 without = solve(np.flatnonzero(held), guess, np.inf) if held.any() else None
                 gradient = without.gradient if without else gradient
+                if without and without.value < best.value - 1e-7 * abs(best.value):
+                    best = without  # a least holding can make a name a burden
             for joiner in _candidates(limits, held, gradient, breadth + 1):
                 if joiner != leaver:
                     inherits = leaver is not None and limits.group[joiner] == limits.group[leaver]

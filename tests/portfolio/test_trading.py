@@ -7,7 +7,7 @@ import pytest
 
 from hybridest import InputError
 from hybridest_nodes import Launch, Prices, read_prices, run_backtest
-from hybridest_nodes.drivers.backtest import keep_account
+from hybridest_nodes.drivers.accounts import keep_account
 from hybridest_nodes.kinds.portfolio import next_position
 from hybridest_nodes.tables.writing import write_csv
 from hybridest_sim import simulate_prices
@@ -159,24 +159,69 @@ def test_signals_open_close_and_stay_out_after_a_stop():
     assert positions == [0, -1, -1, 0, 1, 0, 0, 0, 1, -1]
 
 
-@pytest.mark.parametrize("objective", ["variance", "cvar", "reversion"])
-def test_changing_the_future_never_changes_a_past_signal(objective):
-    settings = {"objective": objective, "max_assets": 2, "window": 100, "refit_every": 25}
-    changed = replace(PRICES, values=np.r_[VALUES[:200], VALUES[:199:-1, ::-1]])
-    one, other = (run_backtest(prices, settings) for prices in (PRICES, changed))
+ACCOUNT = {"min_holding": 0.1, "max_short": 0.3, "max_gross": 1.4, "max_assets": 4}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"objective": objective} for objective in ("variance", "cvar", "reversion")),
+        {"objective": "sharpe", "turnover_cost": 1e-4, "risk_free": -0.01} | ACCOUNT,
+        {"objective": "cvar", "method": "global", "target_return": -1e-4} | ACCOUNT,
+        {"max_turnover": 0.2, "holdings": {"A": 0.5, "F": 0.5}} | ACCOUNT,
+    ],
+)
+def test_changing_the_future_never_changes_a_past_signal(options):
+    settings = {"max_assets": 2, "window": 100, "refit_every": 25} | options
+    values = VALUES.copy()
+    values[::7, 2:] = values[120:135, 5] = np.nan
+    changed = np.r_[values[:200], VALUES[:199:-1, ::-1]]
+    changed[200:260, 0] = np.nan
+    one, other = (
+        run_backtest(replace(PRICES, values=own), settings, borrow_cost=0.05)
+        for own in (values, changed)
+    )
     past = [[m for _, m in run.messages if m["timestamp"] < 200] for run in (one, other)]
     assert past[0] == past[1] != [] and one.messages != other.messages
-    assert (one.strategy.equity[one.t < 200] == other.strategy.equity[one.t < 200]).all()
+    for account in "strategy", "equal_weights":
+        curves = [getattr(run, account).equity[run.t < 200].tolist() for run in (one, other)]
+        assert curves[0] == curves[1] != []
+
+
+def test_the_node_starts_from_the_weights_that_it_last_published():
+    values = VALUES[:120].copy()
+    values[75:, 5] = np.nan
+    held = {"A": 0.5, "F": 0.5}
+    messages = published(bars(values), max_turnover=0.1, holdings=held)[0]
+    for message in messages:
+        forced = held.get("F", 0) * ("F" not in message["weights"] and message["timestamp"] > 75)
+        change = sum(abs(message["weights"].get(n, 0) - held.get(n, 0)) for n in PRICES.names)
+        assert message["ok"] and message["turnover"] == pytest.approx(change)
+        assert change <= 0.1 + 2 * forced + 1e-10
+        held = message["weights"]
+    assert "F" not in held and messages[0]["turnover"] == pytest.approx(0.1)
 
 
 def test_the_account_follows_a_worked_example():
-    prices = np.array([[10, 10], [20, 10], [20, np.nan], [10, 5.0]])
-    account = keep_account(prices, {0: np.array([0.5, 0.5]), 2: np.array([0, -1.0])}, 0.01, 0)
+    prices = np.array([[10, 10], [20, 10], [20, 10], [10, 5.0]])
+    orders = {0: np.array([0.5, 0.5]), 2: np.array([0, -1.0])}
+    account = keep_account(prices, orders, 0.01, 0)
     after = 1.485 * (1 - 0.01 * 2)
     np.testing.assert_allclose(
         [account.equity, account.turnover], [[0.99, 1.485, after, 1.5 * after], [1, 0, 2, 0]]
     )
     assert account.summary()["max_drawdown"] == pytest.approx(0.02)
+    borrowed = keep_account(prices, orders, 0.01, 0, borrowing=np.full(4, 0.1))
+    np.testing.assert_allclose(borrowed.equity, [0.99, 1.485, after, 1.4 * after])
+
+
+def test_a_closed_asset_keeps_its_value_and_pays_for_nothing_until_it_opens():
+    prices = np.array([[10, 10], [10, np.nan], [20, np.nan], [20, 5.0], [40, 5]])
+    account = keep_account(prices, {0: np.array([0.2, 0.6]), 1: np.array([1.0, 0])}, 0, 0)
+    assert account.equity.tolist() == pytest.approx([1, 1, 1.4, 1.1, 2.2])
+    assert account.turnover.tolist() == pytest.approx([0.8, 0.2, 0, 0.6 / 1.1, 0])
+    legs = keep_account(prices, {1: np.array([0.5, -0.5])}, 0, 0, hedged=True)
+    assert legs.turnover.tolist() == [0, 0, 0, 1, 0]
 
 
 def test_the_commands_choose_draw_and_walk_forward():

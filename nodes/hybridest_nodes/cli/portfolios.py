@@ -1,8 +1,8 @@
 """Commands `portfolio` and `backtest`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -38,7 +38,7 @@ Assets = Annotated[str | None, Option(metavar="A,B", help="Use only these symbol
 @dataclass
 class Choosing:
     objective: Annotated[
-        Literal["variance", "cvar", "reversion"], Option(help="What to minimise.")
+        Literal["variance", "cvar", "sharpe", "reversion"], Option(help="What to optimise.")
     ] = "variance"
     max_assets: Annotated[int | None, Option(metavar="K", help="The most names to hold.")] = None
     gamma: Annotated[
@@ -63,16 +63,36 @@ class Choosing:
             metavar="S|auto", help="Of the covariance, from 0 to 1. [default: only if singular]"
         ),
     ] = None
-    method: Annotated[
-        Literal["local", "global"], Option(help="global closes the gap, for variance.")
-    ] = "local"
+    method: Annotated[Literal["local", "global"], Option(help="global closes the gap.")] = "local"
+    min_holding: Annotated[float, Option(metavar="W", help="The least size of a position.")] = 0.0
+    max_short: Annotated[float, Option(metavar="W", help="A weight may go down to -W.")] = 0.0
+    max_gross: Annotated[
+        float | None, Option(metavar="G", help="The most that the weights' sizes add up to.")
+    ] = None
+    target_return: Annotated[
+        float | None, Option(metavar="R", help="The least mean return a period.")
+    ] = None
+    risk_free: Annotated[
+        float, Option(metavar="R", help="For sharpe: the riskless return a period.")
+    ] = 0.0
+    holdings: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of symbols and their present weights.")
+    ] = None
+    max_turnover: Annotated[
+        float | None, Option(metavar="T", help="The most that the weights may change, in all.")
+    ] = None
+    turnover_cost: Annotated[
+        float, Option(metavar="C", help="Added to the objective for each unit of turnover.")
+    ] = 0.0
 
-    def keys(self, prices: "Prices") -> dict[str, object]:
+    def keys(self, prices: "Prices") -> dict[str, Any]:
         """As a portfolio node's settings."""
         from hybridest_nodes.tables.groups import read_groups
+        from hybridest_nodes.tables.holdings import read_holdings
 
         keys = vars(self) | {"group_weight": ranges("--group-weight", self.group_weight)}
         keys["groups"] = read_groups(self.groups, prices.names) if self.groups else None
+        keys["holdings"] = read_holdings(self.holdings, prices.names) if self.holdings else None
         keys["shrinkage"] = (
             self.shrinkage
             if self.shrinkage in (None, "auto")
@@ -135,23 +155,32 @@ def portfolio(
     from hybridest_nodes.tables.prices import read_prices
     from hybridest_nodes.tables.writing import write_csv
 
-    outputs.check([*files, choosing.groups], output, plot=plot)
-    prices = read_prices(files, reading.options(), names(assets)).complete(fill=not returns)
-    strategy, reverting = (
-        validate(Strategy, choosing.keys(prices) | {"holdout": holdout}),
-        choosing.objective == "reversion",
+    outputs.check([*files, choosing.groups, choosing.holdings], output, plot=plot)
+    prices = read_prices(files, reading.options(), names(assets))
+    keys, reverting = choosing.keys(prices), choosing.objective == "reversion"
+    holdings = keys.pop("holdings")
+    strategy = validate(Strategy, keys | {"holdout": holdout})
+    require(
+        not (reverting and (returns or holdings)), "reversion takes no --returns and no --holdings"
     )
-    require(not (returns and reverting), "reversion needs prices, not --returns")
-    table = prices.values if returns or reverting else prices.returns()
+    if not returns and not reverting:
+        prices.check_positive()
+    history = prices.observed(returns)
+    prices = replace(
+        prices, names=history.names, t=history.t, values=history.values, notes=history.notes
+    )
+    table = history.values if returns or reverting else history.returns()
     with searching.limits() as limits:
-        result = strategy.solve(table, prices.names, None, limits, seed)
+        result = strategy.solve(table, prices.names, None, limits, seed, holdings)
     lines = [grid(("", "weight"), result.weights.items())]
     if isinstance(result, Basket):
         lines += _basket_lines(result)
     else:
+        risk = "cvar" if choosing.objective == "cvar" else "variance"
         lines += [
-            f"{choosing.objective} {result.risk:.6g} and mean return "
-            f"{result.mean_return:.4g} a period.",
+            f"{risk} {result.risk:.6g} and mean return {result.mean_return:.4g} a period.",
+            "" if result.sharpe is None else f"Sharpe ratio {result.sharpe:.4g} a period.",
+            "" if result.turnover is None else f"Turnover {result.turnover:.4g}.",
             verdict(result),
         ]
     if output:
@@ -176,27 +205,28 @@ def _draw(
     seed: int,
     summary: "Summary",
 ) -> None:
-    from hybridest import Basket, efficient_frontier
+    from hybridest import Basket, Constraints, efficient_frontier
     from hybridest_nodes.plots import portfolios
 
     if isinstance(result, Basket):
         portfolios.plot_basket(path, prices, result, summary)
         return
-    assert strategy.objective != "reversion"
+    risk: Literal["variance", "cvar"] = "cvar" if strategy.objective == "cvar" else "variance"
+    limits = replace(strategy.constraints(), target_return=None, max_turnover=None)
     with working("Tracing the frontiers"):
         limited, free = (
             efficient_frontier(
                 table,
                 prices.names,
-                strategy.objective,
+                risk,
                 one,
                 beta=strategy.beta,
                 shrinkage=strategy.shrinkage,
                 seed=seed,
             )
-            for one in (strategy.constraints(), None)
+            for one in (limits, Constraints(max_short=limits.max_short))
         )
-    portfolios.plot_frontiers(path, strategy.objective, result, limited, free, summary)
+    portfolios.plot_frontiers(path, risk, result, limited, free, summary)
 
 
 def backtest(
@@ -211,6 +241,9 @@ def backtest(
     cost: Annotated[
         float, Option(metavar="SHARE", help="Of the value traded: 0.001 is ten basis points.")
     ] = 0.001,
+    borrow_cost: Annotated[
+        float, Option(metavar="SHARE", help="Of the value sold short, a year.")
+    ] = 0.0,
     delay: Annotated[int, Option(metavar="ROWS", help="From a signal to its trade.")] = 1,
     entry: Annotated[
         float, Option(metavar="Z", help="For reversion: the z-score to open at.")
@@ -227,7 +260,7 @@ def backtest(
     from hybridest_nodes.tables.dates import as_text
     from hybridest_nodes.tables.writing import write_csv
 
-    outputs.check([*files, choosing.groups], output, plot=plot)
+    outputs.check([*files, choosing.groups, choosing.holdings], output, plot=plot)
     prices = read_prices(files, reading.options(), names(assets))
     settings = choosing.keys(prices) | {
         "window": window,
@@ -238,7 +271,13 @@ def backtest(
     }
     with working("Walking forward") as progress:
         result = run_backtest(
-            prices, settings, cost=cost, delay=delay, seed=seed, progress=progress
+            prices,
+            settings,
+            cost=cost,
+            borrow_cost=borrow_cost,
+            delay=delay,
+            seed=seed,
+            progress=progress,
         )
     curves = {
         "equity": result.strategy.equity,

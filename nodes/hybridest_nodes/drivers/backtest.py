@@ -7,32 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Progress, Vector
+from hybridest.arrays import Progress, Vector
 from hybridest.errors import require
+from hybridest_nodes.drivers.accounts import Account, keep_account
 from hybridest_nodes.launch_file import Launch
 from hybridest_nodes.node import Message
 from hybridest_nodes.tables.prices import Prices
+from hybridest_nodes.tables.trading_days import DAY
 
-
-@dataclass(frozen=True)
-class Account:
-    equity: Vector
-    """After each row's trades, from 1."""
-    turnover: Vector
-    """The value traded in each row, over the equity."""
-
-    @property
-    def drawdown(self) -> Vector:
-        return 1 - self.equity / np.maximum.accumulate(np.maximum(self.equity, 1))
-
-    def summary(self) -> dict[str, float]:
-        changes = np.diff(self.equity) / np.where(self.equity[:-1] > 0, self.equity[:-1], np.inf)
-        return {
-            "total_return": float(self.equity[-1] - 1),
-            "volatility": float(changes.std()) if len(changes) else 0.0,
-            "max_drawdown": float(self.drawdown.max()),
-            "turnover": float(self.turnover.sum()),
-        }
+YEAR, ROWS_A_YEAR = 365 * DAY, 252
 
 
 @dataclass(frozen=True)
@@ -41,7 +24,7 @@ class Backtest:
     """From the first trade on."""
     strategy: Account
     equal_weights: Account
-    """Over every symbol that has a price, rebalanced on the same rows at the same cost."""
+    """Over every symbol that is listed, rebalanced on the same rows at the same cost."""
     messages: list[tuple[str, Message]]
     """All that the node published."""
     rebalances: int
@@ -49,24 +32,22 @@ class Backtest:
     seconds: float
 
 
-def keep_account(prices: Matrix, orders: Mapping[int, Vector], cost: float, first: int) -> Account:
-    """`orders` gives, for a row, the shares of equity to hold from its prices on.
+def _borrowing(prices: Prices, rate: float) -> Vector:
+    years = np.diff(prices.t, prepend=prices.t[0]) / YEAR if prices.dated else 1 / ROWS_A_YEAR
+    return rate * years * np.ones(len(prices.t))
 
-    A symbol without a price is valued, and sold, at its last one.
-    """
-    cash, units, last = 1.0, np.zeros(prices.shape[1]), np.ones(prices.shape[1])
-    equity, turnover = np.zeros((2, len(prices)))
-    for row, quoted in enumerate(prices):
-        last = np.where(np.isnan(quoted), last, quoted)
-        worth = max(float(cash + units @ last), 0.0)
-        if row in orders and worth > 0:
-            turnover[row] = np.abs(orders[row] - units * last / worth).sum()
-            worth *= max(1 - cost * turnover[row], 0.0)
-            units, cash = orders[row] * worth / last, worth * (1 - orders[row].sum())
-        elif worth == 0:
-            units, cash = 0 * units, 0.0
-        equity[row] = worth
-    return Account(equity[first:], turnover[first:])
+
+def _unpriced(prices: Prices, orders: Mapping[int, Vector], patience: int) -> list[str]:
+    """A note of the assets that stopped trading while they were held."""
+    ends = len(prices.t) - np.isfinite(prices.values)[::-1].argmax(0)
+    stuck = [
+        name
+        for k, name in enumerate(prices.names)
+        if ends[k] + patience < len(prices.t)
+        and (earlier := [row for row in orders if row < ends[k]])
+        and orders[max(earlier)][k]
+    ]
+    return [f"held when their prices ended, and kept at the last: {', '.join(stuck)}"] * bool(stuck)
 
 
 def run_backtest(
@@ -74,17 +55,19 @@ def run_backtest(
     settings: Mapping[str, object],
     *,
     cost: float = 0.001,
+    borrow_cost: float = 0.0,
     delay: int = 1,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Backtest:
     """`settings` are those of a portfolio node. What it publishes on a row is traded `delay` rows
-    later, paying `cost` times the value traded. A basket is held with its gross value equal to the
-    equity."""
+    later, paying `cost` times the value traded, and `borrow_cost` a year on what is sold short. A
+    basket is held with its gross value equal to the equity."""
     require(
         0 <= cost < 1 and delay >= 0,
         "the cost must be from 0 to below 1, and the delay zero or more",
     )
+    require(0 <= borrow_cost < 10, "the borrowing cost is a share a year, such as 0.02")
     prices.check_positive()
     keys = {"kind": "portfolio", "input": "prices", "symbols": prices.names, **settings}
     started, rows = time.perf_counter(), len(prices.t)
@@ -95,8 +78,10 @@ def run_backtest(
         Launch({"nodes": {"backtest": keys}}, seed=seed).host("backtest", live=False)
     ) as host:
         host.node.start()
+        patience, quoted_at = host.settings.delisted_after, np.full(len(prices.names), -np.inf)
+        holdings = getattr(host.node, "holdings", None)
         for row, (t, quoted) in enumerate(zip(prices.t.tolist(), prices.values, strict=True)):
-            last = np.where(np.isnan(quoted), last, quoted)
+            last, quoted_at[np.isfinite(quoted)] = np.where(np.isnan(quoted), last, quoted), row
             for topic, message in host.handle(
                 "prices",
                 {"timestamp": t, "prices": dict(zip(prices.names, quoted.tolist(), strict=True))},
@@ -112,7 +97,8 @@ def run_backtest(
                         np.array([message["weights"].get(name, 0.0) for name in prices.names]),
                         True,
                     )
-                    equal[row + delay] = np.isfinite(quoted) / np.isfinite(quoted).sum()
+                    listed = row - quoted_at <= patience
+                    equal[row + delay] = listed / listed.sum()
                     orders |= {} if basket else {row + delay: weights}
             if progress:
                 progress(row, rows)
@@ -130,13 +116,25 @@ def run_backtest(
     for why, text in (
         ("late", "too short a history"),
         ("stale", "stale prices"),
+        ("halted", "a halt, or too few prices"),
         ("delisted", "having stopped trading"),
     ):
         left_out = dict.fromkeys(
             name for _, m in messages for name in m.get("excluded", {}).get(why, ())
         )
         notes += [f"left out at times, for {text}: {', '.join(left_out)}"] * bool(left_out)
-    strategy, benchmark = (keep_account(prices.values, one, cost, first) for one in (orders, equal))
+    start = np.array([holdings.get(name, 0.0) for name in prices.names]) if holdings else None
+    strategy = keep_account(
+        prices.values,
+        orders,
+        cost,
+        first,
+        borrowing=_borrowing(prices, borrow_cost),
+        start=start,
+        hedged=basket,
+    )
+    benchmark = keep_account(prices.values, equal, cost, first)
+    notes += _unpriced(prices, orders, patience)
     return Backtest(
         prices.t[first:],
         strategy,

@@ -1,6 +1,7 @@
-"""From ticks and bars to rows of last prices, with each symbol's standing."""
+"""From ticks and bars to rows of prices, with each symbol's standing."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,12 @@ from hybridest_nodes.node import Message
 
 MOST_SYMBOLS = 5000
 _NOT_PRICES = ("timestamp", "seq", "timestamp_ns")
+
+
+class Bar(NamedTuple):
+    t: float
+    prices: Vector  # NaN for a symbol that had none
+    last: dict[str, float]
 
 
 def _is_price(value: object) -> bool:
@@ -36,7 +43,7 @@ class Bars:
         self.open: float | None = None  # the time of the bar being gathered
         self.closed, self.late = -math.inf, 0
 
-    def take(self, message: Message) -> list[tuple[float, Vector]]:
+    def take(self, message: Message) -> list[Bar]:
         """Returns the bars that the message completes. A bad message changes nothing."""
         t, is_tick = message["timestamp"], "symbol" in message
         prices = self._tick(message) if is_tick else self._bar(message)
@@ -79,12 +86,13 @@ class Bars:
         require(prices, "the bar has no prices")
         return prices
 
-    def close(self) -> list[tuple[float, Vector]]:
+    def close(self) -> list[Bar]:
         if self.open is None:
             return []
         self.closed, self.open = self.open, None
         self.age = {symbol: age + 1 for symbol, age in self.age.items()}
-        return [(self.closed, np.array(list(self.last.values())))]
+        prices = [math.nan if self.age[name] else price for name, price in self.last.items()]
+        return [Bar(self.closed, np.array(prices), dict(self.last))]
 
     def new_clock(self) -> None:
         """Ticks that were being gathered go into the new clock's first bar."""

@@ -10,11 +10,12 @@ import numpy as np
 from pydantic import Field
 
 from hybridest import Basket, SearchLimits
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Vector
 from hybridest.documents import validate
 from hybridest.errors import require
 from hybridest.portfolio.constraints import limits_for
 from hybridest_nodes.kinds.bars import Bars
+from hybridest_nodes.kinds.recent_prices import Recent
 from hybridest_nodes.kinds.strategy import Strategy
 from hybridest_nodes.node import Context, Message, OneOrMore, Outputs
 from hybridest_nodes.refit.fitting import proof
@@ -28,6 +29,7 @@ class PortfolioSettings(RefitSettings, Strategy):
     window: int = Field(250, ge=12, le=100_000)
     refit_every: int = Field(20, ge=1)
     groups: Any = None  # a table of symbol to group, or a file of them
+    holdings: dict[str, float] | str | None = None  # likewise, of symbol to weight
     symbols: OneOrMore = Field(default_factory=list)
     bar: float | None = Field(None, gt=0)
     stale_after: int = Field(3, ge=0)
@@ -39,17 +41,22 @@ class PortfolioSettings(RefitSettings, Strategy):
 
 def _rebalance(
     strategy: Strategy,
-    prices: Matrix,
-    names: list[str],
-    excluded: Message,
-    start: Mapping[str, float] | None,
+    recent: Recent,
+    held: Mapping[str, float] | None,
     limits: SearchLimits,
     seed: int,
 ) -> Message:
-    require(names, "no symbol has a fresh price and a full history")
-    table = prices if strategy.objective == "reversion" else prices[1:] / prices[:-1] - 1
-    result = strategy.solve(table, names, start, limits, seed)
-    found = {"weights": result.weights, "objective": result.objective, "excluded": excluded}
+    history, excluded = recent.history()
+    table = history.values if strategy.objective == "reversion" else history.returns()
+    forced = sum(abs(weight) for name, weight in (held or {}).items() if name not in history.names)
+    strategy = strategy.after_a_sale_of(forced if held else None)
+    result = strategy.solve(table, history.names, held, limits, seed, held or None)
+    found = {
+        "weights": result.weights,
+        "objective": result.objective,
+        "excluded": excluded,
+        "notes": history.notes,
+    }
     if not isinstance(result, Basket):
         return found | proof(result)
     half_life = result.half_life if result.mu > 0 else None
@@ -97,55 +104,45 @@ class PortfolioNode(RefittingNode):
             settings.symbols, settings.bar, settings.stale_after, settings.delisted_after
         )
         self.other_fields = ("prices", "symbol", "price", *settings.symbols)
-        self._target: Message = {"weights": {}}
+        self.holdings = settings.holdings
+        if isinstance(settings.holdings, str):
+            from hybridest_nodes.tables.holdings import read_holdings
+
+            self.holdings = read_holdings(context.path(settings.holdings), settings.symbols)
+        require(
+            not (self.holdings and settings.objective == "reversion"),
+            "a reverting basket takes no holdings",
+        )
+        self._target: Message = {"weights": self.holdings or {}}
         self._position, self._armed, self._failed = 0, True, False
         self._unjudged = False  # the bars are from a checkpoint that may have ended on a stray
 
     def files_read(self) -> Sequence[Path]:
-        return (
-            [self.context.path(self.settings.groups)]
-            if isinstance(self.settings.groups, str)
-            else []
-        )
+        files = self.settings.groups, self.settings.holdings
+        return [self.context.path(file) for file in files if isinstance(file, str)]
 
     def warm_up(self) -> Job:
-        prices = 50 + np.random.default_rng(0).standard_normal((30, 3)).cumsum(0)
-        return partial(
-            _rebalance,
-            Strategy(objective=self.strategy.objective, max_assets=2),
-            prices,
-            list("abc"),
-            {},
-            None,
-            SearchLimits(),
-            0,
+        """With limits that need the same solver as this node's."""
+        prices = 50 + np.random.default_rng(0).uniform(0, 1, (30, 3)).cumsum(0)
+        own = self.strategy
+        plain = own.constraints().are_plain and not own.turnover_cost
+        strategy = Strategy(
+            objective=own.objective, max_assets=2, method=own.method, min_holding=0.1 * (not plain)
         )
+        recent = Recent(list("abc"), np.arange(30.0), prices, {}, 0)
+        return partial(_rebalance, strategy, recent, None, SearchLimits(), 0)
 
     def job(self) -> Job:
-        prices = self.window.rows
+        prices, groups, barred = self.window.rows, self.strategy.groups, {}
         names = list(self._bars.last)[: prices.shape[1]]
-        excluded: dict[str, list[str]] = {"late": [], "stale": [], "delisted": [], "ungrouped": []}
-        usable = []
-        for k, name in enumerate(names):
-            standing = self._bars.standing(name)
-            standing = "late" if standing == "fresh" and np.isnan(prices[0, k]) else standing
-            standing = (
-                "ungrouped"
-                if self.strategy.groups and name not in self.strategy.groups
-                else standing
-            )
-            excluded.get(standing, []).append(name)
-            usable += [k] * (standing == "fresh")
-        return partial(
-            _rebalance,
-            self.strategy,
-            prices[:, usable],
-            [names[k] for k in usable],
-            excluded,
-            self._target["weights"],
-            self.search_limits(),
-            self.seed,
-        )
+        for name in names:
+            if groups and name not in groups:
+                barred[name] = "ungrouped"
+            elif (standing := self._bars.standing(name)) in ("late", "delisted"):
+                barred[name] = standing
+        recent = Recent(names, self.window.times, prices, barred, self.settings.stale_after)
+        held = self._target["weights"]
+        return partial(_rebalance, self.strategy, recent, held, self.search_limits(), self.seed)
 
     def observe(self, message: Message) -> Outputs:
         if self._unjudged and message["timestamp"] < max(
@@ -153,26 +150,25 @@ class PortfolioNode(RefittingNode):
         ):
             self._bars.new_clock()
         self._unjudged = False
-        for t, row in self._bars.take(message):
-            yield from self._on_bar(t, row)
+        for bar in self._bars.take(message):
+            yield from self._on_bar(*bar)
 
     def new_clock(self) -> None:
         self._bars.new_clock()
 
     def finish(self) -> Outputs:
-        for t, row in self._bars.close():
-            yield from self._on_bar(t, row)
+        for bar in self._bars.close():
+            yield from self._on_bar(*bar)
 
-    def _on_bar(self, t: float, row: Vector) -> Outputs:
+    def _on_bar(self, t: float, row: Vector, last: Mapping[str, float]) -> Outputs:
         self.window.append(t, row)
         weights, settings = self._target["weights"], self.settings
-        standings = {self._bars.standing(name) for name in weights}
+        standings = {self._bars.standing(name) for name in weights if name in last}
         if "delisted" in standings and not self._failed:
             self.next_refit = 0
         if "theta" not in self._target:
             return
-        prices = dict(zip(self._bars.last, row.tolist(), strict=False))
-        spread = sum(weight * prices[name] for name, weight in weights.items())
+        spread = sum(weight * last[name] for name, weight in weights.items())
         z = (spread - self._target["theta"]) / (self._target["spread_std"] + 1e-300)
         tradable = standings == {"fresh"} and self._target["mu"] > 0
         self._position, self._armed = (

@@ -32,6 +32,10 @@ class SlidingWindow:
         """A copy, oldest first."""
         return np.ascontiguousarray(self._in_order()[:, 1:])
 
+    @property
+    def times(self) -> Vector:
+        return self._in_order()[:, 0]
+
     def extent(self) -> Message:
         """The numbers of its first and last rows, counted from 0, and their times."""
         first, last = self.count - len(self), self.count - 1
