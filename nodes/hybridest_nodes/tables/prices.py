@@ -233,7 +233,9 @@ def read_prices(
         len(tables) == 1 or (tables and all(table.has_time for table in tables)),
         "several price files need a date in each",
     )
-    series = [one for table in tables for one in _series(table, notes, (options or ReadOptions()).dates)]
+    series = [
+        one for table in tables for one in _series(table, notes, (options or ReadOptions()).dates)
+    ]
     known = [(one.name, one.take(~np.isnan(one.t + one.values))) for one in series]
     series = _without_repeats([one for _, one in known if len(one.t)], notes)
     offered = dict.fromkeys([*(name for name, _ in known), *(one.name for one in series)])
