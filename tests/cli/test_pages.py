@@ -190,6 +190,19 @@ def test_the_wheel_zooms_a_shifted_drag_pans_and_a_double_click_shows_all(browse
     assert axis_range(browser, 0, "x") == pytest.approx(whole)
 
 
+def test_the_only_jump_is_found_again_and_no_zoom_falls_between_samples(browser):
+    t = np.arange(5000.0)
+    panels, marks = [Panel("p", [Series("y", t, np.sin(t), RED)])], [Mark(3000.0, "hit", True)]
+    write_page(Path("p.html"), Summary(), Charts(Timeline(t), panels, marks=marks))
+    browser.open("p.html")
+    for key in "np":
+        browser.press(key)
+        assert axis_range(browser, 0, "x") == pytest.approx([2950, 3050])
+        browser.press("0")
+    browser.run("page.zoom(10.4, 10.6)")
+    assert axis_range(browser, 0, "x") == pytest.approx([9.5, 11.5])
+
+
 def test_one_row_is_a_page(browser):
     show(browser, np.array([1.7e9 + 0.25]), [Series("y", np.zeros(1), np.ones(1), RED)])
     browser.mouse("Moved", *on_screen(browser, 0, 0, 1))

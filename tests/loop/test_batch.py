@@ -130,7 +130,7 @@ def statuses():
 def test_only_strict_makes_a_failed_job_an_exit_status(gated):
     Path("open").touch()
     with local_cluster(1) as cluster:
-        words = *gated, "--scheduler", cluster.scheduler_address
+        words = *gated, "--scheduler", cluster.scheduler_address, "--time-unit", "s"
         assert cli(*words, "--strict")[::2] == (0, "")
         assert cli(*words, "missing.csv")[0] == 0
         status, out, err = cli(*words, "missing.csv", "--strict", "--json")

@@ -163,7 +163,7 @@ def smooth(
     ]
     lines = [
         f"{len(estimate.t):,} samples, with {len(estimate.events):,} events of which "
-        f"{resets:,} are jumps.",
+        f"{resets:,} {'is a jump' if resets == 1 else 'are jumps'}.",
         *(own if has_own_modes(system) else ()),
         *(line for _, line in parts.values()),
     ]

@@ -36,7 +36,10 @@ class Page {
   }
 
   listen() {
-    const all = () => this.zoom(...this.timeline.whole);
+    const all = () => {
+      this.stepped = undefined;
+      return this.zoom(...this.timeline.whole);
+    };
     const buttons = { all, in: () => this.scale(0.5), out: () => this.scale(2),
       previous: () => this.step(-1), next: () => this.step(1) };
     const keys = { 0: all, "+": buttons.in, "=": buttons.in, "-": buttons.out, p: buttons.previous,
@@ -71,7 +74,7 @@ class Page {
 
   zoom(low, high) {
     const [first, last] = this.timeline.whole;
-    const span = clamp(high - low, Math.max(this.timeline.interval / 100, last * 1e-12), last - first);
+    const span = clamp(high - low, Math.max(2 * this.timeline.interval, last * 1e-12), last - first);
     low = clamp((low + high - span) / 2, first, last - span);
     this.view = { low, high: low + span, width: this.width };
     return this.draw();
