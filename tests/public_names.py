@@ -14,7 +14,7 @@ from hybridest_nodes import Launch, launch
 from hybridest_nodes.cli.main import app
 from hybridest_nodes.kinds.registry import KINDS, node_class
 from hybridest_nodes.launch_file import shipped_files
-from support import FIXTURES, read_jsonl
+from support import FIXTURES, never_starved, read_jsonl
 
 LIST = FIXTURES / "public.txt"
 
@@ -68,7 +68,7 @@ def key_names():
 def message_names():
     for name in sorted(shipped_files().keys() - {"sensor"}):
         with tempfile.TemporaryDirectory() as folder:
-            nodes = Launch.load(name, {"sim.speed": 4}).content["nodes"]
+            nodes = Launch.load(name, {"sim.speed": 4} | never_starved(name)).content["nodes"]
             log = {"kind": "recorder", "file": "run.jsonl"}
             launch(Launch({"nodes": nodes | {"log": log}}, folder))
             for message in read_jsonl(Path(folder) / "run.jsonl"):

@@ -18,6 +18,7 @@ import zmq
 
 from hybridest import Model, Smoother, SmootherOptions
 from hybridest_nodes import Launch
+from hybridest_nodes.kinds.registry import node_class
 from hybridest_sim import load_model, simulate
 
 ROOT = Path(__file__).parent.parent
@@ -212,3 +213,12 @@ class Client:
 
     def on(self, topic):
         return [message for name, message in self.heard if name == topic]
+
+
+def never_starved(launch_name):
+    """Settings with which a launch's refits arrive although other tests keep every core busy."""
+    return {
+        f"{name}.priority": "normal"
+        for name, keys in Launch.load(launch_name).content["nodes"].items()
+        if "priority" in node_class(keys["kind"], Path()).Settings.model_fields
+    }

@@ -9,7 +9,7 @@ from hybridest_nodes import Launch, launch, replay
 from hybridest_nodes.drivers.checkpoints import load_checkpoint, packed_checkpoint
 from hybridest_nodes.launch_file import shipped_files
 from hybridest_nodes.tables.feed import Feed
-from support import PATIENCE, ask, node_process, read_jsonl, running
+from support import PATIENCE, ask, never_starved, node_process, read_jsonl, running
 
 STUCK = (
     'kind = "robust_fit"\ny = "y"\nx = "x"\nepsilon = 0.05\nwindow = 100\nrefit_every = '
@@ -29,7 +29,7 @@ def run_shipped(name, speed):
     Path("l.toml").write_text(
         shipped_files()[name].read_text() + '[nodes.log]\nkind = "recorder"\nfile = "run.mcap"\n'
     )
-    file = Launch.load("l.toml", {"sim.speed": speed})
+    file = Launch.load("l.toml", {"sim.speed": speed} | never_starved(name))
     launch(file)
     replay("run.mcap", file, "again.mcap")
     for node in set(file.nodes) - {"sim", "log"}:

@@ -7,7 +7,7 @@ is in the node's journal, and published with the result; the replay of a recordi
 
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -27,6 +27,7 @@ class RefitSettings(Settings):
     refit_every: int = Field(100, ge=1)
     node_limit: int = Field(200_000, ge=1)
     tolerance: float | None = Field(None, ge=0, lt=1)
+    priority: Literal["idle", "normal"] = "idle"
     replay_delay: int = Field(0, ge=0)
     seed: int | None = Field(None, ge=0)
 
@@ -94,7 +95,7 @@ class RefittingNode(Node, Roles):
     def start(self) -> None:
         self.window = SlidingWindow(self.settings.window, self._width)
         if self.context.live:
-            self._worker = Worker(self.warm_up())
+            self._worker = Worker(self.warm_up(), self.settings.priority == "idle")
             self._worker.wait_until_ready()
         elif (
             not self.context.journaled

@@ -1,4 +1,4 @@
-"""A low-priority process that runs one job at a time, and is replaced if it dies."""
+"""A background process that runs one job at a time, and is replaced if it dies."""
 
 import os
 from collections.abc import Callable
@@ -25,19 +25,24 @@ def attempt(job: Job) -> Message:
 
 
 def _serve(connection: Connection) -> None:
+    while True:
+        connection.send(attempt(connection.recv()))
+
+
+def _serve_when_idle(connection: Connection) -> None:
     # The first job compiles, and at the lowest priority a busy machine might never finish that.
     connection.send(attempt(connection.recv()))
     os.nice(19)
     with suppress(AttributeError, OSError):
         os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
-    while True:
-        connection.send(attempt(connection.recv()))
+    _serve(connection)
 
 
 class Worker:
     """A thread does the talking, so that a large job or a slow process never holds up the node."""
 
-    def __init__(self, warm_up: Job) -> None:
+    def __init__(self, warm_up: Job, idle: bool) -> None:
+        self._serve = _serve_when_idle if idle else _serve
         self._warm_up, self._thread = warm_up, ThreadPoolExecutor(1)
         self._child: Child | None = None
         self._closed, self.restarts = False, 0
@@ -53,7 +58,7 @@ class Worker:
         cause = "was stopped"
         for _ in range(0 if self._closed else 2):
             jobs = [job] if self._child else [self._warm_up, job]
-            child = self._child = self._child or Child(_serve)
+            child = self._child = self._child or Child(self._serve)
             try:
                 for one in jobs:
                     child.send(one)
