@@ -1,4 +1,4 @@
-"""Ten names out of many, under each of an account's limits, beside skfolio on a mixed-integer solver."""
+"""Ten names out of many, under each of an account's limits, beside skfolio."""
 
 import itertools
 import warnings
@@ -102,12 +102,23 @@ def row(returns: np.ndarray, objective: str, limit: str) -> list[object]:
 
     def ratio(one: Portfolio) -> str:
         own = np.array([one.weights.get(str(k), 0) for k in range(returns.shape[1])])
-        return f"{cost(returns, own, objective, limit) / cost(returns, weights, objective, limit):.4f}"
+        return (
+            f"{cost(returns, own, objective, limit) / cost(returns, weights, objective, limit):.4f}"
+        )
 
     over = "over " * (peer >= PATIENCE)
     proof = proving if proved.certified else f"{proved.gap:.1%} gap"
     speed = f"{over}{peer / seconds:,.0f}"
-    return [objective, limit, ratio(found), seconds, f"{over}{peer:.3g}", speed, proof, ratio(proved)]
+    return [
+        objective,
+        limit,
+        ratio(found),
+        seconds,
+        f"{over}{peer:.3g}",
+        speed,
+        proof,
+        ratio(proved),
+    ]
 
 
 if __name__ == "__main__":
@@ -115,7 +126,7 @@ if __name__ == "__main__":
     many = returns_of(np.array(list(itertools.islice(simulate_prices(500), 751))))
     seconds, memory = ours(many, "variance", "none", "local")[1], peak_megabytes()
     table(
-        "Objective | Limit | Our cost ÷ skfolio's | Seconds | skfolio | Ratio | Our proof | Its cost ÷ skfolio's",
+        "Objective | Limit | Cost ratio | Seconds | skfolio | Ratio | Our proof | Its cost ratio",
         (row(stocks, objective, limit) for objective, limit in CASES),
     )
     print(f"Ten of 500 simulated assets, by variance: {seconds:.2g} s and {memory:.0f} MB.")

@@ -1,8 +1,9 @@
 """Portfolios within an account's limits: shorts, least holdings, turnover and a target return."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from hybridest.search.certificate import (
 from hybridest.search.driver import Clock, Problem, search
 from hybridest.search.frontier import Frontier
 
-STARTS, BREADTH = 3, 4
+STARTS, BREADTH = 3, 8
 # The local method still branches a little, which often finds a better set or closes the gap.
 LOCAL_WORK = 2000
 # To learn which limits conflict.
@@ -43,8 +44,20 @@ _LIFTED: dict[str, dict[str, object]] = {
 _NO_FRONTIER = Frontier(rows=np.zeros((1, 1)), best=np.zeros(1), kept=np.zeros((1, 1)))
 
 
-def compile_for(aim: Aim, constraints: Constraints, limits: Limits, names: Sequence[str]) -> None:
-    market = new_market(aim, constraints, limits, names, np.zeros(len(names)))
+class _Markets(threading.local):
+    """One for each thread, since building one takes as long as hundreds of solves."""
+
+    def __init__(self, build: Callable[[], Market]) -> None:
+        self.own = build()
+
+    def explore(self, frontier: Frontier) -> None:
+        work_on(self.own, frontier, ints(0), FREE, 0.0)
+
+
+@cache
+def compile_solver() -> None:
+    aim = Aim(np.ones((2, 1)), None, False, 0.5, 0.0, 0.0, 0.0, np.zeros(1), 0.0)
+    market = new_market(aim, Constraints(), limits_for(Constraints(), "a"), "a", np.zeros(1))
     prepare(work_on, market, _NO_FRONTIER, ints(0), 0.0, 0.0)
 
 
@@ -81,9 +94,9 @@ def _local_search(
 
 
 def _search(
-    aim: Aim, build: "partial[Market]", root: float, best: Vector | None, clock: Clock, most: float
+    aim: Aim, markets: _Markets, root: float, best: Vector | None, clock: Clock, most: float
 ) -> tuple[Vector, Certificate]:
-    market = build()
+    market = markets.own
 
     def polish(w: Vector) -> tuple[float, Vector]:
         w = np.where((w != 0) & (np.abs(w) < market.least), np.sign(w) * market.least, w)
@@ -92,16 +105,12 @@ def _search(
 
     task = Problem(
         np.r_[root, np.zeros(len(aim.holdings))][None],
-        lambda: partial(_explore, build()),
+        lambda: markets.explore,
         *((np.inf, np.zeros(len(aim.holdings))) if best is None else polish(best)),
         polish,
         lambda cost, w: 1e-10 * market.scale,
     )
     return search(task, clock, most)[:2]
-
-
-def _explore(market: Market, frontier: Frontier) -> None:
-    work_on(market, frontier, market.held[:0], FREE, 0.0)
 
 
 def _first_portfolio(
@@ -116,9 +125,9 @@ def _first_portfolio(
     aimless = aim._replace(
         covariance=np.zeros((len(names),) * 2), sharpe=False, gamma=0.0, turnover_cost=0.0
     )
-    build = partial(new_market, aimless, constraints, limits, names, nothing)
+    markets = _Markets(partial(new_market, aimless, constraints, limits, names, nothing))
     own_clock = Clock(SearchLimits(time_limit=clock.limits.time_limit, threads=1))
-    w, found = _search(aimless, build, 0.0, None, own_clock, FEASIBILITY_NODES)
+    w, found = _search(aimless, markets, 0.0, None, own_clock, FEASIBILITY_NODES)
     return w if found.cost < np.inf else found.lower_bound < np.inf
 
 
@@ -155,8 +164,8 @@ def best_within_account(
 ) -> tuple[Vector, Certificate]:
     pooling = aim.covariance is not None and limits.most < len(names)
     own = own_risk(aim.covariance) if aim.covariance is not None and pooling else 0 * aim.holdings
-    build = partial(new_market, aim, constraints, limits, names, own)
-    market = build()
+    markets = _Markets(partial(new_market, aim, constraints, limits, names, own))
+    market = markets.own
     market.guess[:] = aim.holdings
     root = work_on(market, _NO_FRONTIER, np.arange(len(names)), FREE, np.inf)
     starts = [*warm, *[aim.holdings] * bool(aim.holdings.any())]
@@ -174,7 +183,7 @@ def best_within_account(
         solve = partial(_solve, market)
         found = swap_search(limits, solve, found, BREADTH, set(), clock.is_out_of_time)
     w, certificate = _search(
-        aim, build, root, found.w, clock, np.inf if prove else LOCAL_WORK / len(names)
+        aim, markets, root, found.w, clock, np.inf if prove else LOCAL_WORK / len(names)
     )
     if aim.sharpe and certificate.cost >= 0:
         raise InputError(

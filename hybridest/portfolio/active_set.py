@@ -125,8 +125,9 @@ def _price(descent: Descent, shake: int) -> tuple[int, int, float]:
     size = 0.0
     for row in program.pricing[: program.priced]:
         size += abs(y[row])
+    # At the best Sharpe ratio the risk's slope cancels the cost's, and leaves only their rounding.
     for j in descent.moving[: descent.movers]:
-        size += abs(program.gradient[j]) / descent.movers
+        size += (abs(program.gradient[j]) + program.weight * abs(program.cost[j])) / descent.movers
     best, best_way, best_slope, merit = -1, 0, 0.0, 0.0
     for k in range(len(used) + basis.count):
         index = used[k] if k < len(used) else basis.members[k - len(used)]

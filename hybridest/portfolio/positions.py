@@ -62,7 +62,7 @@ def _best_ratio(market: Market, enough: float) -> float:
     Short of that λ, the tangent there shows that no portfolio's ratio is above 2 √V / λ.
     """
     program, reward, best, bound = market.program, market.reward, 0.0, -np.inf
-    low, high, last, last_excess = 0.0, np.inf, 0.0, 0.0
+    low, high, last, last_excess, short = 0.0, np.inf, 0.0, 0.0, 2e-8
     for _ in range(60):
         for j in range(len(program.x)):
             program.cost[j] = -reward * market.gain[j]
@@ -76,12 +76,14 @@ def _best_ratio(market: Market, enough: float) -> float:
             mean += market.gain[j] * program.x[j]
         if least + risk >= 0:
             bound = max(bound, -2 * np.sqrt(risk) / reward * (1 + 1e-13))
+        elif (2 - short / 2) * risk >= reward * mean and short < 1e-4:
+            short, low, last = 30 * short, 0.0, 0.0  # steep multipliers cost the bound digits
         best = market.value = -mean / np.sqrt(risk)
-        if bound >= enough or best - bound <= 1e-7 * abs(best) or reward > 1e5:
+        if bound >= enough or best - bound <= 5 * short * abs(best) or reward > 1e5:
             break
-        excess = (2 - 2e-8) * risk - reward * mean
+        excess = (2 - short) * risk - reward * mean
         low, high = (reward, high) if excess > 0 else (low, reward)
-        following = (2 - 2e-8) * risk / mean if mean > 0 else 16 * reward
+        following = (2 - short) * risk / mean if mean > 0 else 16 * reward
         if last and excess != last_excess:
             following = reward - excess * (reward - last) / (excess - last_excess)
         if not low < following < high:

@@ -13,7 +13,7 @@ from hybridest.arrays import Ints, Matrix, Vector
 from hybridest.errors import InputError, quote, require, unknown
 from hybridest.native.kernels import prepare
 from hybridest.portfolio import cvar, variance
-from hybridest.portfolio.account import best_within_account, compile_for
+from hybridest.portfolio.account import best_within_account, compile_solver
 from hybridest.portfolio.constraints import Constraints, Limits, choose_support, limits_for
 from hybridest.portfolio.market import Aim
 from hybridest.portfolio.palm import Palm, new_palm, palm_scores, run_palm
@@ -322,7 +322,7 @@ def sparse_portfolio(
     if plain:
         _compile(rules, objective)
     else:
-        compile_for(aim, constraints, rules, labels)
+        compile_solver()
     clock, linear = Clock(limits or SearchLimits()), -gamma * table.mean(0)
     warm, prove = (
         [np.array([start.get(name, 0.0) for name in labels])] if start else [],

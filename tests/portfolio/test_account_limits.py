@@ -192,3 +192,33 @@ def test_a_holding_that_is_not_among_the_assets_is_sold_and_counted():
     assert "gone is held" in result.notes[0]
     with pytest.raises(InputError, match="need the current holdings"):
         sparse_portfolio(market(0), NAMES, constraints=limits)
+
+
+@pytest.mark.parametrize("objective", ["variance", "cvar", "sharpe"])
+def test_threads_do_not_change_the_search(objective):
+    returns = np.random.default_rng(5).normal(0.001, 0.01, (80, 30))
+    limits = Constraints(6, min_holding=0.1, max_short=0.3)
+    one, three = (
+        sparse_portfolio(
+            returns,
+            None,
+            objective,
+            limits,
+            method="global",
+            limits=SearchLimits(None, None, 4000, n),
+        )
+        for n in (1, 3)
+    )
+    assert one.nodes > 40
+    assert (one.weights, one.lower_bound, one.nodes) == (
+        three.weights,
+        three.lower_bound,
+        three.nodes,
+    )
+
+
+@pytest.mark.parametrize("seed", range(5, 12))
+def test_the_gap_closes_where_no_limit_binds_at_the_best_sharpe_ratio(seed):
+    returns = np.random.default_rng(seed).normal(0.001, 0.01, (80, 30))
+    limits = Constraints(6, min_holding=0.1, max_short=0.3)
+    assert sparse_portfolio(returns, None, "sharpe", limits, method="global").certified
