@@ -1,6 +1,6 @@
 """Markets with their own time zones, weekends, halts and listings give the tidy table's answer."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -9,6 +9,9 @@ import pytest
 
 from hybridest import sparse_portfolio
 from hybridest_nodes import Prices, read_prices, run_backtest
+from hybridest_nodes.drivers.accounts import keep_account
+from hybridest_nodes.tables.observed import tradable_prices
+from hybridest_nodes.tables.trading_days import is_weekend, shared_dates
 from support import ask, hosted, refusal
 
 DAYS = np.busday_offset("2023-01-02", np.arange(300))
@@ -35,7 +38,7 @@ def wide(values, days=DAYS, names=NAMES):
 
 
 @pytest.mark.parametrize("hour", [0, 10, 16])
-@pytest.mark.parametrize("written", [str, datetime.timestamp])
+@pytest.mark.parametrize("written", [str, datetime.timestamp, lambda at: at.astimezone(UTC)])
 def test_exchanges_in_other_time_zones_are_matched_by_day(hour, written):
     Path("in").mkdir()
     for name, zone, closes in zip(NAMES, ZONES, CLOSES.T, strict=True):
@@ -44,6 +47,65 @@ def test_exchanges_in_other_time_zones_are_matched_by_day(hour, written):
     result = ask("portfolio", "in")
     assert result["objective"] == pytest.approx(tidy(CLOSES)) and result["rows"] == 299
     assert "matched by date" in result["notes"][-1]
+
+
+@pytest.mark.parametrize("zone, hour", [("America/New_York", 20), ("America/Los_Angeles", 16)])
+def test_an_evening_that_is_tomorrow_in_utc_keeps_its_day_and_is_named(zone, hour):
+    stamps = [moments(zone, hour), *[moments("Europe/London", 16)] * 3]
+    for name, own, closes in zip(NAMES, stamps, CLOSES.T, strict=True):
+        rows = (f"{at.timestamp()},{p}\n" for at, p in zip(own, closes, strict=True))
+        Path(f"{name}.csv").write_text("Date,Close\n" + "".join(rows))
+    prices = read_prices([f"{name}.csv" for name in NAMES])
+    assert np.array_equal(prices.values, CLOSES)
+    assert [note[0] for note in prices.notes if "a day earlier" in note] == ["A"]
+
+
+@pytest.mark.parametrize("days", range(100, 107))
+def test_an_asset_that_never_closes_keeps_its_dates_however_many_weekends_there_are(days):
+    midnights = 19_000 * 86400.0 + 86400 * np.arange(days)
+    found = shared_dates([midnights + 3600, midnights + 15 * 3600])
+    assert np.array_equal(found, [midnights] * 2)
+
+
+def test_classes_of_one_share_keep_their_names():
+    for name in "BRK.A", "BRK.B", "RIO.L", "KO.us":
+        Path(f"{name}.csv").write_text(f"Date,Close\n{DAYS[0]},1\n{DAYS[1]},2\n")
+    assert read_prices(["."]).names == ["BRK.A", "BRK.B", "KO", "RIO"]
+
+
+def test_weekends_that_a_feed_filled_in_are_neither_used_nor_traded():
+    days = np.arange(DAYS[0], DAYS[-1] + 1)
+    values = CLOSES[np.is_busday(days).cumsum() - 1]
+    values[~np.is_busday(days), 3] *= RNG.uniform(0.9, 1.1, len(days) - len(DAYS))
+    result = ask("portfolio", wide(values, days))
+    assert result["objective"] == pytest.approx(tidy(CLOSES))
+    assert "rows lack A, B, C" in result["notes"][0]
+    walked = run_backtest(read_prices(["p.csv"], assets="ABC"), {"window": 103, "refit_every": 5})
+    turnover = walked.strategy.turnover
+    assert turnover.sum() > 1 and not turnover[is_weekend(walked.t)].any()
+
+
+def test_a_stock_is_not_sold_at_a_price_that_its_halt_froze():
+    blank, frozen = CLOSES.copy(), CLOSES.copy()
+    blank[161:230, 0], frozen[161:230, 0] = np.nan, CLOSES[160, 0]
+    one, other = (
+        keep_account(
+            tradable_prices(np.arange(300.0), values, False),
+            {0: np.eye(4)[0], 200: np.eye(4)[1]},
+            0,
+            0,
+        )
+        for values in (blank, frozen)
+    )
+    assert np.flatnonzero(other.turnover).tolist() == [0, 230]
+    assert other.equity == pytest.approx(one.equity)
+
+
+def test_no_return_spans_a_gap_in_every_asset():
+    kept, returns = np.r_[:100, 160:300], CLOSES[1:] / CLOSES[:-1] - 1
+    result = ask("portfolio", wide(CLOSES[kept], DAYS[kept]))
+    expected = sparse_portfolio(np.delete(returns, range(99, 160), 0)).objective
+    assert result["objective"] == pytest.approx(expected) and "long gap" in result["notes"][0]
 
 
 def test_a_node_matches_them_too():
@@ -62,7 +124,8 @@ def test_a_node_matches_them_too():
 def test_a_weekend_is_part_of_monday_s_return():
     days = np.arange(DAYS[0], DAYS[-1] + 1)
     values = np.full((len(days), 4), np.nan)
-    values[:, 3] = RNG.uniform(40, 60, len(days))
+    drift = np.random.default_rng(1).normal(1, 0.02, len(days))
+    values[:, 3] = CLOSES[np.is_busday(days).cumsum() - 1, 3] * drift
     values[np.is_busday(days)] = CLOSES
     result = ask("portfolio", wide(values, days))
     assert result["objective"] == pytest.approx(tidy(CLOSES))
@@ -74,6 +137,10 @@ def test_a_weekend_is_part_of_monday_s_return():
     assert mixed.equal_weights.equity[-1] == pytest.approx(
         weekdays.equal_weights.equity[-1], rel=0.01
     )
+    on_monday = run_backtest(
+        read_prices([wide(values, days)]), {"window": 103, "refit_every": 21}, delay=3
+    )
+    assert on_monday.equal_weights.equity[-1] == pytest.approx(weekdays.equal_weights.equity[-1])
     for (_, one), (_, other) in zip(mixed.messages[:1], weekdays.messages[:1], strict=True):
         assert one["weights"] == pytest.approx(other["weights"])
 

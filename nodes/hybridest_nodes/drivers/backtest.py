@@ -12,6 +12,7 @@ from hybridest.errors import require
 from hybridest_nodes.drivers.accounts import Account, keep_account
 from hybridest_nodes.launch_file import Launch
 from hybridest_nodes.node import Message
+from hybridest_nodes.tables.observed import tradable_prices
 from hybridest_nodes.tables.prices import Prices
 from hybridest_nodes.tables.trading_days import DAY
 
@@ -124,8 +125,9 @@ def run_backtest(
         )
         notes += [f"left out at times, for {text}: {', '.join(left_out)}"] * bool(left_out)
     start = np.array([holdings.get(name, 0.0) for name in prices.names]) if holdings else None
+    tradable = tradable_prices(prices.t, prices.values, prices.dated)
     strategy = keep_account(
-        prices.values,
+        tradable,
         orders,
         cost,
         first,
@@ -133,7 +135,7 @@ def run_backtest(
         start=start,
         hedged=basket,
     )
-    benchmark = keep_account(prices.values, equal, cost, first)
+    benchmark = keep_account(tradable, equal, cost, first)
     notes += _unpriced(prices, orders, patience)
     return Backtest(
         prices.t[first:],

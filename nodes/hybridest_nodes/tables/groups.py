@@ -15,7 +15,7 @@ def _headed(columns: Sequence[list[str]], words: Sequence[str]) -> list[int]:
     return [k for word in words for k, cells in enumerate(columns) if plain(cells[0]) == word]
 
 
-def _symbol_column(columns: Sequence[list[str]], names: Sequence[str]) -> int:
+def symbol_column(columns: Sequence[list[str]], names: Sequence[str]) -> int:
     """The one with most of the names; or else by its heading; or else one that does not repeat."""
     wanted, headed = {name.casefold() for name in names}, _headed(columns, _SYMBOLS)[:1]
 
@@ -35,7 +35,7 @@ def read_groups(path: str | Path, names: Sequence[str]) -> dict[str, str]:
         [cell.strip() for cell in (name, *column.text())]
         for name, column in zip(table.names, table._columns, strict=True)
     ]
-    own = _symbol_column(columns, names)
+    own = symbol_column(columns, names)
     others = [k for k in (*_headed(columns, _GROUPS), *range(len(columns))) if k != own]
     groups: dict[str, str] = {}
     for symbol, group in zip(columns[own], columns[others[0]], strict=True):

@@ -12,7 +12,7 @@ import numpy as np
 from hybridest.arrays import Flags, Ints, Matrix, Vector
 from hybridest.errors import require
 from hybridest_nodes.tables.dates import as_text
-from hybridest_nodes.tables.trading_days import DAY
+from hybridest_nodes.tables.trading_days import DAY, is_weekend
 
 # A halt is longer than this many usual intervals and, with dates, this many days.
 LONG = 10
@@ -20,6 +20,8 @@ LONG = 10
 KEPT_SHARE = 0.75
 # Or if it has fewer prices than this share of the median asset's. Weekly ones among daily stay.
 FEWEST_PRICES = 0.15
+# With more than this share of its weekend prices unchanged, an asset is closed at weekends.
+FILLED_WEEKENDS = 0.8
 # With holes all over, a row is kept if few assets lack it, and an asset if it lacks few rows.
 MOST_HOLES_IN_A_ROW, MOST_HOLES_IN_AN_ASSET = 0.1, 0.05
 
@@ -43,20 +45,45 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:12]) + f" and {len(names) - 12:,} more" * (len(names) > 12)
 
 
-def _seen(t: Vector, values: Vector, long: float, are_returns: bool) -> Flags:
-    """A price that a feed repeats all through a halt was not observed."""
+def _long_time(t: Vector, dated: bool) -> float:
+    steps = np.diff(t)
+    return LONG * max(float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0, DAY * dated)
+
+
+def _repeats(values: Vector) -> Flags:
+    return np.r_[False, np.diff(values) == 0][: len(values)]
+
+
+def _runs(still: Flags) -> list[list[int]]:
+    """Where each long one starts and stops."""
+    edges = np.flatnonzero(np.diff(np.r_[False, still, False])).reshape(-1, 2)
+    return list(edges[edges[:, 1] - edges[:, 0] >= LONG].tolist())
+
+
+def _seen(t: Vector, weekend: Flags, values: Vector, long: float, are_returns: bool) -> Flags:
+    """A price that a feed repeats all through a halt, or over every weekend, was not observed."""
     seen = np.isfinite(values)
     rows = np.flatnonzero(seen)
-    still = (
-        (values[rows] == 0)
-        if are_returns
-        else np.r_[False, np.diff(values[rows]) == 0][: len(rows)]
-    )
-    edges = np.flatnonzero(np.diff(np.r_[False, still, False])).reshape(-1, 2)
-    for first, last in edges[edges[:, 1] - edges[:, 0] >= LONG].tolist():
+    still = (values[rows] == 0) if are_returns else _repeats(values[rows])
+    for first, last in _runs(still):
         if t[rows[last - 1]] - t[rows[max(first - 1, 0)]] >= long:
             seen[rows[first:last]] = False
+    if np.sum(still & weekend[rows]) > FILLED_WEEKENDS * weekend[rows].sum():
+        seen[rows[still & weekend[rows]]] = False
     return seen
+
+
+def tradable_prices(t: Vector, values: Matrix, dated: bool) -> Matrix:
+    """NaN for a price repeated on a weekend, or for so long by then that it is a halt."""
+    tradable, weekend, long = values.copy(), is_weekend(t) & dated, _long_time(t, dated)
+    for own in tradable.T:
+        rows = np.flatnonzero(np.isfinite(own))
+        still = _repeats(own[rows])
+        own[rows[still & weekend[rows]]] = np.nan
+        for first, last in _runs(still):
+            later = rows[first + LONG - 1 : last]
+            own[later[t[later] - t[rows[first - 1]] >= long]] = np.nan
+    return tradable
 
 
 def _away(t: Vector, seen: Flags, long: float) -> Flags:
@@ -99,9 +126,8 @@ def observed_history(
     names: Sequence[str], t: Vector, values: Matrix, dated: bool, are_returns: bool = False
 ) -> History:
     """`values` are NaN where there was no price. Every choice that it makes is in the notes."""
-    steps = np.diff(t)
-    long = LONG * max(float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0, DAY * dated)
-    seen = np.column_stack([_seen(t, own, long, are_returns) for own in values.T])
+    long, weekend = _long_time(t, dated), is_weekend(t) & dated
+    seen = np.column_stack([_seen(t, weekend, own, long, are_returns) for own in values.T])
     away = np.column_stack([_away(t, own, long) for own in seen.T])
     kept = _worth_keeping(seen, away)
     spanned = away[:, kept].sum(1) == 0
@@ -132,7 +158,7 @@ def observed_history(
         kept.any() and rows.sum() >= 3,
         "; ".join(["too few rows have a price of every asset", *notes[:5]]),
     )
-    for k in np.flatnonzero(kept & away.any(0)).tolist():
+    for k in np.flatnonzero(kept & away[~weekend].any(0)).tolist():
         notes.append(f"{names[k]} {absence(k)[1]}, so {away[:, k].sum():,} rows are not used")
     own = np.array(names, object)
     if (closed := spanned & ~rows).any():
@@ -145,4 +171,9 @@ def observed_history(
     latest = np.maximum.accumulate(np.where(seen, np.arange(len(t))[:, None], 0))
     chosen = np.take_along_axis(values, latest, 0)[rows][:, kept]
     joined = np.diff(np.cumsum(~spanned)[rows]) == 0
+    for k in np.flatnonzero(
+        joined & (np.diff(t[rows]) > long) & (dated and not are_returns)
+    ).tolist():
+        joined[k], start = False, when(np.flatnonzero(rows)[k])
+        notes.append(f"no return spans the long gap after {start}")
     return History(own[kept].tolist(), t[rows], chosen, joined, left_out, notes)

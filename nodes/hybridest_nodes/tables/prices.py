@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,11 +19,12 @@ from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.reading import read_log
 from hybridest_nodes.tables.regressors import numbers_or_dates
 from hybridest_nodes.tables.table import Column, Table
-from hybridest_nodes.tables.trading_days import MATCHED_BY_DAY, shared_dates
+from hybridest_nodes.tables.trading_days import MATCHED_BY_DAY, guessed_dates, shared_dates
 
 _FIELDS = ("adjclose", "adjustedclose", "closeadj", "close", "close/last", "last", "price")
 _SYMBOLS = ("symbol", "ticker", "asset", "name", "code")
 _CANDLE_COLUMNS = 12  # an exchange's headerless export: open time, open, high, low, close, ...
+_CLASS = re.compile("[A-Z]{1,2}")  # of a share, or its exchange
 _ZONE = re.compile(r"\d:\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)\s*$")
 
 
@@ -119,7 +121,8 @@ def _local_times(column: Column, t: Vector) -> Vector | None:
     if not column.fault or not any(map(_ZONE.search, column.values[:20])):
         return None
     zones = [_ZONE.search(cell) for cell in column.values]
-    return t + [int(f"{z[1]}1") * (3600 * int(z[2]) + 60 * int(z[3])) if z else 0 for z in zones]
+    ahead = [int(f"{z[1]}1") * (3600 * int(z[2]) + 60 * int(z[3])) if z else 0 for z in zones]
+    return t + ahead if any(ahead) else None  # UTC is seldom an exchange's own zone
 
 
 def _columns(table: Table, dates: str | None) -> list[tuple[int, Series]]:
@@ -139,9 +142,17 @@ def _columns(table: Table, dates: str | None) -> list[tuple[int, Series]]:
     return found
 
 
-def _series(table: Table, notes: list[str], dates: str | None) -> list[Series]:
+def _stems(files: Sequence[Path]) -> list[str]:
+    """Up to the first dot, unless that confuses two such as BRK.A.csv and BRK.B.csv."""
+    parts = [file.name.split(".") for file in files]
+    tickers = [".".join([p[0], *takewhile(_CLASS.fullmatch, p[1:-1])]) for p in parts]
+    sharing = Counter(ticker.split(".")[0] for ticker in set(tickers))
+    return [one if sharing[p[0]] > 1 else p[0] for one, p in zip(tickers, parts, strict=True)]
+
+
+def _series(table: Table, stem: str, notes: list[str], dates: str | None) -> list[Series]:
     require(table.has_time or not table._time_positions, f"{table.path}: {table._time.fault}")
-    columns, stem = _columns(table, dates), Path(table.path).name.split(".")[0]
+    columns = _columns(table, dates)
     field, symbol = _named(table, "price", _FIELDS), _named(table, "symbol", _SYMBOLS)
 
     def filled(k: int, one: Series, name: str) -> Series:
@@ -205,6 +216,7 @@ def _without_repeats(series: Sequence[Series], notes: list[str]) -> list[Series]
                 same[k] = Series(
                     one.name, np.r_[other.t, one.t], np.r_[other.values, one.values], local
                 )
+                notes.append(f"{one.name} is there more than once, and was taken as one series")
                 break
         else:
             same.append(one)
@@ -234,7 +246,9 @@ def read_prices(
         "several price files need a date in each",
     )
     series = [
-        one for table in tables for one in _series(table, notes, (options or ReadOptions()).dates)
+        one
+        for table, stem in zip(tables, _stems(files), strict=True)
+        for one in _series(table, stem, notes, (options or ReadOptions()).dates)
     ]
     known = [(one.name, one.take(~np.isnan(one.t + one.values))) for one in series]
     series = _without_repeats([one for _, one in known if len(one.t)], notes)
@@ -253,6 +267,8 @@ def read_prices(
     dates = (
         shared_dates([one.t for one in series], [one.local for one in series]) if dated else None
     )
+    for one, own in zip(series, dates or (), strict=False):
+        notes += guessed_dates(one.name, one.t, own) if one.local is None else []
     notes += [MATCHED_BY_DAY] * bool(dates) + [note for table in tables for note in table.notes]
     stamps = dates or [one.t for one in series]
     times = np.unique(np.concatenate(stamps))

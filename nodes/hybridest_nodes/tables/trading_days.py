@@ -8,8 +8,9 @@ from hybridest.arrays import Matrix, Vector
 
 DAY = 86400
 # What to add to a stamp in UTC to have it on its exchange's day. Midnight in London is on either
-# side of UTC's, and that in Auckland is 13 hours before.
-_SHIFTS = (0, 3 * 3600, 14 * 3600)
+# side of UTC's, that in Auckland is 13 hours before, and an American evening is the day after.
+_SHIFTS = (0, 3 * 3600, 14 * 3600, -8 * 3600)
+_WEEKEND_TRADE = 0.05  # with more of its prices than this on weekends, they say nothing of its zone
 MATCHED_BY_DAY = "the symbols are stamped at different times of day, and were matched by date"
 
 
@@ -25,10 +26,20 @@ def _is_daily(t: Vector) -> bool:
 def _dates(t: Vector) -> Vector:
     """With no zone to go by, they are those that put the fewest prices on a weekend."""
 
-    def oddness(shift: int) -> tuple[int, int]:
-        return len(t) - len(np.unique((t + shift) // DAY)), int(is_weekend(t + shift).sum())
+    def oddness(shift: int) -> tuple[int, float]:
+        repeats = len(t) - len(np.unique((t + shift) // DAY))
+        return repeats, min(float(is_weekend(t + shift).mean()), _WEEKEND_TRADE)
 
     return (t + (min(_SHIFTS, key=oddness) if _is_daily(t) else 0)) // DAY * DAY
+
+
+def guessed_dates(name: str, t: Vector, dates: Vector) -> list[str]:
+    """A note, if a series with no zone may be on other dates than it was given."""
+    if (moved := dates - t // DAY * DAY).any():
+        way = "later" if moved.sum() > 0 else "earlier"
+        return [f"{name} gives no zone, and its weekends suggest dates a day {way} than UTC's"]
+    is_open = is_weekend(dates).mean() > _WEEKEND_TRADE and (t != dates).any()
+    return [f"{name} gives no zone and trades at weekends, so it keeps UTC's dates"] * bool(is_open)
 
 
 def shared_dates(
