@@ -32,6 +32,8 @@ _LIBRARY |= {"min": "llvm.minimum.f64", "max": "llvm.maximum.f64"}
 
 # Kernels hold bare addresses into these, so they live as long as the process.
 _engines: dict[str, binding.ExecutionEngine] = {}
+# By address: a routine's module as IR, and its name there.
+routine_sources: dict[int, tuple[str, str]] = {}
 
 
 class Routine(NamedTuple):
@@ -74,6 +76,8 @@ def compile_routines(graph: Graph, routines: Sequence[Routine]) -> list[int]:
         digest = hashlib.sha256(identity.encode()).hexdigest()[:32]
         if digest not in _engines:
             _engines[digest] = _link(_object_code(source, digest))
+            for name in names.values():
+                routine_sources[_engines[digest].get_function_address(name)] = source, name
         return [_engines[digest].get_function_address(names[key]) for key in keys]
 
 

@@ -13,26 +13,40 @@ from numba.extending import intrinsic
 
 from hybridest.native.kernels import prepare
 
+# By address: numba's result of compiling an entry point.
+compiled_entries: dict[int, Any] = {}
+
 
 def address_for(function: Any, *arguments: object) -> int:
-    """Of an entry point that returns a float, compiled for arguments like these."""
+    """Of an entry point, compiled for arguments like these."""
     prepare(function, *arguments)
     compiled = function.overloads[tuple(map(numba.typeof, arguments))]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    address = int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    compiled_entries[address] = compiled
+    return address
 
 
-@intrinsic
-def call_entry(
-    typer: object, address: Type, arguments: Type
-) -> tuple[Signature, Callable[..., ir.Value]]:
-    kinds = tuple(map(types.unliteral, arguments))
+def _caller(result: Type) -> Any:
+    @intrinsic
+    def call(
+        typer: object, address: Type, arguments: Type
+    ) -> tuple[Signature, Callable[..., ir.Value]]:
+        kinds = tuple(map(types.unliteral, arguments))
 
-    def emit(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, given: Sequence[ir.Value]
-    ) -> ir.Value:
-        shape = context.call_conv.get_function_type(types.float64, kinds)
-        function = builder.inttoptr(given[0], shape.as_pointer())
-        values = [builder.extract_value(given[1], k) for k in range(len(kinds))]
-        return context.call_conv.call_function(builder, function, types.float64, kinds, values)[1]
+        def emit(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            given: Sequence[ir.Value],
+        ) -> ir.Value:
+            shape = context.call_conv.get_function_type(result, kinds)
+            function = builder.inttoptr(given[0], shape.as_pointer())
+            values = [builder.extract_value(given[1], k) for k in range(len(kinds))]
+            return context.call_conv.call_function(builder, function, result, kinds, values)[1]
 
-    return types.float64(types.int64, types.Tuple(kinds)), emit
+        return result(types.int64, types.Tuple(kinds)), emit
+
+    return call
+
+
+call_entry, call_int_entry = _caller(types.float64), _caller(types.int64)

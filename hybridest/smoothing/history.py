@@ -118,12 +118,14 @@ def new_history(
 
 
 def open_order(history: History) -> int:
-    """The row of the order that the next sample will carry out, for the caller to add to."""
+    """The row of the order that the next sample will carry out, for the caller to add to.
+    An exported library compiles this too."""
     count, last = len(history.resets), history.latest_order
     history.applied_order = -1
     if history.newest >= 0 and history.order[history.newest % len(history.order)] == last:
         history.latest_order, new = last + 1, (last + 1) % count
-        history.changed_parameters[new] = history.changed_parameters[last % count]
+        for k in range(len(history.model_parameters)):
+            history.changed_parameters[new, k] = history.changed_parameters[last % count, k]
         history.resets[new], history.reset_mode[new] = False, -1
         history.reset_mean[new] = history.reset_std[new] = np.nan
     return history.latest_order % count

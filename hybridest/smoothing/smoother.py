@@ -31,6 +31,7 @@ from hybridest.smoothing.forward.coast import MOST_COASTING_STEPS
 from hybridest.smoothing.forward.start import widest_std
 from hybridest.smoothing.health import UNEVEN_TIMES, Health, judge_health, warnings_of
 from hybridest.smoothing.history import open_order
+from hybridest.smoothing.horizon import NO_PACE, TOO_FAR, forecast_steps
 from hybridest.smoothing.monitor import COUNTS
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.release import SMOOTHED
@@ -174,21 +175,16 @@ class Smoother:
         It follows switches and guards at the stream's own pace, or in `most_steps` longer steps.
         """
         origin, rest = self._time(t)
-        seconds, system = origin - self._origin + rest, self._window.system
-        frames, frame = self._window.history.frames, self._newest_frame("predict from")
-        ahead, typical = seconds - frames.time[frame], frames.typical_interval[frame]
+        seconds, history = origin - self._origin + rest, self._window.history
+        ahead = seconds - history.frames.time[self._newest_frame("predict from")]
         # A time that has been through seconds since 1970 may have lost its last digits.
         require(
             ahead >= -math.ulp(self._origin),
             f"predict looks ahead, but {quote(t)} is before the latest sample",
         )
-        steps = int(ahead > 0)
-        if steps and system.discrete and not (system.period or system.knows_dt):
-            require(typical, 'a discrete model needs its "period", or two samples, to predict')
-            steps = round(min(ahead / typical, MOST_STEPS + 1))
-            require(steps <= MOST_STEPS, f'to predict over {MOST_STEPS:,} steps, give a "period"')
-        elif steps and typical and not self._window.history.forward.starting.single_gaussian:
-            steps = max(round(min(ahead / typical, most_steps)), 1)
+        steps = forecast_steps(history, ahead, most_steps)
+        require(steps != NO_PACE, 'a discrete model needs its "period", or two samples, to predict')
+        require(steps != TOO_FAR, f'to predict over {MOST_STEPS:,} steps, give a "period"')
         return self._forecast(seconds, steps)._replace(t=origin + rest)
 
     def _newest_frame(self, purpose: str) -> int:

@@ -10,6 +10,7 @@ from hybridest.errors import InputError
 from hybridest_nodes.cli import (
     batches,
     demo,
+    exporting,
     fitting,
     guaranteed,
     identifying,
@@ -53,6 +54,7 @@ def _about(
 
 for _command in (
     *(demo.demo, robots.robot, simulating.simulate, smoothing.smooth, tuning.tune),
+    exporting.export,
     *(identifying.identify, fitting.fit, fitting.subspace, guaranteed.minimax),
     *(portfolios.portfolio, portfolios.backtest),
     *(logs.inspect, logs.replay, mending.mend, batches.batch),

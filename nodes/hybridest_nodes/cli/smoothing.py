@@ -1,6 +1,7 @@
 """Command `smooth`."""
 
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -51,6 +52,24 @@ _COUNTS = {
 }
 
 
+@dataclass
+class Windowing:
+    hypotheses: Annotated[int, Option(metavar="N", help="Gaussians kept for each mode.")] = 4
+    gate: Annotated[
+        float, Option(metavar="SIGMAS", help="Readings further out are wild; inf trusts all.")
+    ] = 5.0
+    max_gap: Annotated[
+        float | None, Option(metavar="SECONDS", help="Start afresh after a longer silence.")
+    ] = None
+    history: Annotated[
+        int, Option(metavar="N", help="With --lag: how many samples late one may be.")
+    ] = 256
+    max_ahead: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="With --lag: a stamp further ahead must be confirmed."),
+    ] = None
+
+
 def open_model(name: str, parameters: list[str] | None = None, guards: bool = True) -> "Model":
     from hybridest import UnevenTimesWarning
     from hybridest.errors import located
@@ -71,6 +90,7 @@ def smooth(
     log: Log,
     model: ModelName,
     reading: Reading,
+    windowing: Windowing,
     output: Output = None,
     lag: Annotated[
         int | None,
@@ -81,20 +101,6 @@ def smooth(
     ] = "window",
     guards: Guards = True,
     parameters: Parameters = None,
-    hypotheses: Annotated[int, Option(metavar="N", help="Gaussians kept for each mode.")] = 4,
-    gate: Annotated[
-        float, Option(metavar="SIGMAS", help="Readings further out are wild; inf trusts all.")
-    ] = 5.0,
-    max_gap: Annotated[
-        float | None, Option(metavar="SECONDS", help="Start afresh after a longer silence.")
-    ] = None,
-    history: Annotated[
-        int, Option(metavar="N", help="With --lag: how many samples late one may be.")
-    ] = 256,
-    max_ahead: Annotated[
-        float | None,
-        Option(metavar="SECONDS", help="With --lag: a stamp further ahead must be confirmed."),
-    ] = None,
     events: Annotated[
         Path | None, Option(metavar="FILE", help="Write the switches and jumps as CSV.")
     ] = None,
@@ -114,7 +120,7 @@ def smooth(
     outputs.check([log, model], output, events, plot=plot)
     system, options = (
         open_model(model, parameters, guards),
-        hybridest.SmootherOptions(hypotheses, gate, max_gap, history, max_ahead),
+        hybridest.SmootherOptions(**vars(windowing)),
     )
     table, data = samples_for(system, reading.read(log), predicting=True)
     with working("Smoothing") as progress:
@@ -186,7 +192,7 @@ def smooth(
         )
         truths = true_states, true_modes, true_parts
         plot_estimate(
-            plot, system, estimate, table.t, data, *truths, summary, epoch_of(table), gate
+            plot, system, estimate, table.t, data, *truths, summary, epoch_of(table), options.gate
         )
     lines.append(f"Wrote {output}." if output else "Add -o FILE to keep the estimates.")
     finish(as_json, result | judged | {"seconds": estimate.seconds}, lines + judgement, notes)

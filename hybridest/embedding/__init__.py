@@ -1,0 +1,1 @@
+"""The smoother of one model, as a C library."""
