@@ -33,6 +33,8 @@ UPDATE, PREDICT, JUDGE, SET_PARAMETER, RESET = range(5)
 NOW, SMOOTHED, FORECAST = range(3)
 ESTIMATE_TIME, ESTIMATE_MODE, ESTIMATE_HEAD = range(3)
 KEEP_MODE = -1
+# In usual intervals. A time in the wrong unit would otherwise hold a controller up for seconds.
+FURTHEST_FORECAST = 10_000
 
 _open_order, _forecast_steps = kernel(histories.open_order), kernel(horizon.forecast_steps)
 
@@ -139,7 +141,7 @@ def _predict(device: Device, t: float) -> int:
         return 0
     ahead = t - history.frames.time[history.newest % history.frames.depth]
     steps = _forecast_steps(history, ahead, MOST_COASTING_STEPS) if 0 <= ahead < np.inf else -1
-    if steps < 0:
+    if steps < 0 or ahead > FURTHEST_FORECAST * window.clock.usual > 0:
         return 0
     window.sample[0] = t
     call_int_entry(device.run_at, (window, windows.FORECAST, 0, steps))

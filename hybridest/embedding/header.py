@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from hybridest.embedding.device import KEEP_MODE
+from hybridest.embedding.device import FURTHEST_FORECAST, KEEP_MODE
 from hybridest.embedding.interface import filled
 from hybridest.model.model import Model
 from hybridest.smoothing import results, window
@@ -60,5 +60,6 @@ def header_text(name: str, model: Model, lag: int, size: int) -> str:
         lists="\n".join(_listed(f"{upper}_{kind}", about, own) for kind, about, own in lists),
         faults=", ".join(f"{upper}_{fault} = {getattr(results, fault)}" for fault in _FAULTS),
         KEEP_MODE=KEEP_MODE,
+        FURTHEST_FORECAST=FURTHEST_FORECAST,
         **{outcome: getattr(window, outcome) for outcome in _OUTCOMES},
     )

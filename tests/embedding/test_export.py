@@ -137,7 +137,9 @@ def test_a_quiet_sensor_is_named_and_a_bad_time_changes_nothing():
     run = hop(seconds=8)
     calls = updates(run.model, run.t, run.data)[:200]
     calls[100:] = [(*call[:3], NAN) for call in calls[100:]]
-    *_, last, bad, faults = in_c("hopper", 0, [*calls, ("u", NAN, 1.0, 1.0), ("f", 0)])
+    ending = ("u", NAN, 1.0, 1.0), ("f", 0), ("p", 100.0), ("p", 1.7e9)
+    *_, last, bad, faults, far, absurd = in_c("hopper", 0, [*calls, *ending])
+    assert (far[0], absurd.tolist()) == (1, [0])
     assert faults.tolist() == [SOUND, GONE_QUIET] and last[1] == 0
     assert bad[0] == 0 and np.array_equal(bad[3:], last[3 : len(bad)])
 

@@ -18,10 +18,11 @@ $lists
 #define ${NAME}_ACCEPTED $ACCEPTED
 #define ${NAME}_HAS_SMOOTHED $HAS_SMOOTHED
 #define ${NAME}_HAS_EVENTS $HAS_EVENT
-#define ${NAME}_WAITING $WAITING /* its stamp is so far ahead that the next must confirm it */
+#define ${NAME}_WAITING $WAITING /* accepted, but not yet used: the next stamp must confirm its own */
 
 #define ${NAME}_KEEP_MODE ($KEEP_MODE)
 
+/* MISFITS is many wild readings. NOISIER and CLEANER are errors far from the size in the model. */
 enum { $faults };
 
 typedef struct {
@@ -34,8 +35,9 @@ typedef struct {
 
 typedef struct {
     double t;
-    int64_t from_mode, to_mode, reset;
-    double jump[${NAME}_COORDINATES];
+    int64_t from_mode, to_mode;
+    int64_t reset; /* whether the state jumped */
+    double jump[${NAME}_COORDINATES]; /* and by how much */
 } ${name}_event;
 
 size_t ${name}_size(void);
@@ -51,7 +53,8 @@ const ${name}_estimate *${name}_smoothed(const void *memory); /* new on ${NAME}_
 int ${name}_event_count(const void *memory); /* that the last update settled */
 const ${name}_event *${name}_events(const void *memory);
 
-/* With the inputs held. NULL before the first sample, or for a time before the latest. */
+/* With the inputs held. NULL before the first sample, for a time before the latest, and for one
+   over $FURTHEST_FORECAST usual intervals after it. */
 const ${name}_estimate *${name}_predict(void *memory, double t);
 
 int ${name}_healthy(void *memory);

@@ -5,6 +5,11 @@
 
 static _Alignas(64) unsigned char memory[${NAME}_SIZE];
 
+static int refuse(void) {
+    fputs("each line needs a time and then every value, as numbers; nan is missing\n", stderr);
+    return 1;
+}
+
 int main(void) {
     const char *modes[] = ${NAME}_MODE_NAMES;
     double t, values[${NAME}_VALUES];
@@ -12,7 +17,7 @@ int main(void) {
     ${name}_init(memory);
     while (scanf(" %lf", &t) == 1) {
         for (int k = 0; k < ${NAME}_VALUES; k++)
-            if (scanf("%*[ ,\t]%lf", &values[k]) != 1) return 1;
+            if (scanf("%*[ ,\t]%lf", &values[k]) != 1) return refuse();
         ${name}_update(memory, t, values);
 
         const ${name}_estimate *now = ${name}_latest(memory);
@@ -21,5 +26,5 @@ int main(void) {
         for (int k = 0; k < ${NAME}_STATES; k++) printf(" %.9g", now->state[k]);
         printf("\n");
     }
-    return !feof(stdin);
+    return feof(stdin) ? 0 : refuse();
 }
