@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test warm lint bench clean
 
 demo: .venv/core
 	$(BIN)/hybridest demo
 
-test: lint
-	$(BIN)/pytest -q -n 2 --dist loadfile
+# One worker more than two cores, since the tests of live nodes mostly wait.
+test: .venv/dev
+	$(MAKE) --no-print-directory -j2 lint warm
+	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+
+# Otherwise each worker compiles the smoother, and each process that a test starts, the source.
+warm: .venv/dev
+	$(BIN)/python -m compileall -q hybridest nodes sim
+	$(BIN)/python -c "import hybridest as h, hybridest_sim as s; h.Smoother(s.load_model('quadruped'))"
 
 lint: .venv/dev
 	$(BIN)/ruff check .

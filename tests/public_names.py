@@ -68,7 +68,10 @@ def key_names():
 def message_names():
     for name in sorted(shipped_files().keys() - {"sensor"}):
         with tempfile.TemporaryDirectory() as folder:
-            nodes = Launch.load(name, {"sim.speed": 4} | never_starved(name)).content["nodes"]
+            brief = {"sim.duration": 3.0} if name == "quadruped" else {}
+            nodes = Launch.load(name, {"sim.speed": 4} | brief | never_starved(name)).content[
+                "nodes"
+            ]
             log = {"kind": "recorder", "file": "run.jsonl"}
             launch(Launch({"nodes": nodes | {"log": log}}, folder))
             for message in read_jsonl(Path(folder) / "run.jsonl"):

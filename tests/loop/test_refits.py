@@ -158,7 +158,9 @@ def test_replaying_a_table_is_repeatable_and_survives_a_checkpoint(name):
 
 
 def test_a_replay_follows_refits_through_a_kill(client):
-    file = client.launch_file(STUCK, extra='[nodes.log]\nkind = "recorder"\nfile = "run.jsonl"')
+    file = client.launch_file(
+        STUCK + 'priority = "normal"\n', extra='[nodes.log]\nkind = "recorder"\nfile = "run.jsonl"'
+    )
     with running("launch", file) as launcher:
         for restarts in range(2):
             client.await_subscribers("leg", *["log"] * (not restarts))

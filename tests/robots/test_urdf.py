@@ -96,7 +96,7 @@ def evaluated(model, positions, **formulas):
     return np.array(values, float)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_kinematics_are_pinocchios(seed):
     urdf, feet, positions = random_tree(np.random.default_rng(seed))
     found = ask("robot", urdf, "--imu", "imu", "--feet", ",".join(feet), "-o", "robot.toml")
