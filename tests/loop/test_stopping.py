@@ -104,7 +104,8 @@ def test_seq_goes_on_in_the_next_launch(client):
             client.receive("leg/status", lambda status, n=20 * launch: status["received"] > n + 19)
             node.send_signal(end)
             node.wait(PATIENCE)
-    client.receive("end/leg/status")
+        if end == signal.SIGINT:  # or its last status would pass for the next launch's first
+            client.receive("end/leg/status")
     assert [message["seq"] for message in client.on("leg/now")] == list(range(60))
     numbers = [message["seq"] for message in client.on("leg/smoothed")]
     assert numbers == sorted(set(numbers))
