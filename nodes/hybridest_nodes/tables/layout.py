@@ -17,6 +17,7 @@ from hybridest_nodes.tables.stuck_units import UNIT, stuck_unit, with_unit, with
 Row = Sequence[str]
 EMPTY, VALUE, TEXT = range(3)
 SAMPLE_ROWS = 400
+BEST_FIT = 2.7  # only values, in rows of one width, under a header of several columns
 
 _COMMENT = re.compile(r"\s*(#|%|//)\s*")
 _UNIT = re.compile(rf"[(\[].*[)\]]|(?:{UNIT}|[-%$€£])(?:[/*]{UNIT})?")

@@ -20,6 +20,7 @@ _WORDS = {"true": "1", "false": "0", "inf": "inf", "+inf": "inf", "-inf": "-inf"
 _WORDS |= {"infinity": "inf", "-infinity": "-inf"}
 
 _FEW = 64
+_PLAIN = re.compile(r" ?-?[0-9]{1,30}(?:[.,][0-9]{1,30})?(?:[eE][-+]?[0-9]{1,4})?")
 _CURRENCY = re.compile(r"(?:US|CA|AU|HK|NZ|[ACR])?[$€£¥₹₩₽₿]|\b(?:USD|EUR|GBP|JPY|CHF|CAD|AUD)\b")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 
@@ -59,7 +60,7 @@ def canonical(cell: str, style: str) -> str | None:
 
 
 def is_number(cell: str) -> bool:
-    return any(canonical(cell, style) for style in _STYLES)
+    return bool(_PLAIN.fullmatch(cell)) or any(canonical(cell, style) for style in _STYLES)
 
 
 def style_evidence(cells: Sequence[str]) -> tuple[str | None, str | None]:

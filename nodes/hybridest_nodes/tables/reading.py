@@ -3,8 +3,10 @@
 import pickle
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -20,6 +22,8 @@ from hybridest_nodes.tables.raw import Chunk, RawTable, Sparse
 from hybridest_nodes.tables.table import Column, Table
 from hybridest_nodes.tables.text_cells import as_objects
 from hybridest_nodes.tables.time_columns import find_time_columns
+
+WORTH_A_THREAD = 5000  # rows
 
 
 @contextmanager
@@ -70,8 +74,10 @@ def _decimal_styles(
     return [known.get(k, usual or "point") for k in range(len(raw.names))], faults
 
 
-def _convert(raw: RawTable, chunk: Chunk, k: int, style: str, fault: str | None) -> Column:
-    column, cells = chunk.columns[k], chunk.cells(k)
+def _convert(
+    raw: RawTable, chunk: Chunk, styles: list[str], faults: dict[int, str], k: int
+) -> Column:
+    column, cells, style, fault = chunk.columns[k], chunk.cells(k), styles[k], faults.get(k)
     rows = column.rows if isinstance(column, Sparse) else None
     if isinstance(cells, np.ndarray):
         if cells.dtype.kind != "M":
@@ -88,7 +94,7 @@ def _convert(raw: RawTable, chunk: Chunk, k: int, style: str, fault: str | None)
     return Column(as_objects(cells), fault, rows, len(chunk.lines))
 
 
-def _in_file_order(path: Path, options: ReadOptions) -> Iterator[Table]:
+def _in_file_order(path: Path, options: ReadOptions, workers: Executor) -> Iterator[Table]:
     raw = open_table(path, options)
     chunks = raw.chunks()
     first = next(chunks, None)
@@ -122,12 +128,14 @@ def _in_file_order(path: Path, options: ReadOptions) -> Iterator[Table]:
     for chunk in chain([first], chunks):
         if previous is not None:
             yield previous
+        # pyarrow converts a long column without Python's lock.
+        each = workers.map if len(chunk.lines) >= WORTH_A_THREAD else map
+        columns = each(partial(_convert, raw, chunk, styles, faults), range(len(styles)))
         try:
             require(clock, no_time or "")
             time = Column(clock.seconds(chunk))  # type: ignore[union-attr]
         except InputError as error:
             time = Column(np.full(len(chunk.lines), "", object), str(error))
-        columns = [_convert(raw, chunk, k, style, faults.get(k)) for k, style in enumerate(styles)]
         origin, lines = clock.origin if clock else 0, np.asarray(chunk.lines)
         previous = Table(
             str(path),
@@ -135,7 +143,7 @@ def _in_file_order(path: Path, options: ReadOptions) -> Iterator[Table]:
             origin,
             facts,
             list(raw.notes),
-            columns,
+            list(columns),
             time,
             positions,
             lines,
@@ -147,8 +155,8 @@ def _in_file_order(path: Path, options: ReadOptions) -> Iterator[Table]:
 
 def stream_log(path: str | Path, options: ReadOptions | None = None) -> Iterator[Table]:
     """The log in chunks, oldest first, in constant memory. The last read has all the notes."""
-    with reading(path):
-        parts = _in_file_order(Path(path), options or ReadOptions())
+    with reading(path), ThreadPoolExecutor(2) as workers:
+        parts = _in_file_order(Path(path), options or ReadOptions(), workers)
         first = next(parts)
         steps = np.diff(first.t) if first.has_time else np.zeros(0)
         if np.sum(steps < 0) <= 4 * np.sum(steps > 0):

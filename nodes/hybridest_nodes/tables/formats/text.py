@@ -10,7 +10,7 @@ from hybridest_nodes.tables.formats.delimited import Delimited, split_lines
 from hybridest_nodes.tables.formats.pairs import holds_pairs, read_pairs
 from hybridest_nodes.tables.formats.text_file import TextFile
 from hybridest_nodes.tables.formats.vicon import read_vicon, vicon_separator
-from hybridest_nodes.tables.layout import SAMPLE_ROWS, Layout, find_layout, without_units
+from hybridest_nodes.tables.layout import BEST_FIT, SAMPLE_ROWS, Layout, find_layout, without_units
 from hybridest_nodes.tables.numbers import canonical
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.raw import Chunk, RawTable
@@ -37,6 +37,9 @@ def _choose_separator(sample: list[str], given: str | None) -> tuple[str, Layout
             layouts[separator] = find_layout([cells for _, cells in split_lines(sample, separator)])
         except InputError as error:
             failure = error
+            continue
+        if round(layouts[separator].fit, 6) == BEST_FIT:
+            break
     if not layouts:
         raise failure
     return max(layouts.items(), key=lambda item: round(item[1].fit, 6))

@@ -13,6 +13,8 @@ from itertools import chain
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
+
 from hybridest.errors import InputError, quote, require
 from hybridest.files import detect_encoding
 
@@ -102,10 +104,17 @@ class TextFile:
                         raise InputError(f"it is not in {self.encoding}: {error}") from None
 
 
+def _with_line_feeds(block: bytes) -> bytes:
+    letters = np.frombuffer(block, np.uint8)
+    if block[-1:] != b"\r" and (letters[np.flatnonzero(letters == 13) + 1] == 10).all():
+        return block.replace(b"\r", b"")  # one byte is found several times as fast as two
+    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
 def _tidied(block: bytes) -> bytes:
     """With \\n for every line's end, and without byte-order marks or padding."""
     if b"\r" in block:
-        block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        block = _with_line_feeds(block)
     if not block.isascii():
         block = block.decode(errors="replace").replace("\ufeff", "").encode()
     if b"\0" in block or b"\x1a" in block:
