@@ -16,6 +16,15 @@ Ints: TypeAlias = Annotated[NDArray[np.int64], "int64", 1]
 IntMatrix: TypeAlias = Annotated[NDArray[np.int64], "int64", 2]
 Flags: TypeAlias = Annotated[NDArray[np.bool_], "bool", 1]
 
+# The last axis, or the last two, run over the padded states.
+StateVector: TypeAlias = Annotated[Vector, "state"]
+StateVectors: TypeAlias = Annotated[Matrix, "state"]
+StateVectorTable: TypeAlias = Annotated[Array3, "state"]
+StateVectorCube: TypeAlias = Annotated[Array4, "state"]
+StateMatrix: TypeAlias = Annotated[Matrix, "state", "state"]
+StateMatrices: TypeAlias = Annotated[Array3, "state", "state"]
+StateMatrixTable: TypeAlias = Annotated[Array4, "state", "state"]
+
 # Called with the work done so far and the total.
 Progress: TypeAlias = Callable[[float, float], None]
 

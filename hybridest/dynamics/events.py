@@ -6,7 +6,7 @@ the interval; the simulator's state is certain.
 
 import numpy as np
 
-from hybridest.arrays import Ints, Matrix, Vector, ints
+from hybridest.arrays import Ints, Matrix, StateMatrix, StateVector, Vector, ints
 from hybridest.dynamics.flow import MOST_STEPS, Motion, compose, map_steps, move, new_motion
 from hybridest.dynamics.guards import (
     Guard,
@@ -44,8 +44,8 @@ class Journey(Record):
     motion: Motion
     probe: Motion
     linearise: int
-    start_covariance: Matrix
-    covariance: Matrix  # at the event being crossed
+    start_covariance: StateMatrix
+    covariance: StateMatrix  # at the event being crossed
     longest_shift: float = 0.0  # how far uncertainty may move an event, in seconds
 
     # Zeno chatter: once `free_events` have followed each other within `chatter_gap`, each further
@@ -68,19 +68,19 @@ class Journey(Record):
 
     # For finding an event.
     guard: Guard
-    end: Vector
-    flow_at_start: Vector
-    flow_at_end: Vector
+    end: StateVector
+    flow_at_start: StateVector
+    flow_at_end: StateVector
 
     # For crossing it.
-    flow_before: Vector
-    flow_after: Vector
-    lateness_by_state: Vector
-    before_reset: Vector
-    jump: Vector
-    saltation: Matrix
-    reset_slope: Matrix
-    product: Matrix
+    flow_before: StateVector
+    flow_after: StateVector
+    lateness_by_state: StateVector
+    before_reset: StateVector
+    jump: StateVector
+    saltation: StateMatrix
+    reset_slope: StateMatrix
+    product: StateMatrix
 
 
 def new_journey(

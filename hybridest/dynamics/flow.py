@@ -7,7 +7,7 @@ for the sensitivity and the noise.
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.arrays import Matrix, StateMatrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.exact import recall_step, take_linear_step
 from hybridest.dynamics.series import Series, discretise, hardly_spreads, new_series
 from hybridest.dynamics.space import as_change, confine, difference, shift
@@ -62,31 +62,31 @@ class Motion(Record):
 
     t: float = 0.0
     mode: int = 0
-    x: Vector
-    transition_t: Matrix  # (dx / dx at the start)ᵀ
-    noise: Matrix
+    x: StateVector
+    transition_t: StateMatrix  # (dx / dx at the start)ᵀ
+    noise: StateMatrix
     fresh: int = 0  # those two are still the identity and zero
-    extra_noise_rate: Matrix
+    extra_noise_rate: StateMatrix
     # If the caller gives the variances at the start, half the first step's noise may be left for
     # it to add there, which saves summing a series.
     has_variance: int = 0
-    variance: Vector
+    variance: StateVector
     has_early_noise: int = 0
-    early_noise: Matrix
+    early_noise: StateMatrix
     tolerance: float
 
     series: Series
     core: Series  # of the states that move
     extrapolation: Extrapolation
     no_inputs: Vector
-    start: Vector
-    rounding: Vector  # in each rate
-    stages: Matrix  # the rate at each of a step's stages
-    trial: Vector  # where the step would end
-    middle: Vector  # where it is linearised
-    rate: Vector
-    change: Vector
-    product: Matrix
+    start: StateVector
+    rounding: StateVector  # in each rate
+    stages: StateVectors  # the rate at each of a step's stages
+    trial: StateVector  # where the step would end
+    middle: StateVector  # where it is linearised
+    rate: StateVector
+    change: StateVector
+    product: StateMatrix
 
 
 def new_motion(system: System, tolerance: float) -> Motion:

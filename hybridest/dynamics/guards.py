@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.arrays import Matrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.flow import Motion
 from hybridest.dynamics.system import System, rate
 from hybridest.formula.machine_code import call
@@ -18,9 +18,9 @@ class Guard(Record):
 
     system: System
     margins: Vector  # then their rates by t
-    gradients: Matrix
-    flow: Vector
-    along: Vector
+    gradients: StateVectors
+    flow: StateVector
+    along: StateVector
 
 
 def new_guard(system: System) -> Guard:

@@ -14,7 +14,7 @@ from hybridest.native.matrices import padded
 from hybridest.native.record import Record
 
 
-class Parts(Record):
+class Parts(Record, count=0):
     count: int
     first_selector: int  # in the system's parameters: how much of each mode's flow acts
     most_modes: int

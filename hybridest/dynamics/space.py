@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from hybridest.arrays import Ints, Matrix, Vector, aligned
+from hybridest.arrays import Ints, Matrix, StateVector, Vector, aligned
 from hybridest.model.declarations import Declarations
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import add_scaled, copy, subtract
@@ -17,7 +17,7 @@ from hybridest.native.record import Record
 Quaternion = tuple[float, float, float, float]
 
 
-class Space(Record):
+class Space(Record, flat=1, rotations=0, angles=0):
     flat: int  # it has no rotation and no angle
     free: int  # nor any bound
     rotations: Ints  # where each begins
@@ -27,7 +27,7 @@ class Space(Record):
     high: Vector
 
     turned: Matrix  # by rotation
-    apart: Vector
+    apart: StateVector
 
 
 def new_space(declared: Declarations, size: int) -> Space:

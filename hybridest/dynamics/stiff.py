@@ -1,6 +1,6 @@
 """Steps of a stiff flow: linearly implicit Euler, extrapolated (Deuflhard, 1985)."""
 
-from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.arrays import StateMatrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.space import as_change
 from hybridest.dynamics.system import System, rate, rate_and_slope
 from hybridest.native.kernels import kernel
@@ -21,14 +21,14 @@ ORDER = 6
 
 
 class Extrapolation(Record):
-    changes: Matrix  # the latest diagonal of the tableau; its first row is the best
-    error: Vector
-    slope_t: Matrix
-    implicit_t: Matrix
-    inverse_t: Matrix
-    at: Vector
-    rate: Vector
-    substep: Vector
+    changes: StateVectors  # the latest diagonal of the tableau; its first row is the best
+    error: StateVector
+    slope_t: StateMatrix
+    implicit_t: StateMatrix
+    inverse_t: StateMatrix
+    at: StateVector
+    rate: StateVector
+    substep: StateVector
 
 
 def new_extrapolation(size: int) -> Extrapolation:

@@ -2,7 +2,19 @@
 
 import numpy as np
 
-from hybridest.arrays import Array3, Flags, Ints, Matrix, Vector, aligned, ints
+from hybridest.arrays import (
+    Array3,
+    Flags,
+    Ints,
+    Matrix,
+    StateMatrices,
+    StateMatrix,
+    StateVector,
+    StateVectors,
+    Vector,
+    aligned,
+    ints,
+)
 from hybridest.dynamics.inputs import Needs, new_needs
 from hybridest.dynamics.parts import Parts, new_parts
 from hybridest.dynamics.sensing import Sensing, new_sensing, sensor_routines
@@ -38,16 +50,16 @@ class ExactSteps(Record):
 
     length: Matrix  # by mode and turn
     turn: Ints  # by mode
-    transition: Array3  # by step, which is mode * REMEMBERED_STEPS + turn
-    transition_t: Array3
-    integral_t: Array3
-    noise: Array3
-    noise_with_jump: Array3
+    transition: StateMatrices  # by step, which is mode * REMEMBERED_STEPS + turn
+    transition_t: StateMatrices
+    integral_t: StateMatrices
+    noise: StateMatrices
+    noise_with_jump: StateMatrices
 
     series: Series
-    origin: Vector  # stays zero
-    rate: Vector
-    change: Vector
+    origin: StateVector  # stays zero
+    rate: StateVector
+    change: StateVector
 
 
 class System(Record):
@@ -77,13 +89,13 @@ class System(Record):
     moving: int  # the states after these only drift
     bending: Flags  # by state
     lasting: Flags
-    noise_rate: Array3
-    noise_step: Array3
-    jump_covariance: Matrix
+    noise_rate: StateMatrices
+    noise_step: StateMatrices
+    jump_covariance: StateMatrix
     noisy_inputs: Ints
     input_noise: Vector  # of those; then a one for each noise that varies, which counts as an input
     input_slopes_at: Ints  # by mode: a row for each
-    input_slopes: Matrix
+    input_slopes: StateVectors
 
     sensors_at: Ints  # by mode
     sensor_covariance: Array3

@@ -81,7 +81,7 @@ def new_device(model: Model, lag: int, options: SmootherOptions | None) -> Devic
     return Device(
         window=window,
         faults=faults,
-        run_at=address_for(windows.run, window, 0, 0, 0),
+        run_at=address_for(windows.solver_of(window), window, 0, 0, 0),
         find_faults_at=address_for(find_faults, faults, 0.0),
         places=places.astype(np.int64),
         estimates=estimates,

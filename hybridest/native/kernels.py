@@ -1,6 +1,6 @@
 """Decorators for numba kernels.
 
-Kernels do not allocate, so they count no references, and they never index from an array's end.
+Kernels do not allocate or raise, and they never index from an array's end.
 
 numba's own cache goes stale when a callee in another file changes, and writes beside the source.
 Here an entry point is cached in the user's cache folder, under a hash of every source file of
@@ -21,7 +21,7 @@ import numba
 from numba.core import caching, compiler, registry, serialize, sigutils, types
 
 from hybridest.native.cache import read_entry, write_entry
-from hybridest.native.linking import PART, PROGRAM, VECTORISED_PROGRAM
+from hybridest.native.linking import PART, PROGRAM, SMALL_PROGRAM, VECTORISED_PROGRAM
 from hybridest.native.notices import compile_listeners
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -49,9 +49,9 @@ def _source_stamp(module: str) -> str:
 class _Cache(caching.NullCache):
     """A file for each signature and processor."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], suffix: str) -> None:
         stamp = _source_stamp(function.__module__)
-        self._prefix = f"kernels/{function.__module__}-{stamp}/{function.__name__}"
+        self._prefix = f"kernels/{function.__module__}-{stamp}/{function.__name__}{suffix}"
 
     def _name(self, signature: Any, codegen: Any) -> str:
         arguments = sigutils.normalize_signature(signature)[0]
@@ -74,7 +74,7 @@ class _Cache(caching.NullCache):
 def _cached(function: F, pipeline: type) -> F:
     options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
     compiled = numba.njit(pipeline_class=pipeline, **options)(function)
-    compiled._cache = _Cache(function)
+    compiled._cache = _Cache(function, "-small" * (pipeline is SMALL_PROGRAM))
     return cast(F, compiled)
 
 
@@ -83,12 +83,19 @@ def entry(function: F) -> F:
     return _cached(function, PROGRAM)
 
 
+def small_entry(function: F) -> F:
+    """An entry for records that pass `promise_small`, whose sizes are then constants."""
+    return _cached(function, SMALL_PROGRAM)
+
+
 def vectorised_entry(function: F) -> F:
     """An entry whose loops are long enough to be worth vectorising and unrolling."""
     return _cached(function, VECTORISED_PROGRAM)
 
 
 class _InnerDispatcher(registry.CPUDispatcher):
+    is_inner = True
+
     def get_call_template(self, arguments: Any, keywords: Any) -> Any:
         # Otherwise numba compiles a copy for each constant that a caller passes.
         return super().get_call_template(tuple(map(types.unliteral, arguments)), keywords)

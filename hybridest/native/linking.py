@@ -5,10 +5,16 @@ calls, so the cost grows with the depth of the call tree: minutes, for the smoot
 kernels stay as LLVM IR, and an entry point links each of them once and optimises once.
 """
 
-from typing import Any
+import gc
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
 
 from llvmlite import binding
-from numba.core import codegen, compiler, compiler_machinery, ir, typed_passes, types
+from numba.core import codegen, compiler, compiler_machinery, typed_passes, untyped_passes
+
+from hybridest.native.lowering import LeanLowering
+from hybridest.native.record import IS_SMALL
 
 
 class _NoMachineCode:
@@ -35,7 +41,7 @@ class _Part(codegen.JITCodeLibrary):
 class _Program(codegen.JITCodeLibrary):
     """Optimised without unrolling or vectorising: its loops are short, and hand-tiled if hot."""
 
-    vectorise = False
+    vectorise = small = False
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -61,6 +67,8 @@ class _Program(codegen.JITCodeLibrary):
                 self._reload_init.update(library._reload_init)
                 module.link_in(library._get_module_for_linking(), preserve=True)
                 pending += library._linking_libraries if isinstance(library, _Part) else ()
+        module.link_in(binding.parse_assembly(f"@{IS_SMALL} = constant i1 {self.small:d}"))
+        module.get_global_variable(IS_SMALL).linkage = binding.Linkage.internal
         for function in module.functions:
             # Private functions can lose their unused arguments and their error returns.
             if function.name.startswith("_ZN") and not (
@@ -72,42 +80,71 @@ class _Program(codegen.JITCodeLibrary):
         self._finalize_final_module()
 
 
+class _SmallProgram(_Program):
+    small = True
+
+
 class _VectorisedProgram(_Program):
     vectorise = True
 
 
-def _unsigned(index: Any) -> Any:
-    if isinstance(index, types.BaseTuple) and all(isinstance(one, types.Integer) for one in index):
-        return types.UniTuple(types.uintp, len(index))
-    return types.uintp if isinstance(index, types.Integer) else index
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.BaseNativeLowering):
+    _name, lowering_class = "hybridest_lowering", LeanLowering
 
 
-@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
-class _IndexFromTheStart(compiler_machinery.FunctionPass):
-    """Drops the test for a negative index from every array access. Kernels never use one."""
+# Kernels have no closures, no `with` and no arithmetic on whole arrays.
+_NEEDLESS = {
+    untyped_passes.WithLifting,
+    untyped_passes.InlineClosureLikes,
+    untyped_passes.RewriteDynamicRaises,
+    untyped_passes.MakeFunctionToJitFunction,
+    untyped_passes.InlineInlinables,
+    untyped_passes.LiteralUnroll,
+    typed_passes.InlineOverloads,
+    typed_passes.NopythonRewrites,
+}
 
-    _name = "hybridest_index_from_the_start"
 
-    def __init__(self) -> None:
-        super().__init__()
+class _RememberedTyping:
+    """numba tries all of an operator's overloads anew wherever it is used."""
 
-    def run_pass(self, state: Any) -> bool:
-        for node, signature in list(state.calltypes.items()):
-            indexing = isinstance(node, ir.SetItem) or getattr(node, "op", None) == "getitem"
-            if indexing and signature and isinstance(signature.args[0], types.Array):
-                array, index, *value = signature.args
-                del state.calltypes[node]
-                state.calltypes[node] = signature.replace(args=(array, _unsigned(index), *value))
-        return True
+    _found: ClassVar[dict[Hashable, Any]] = {}
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if self._found.get(key) is None:
+            self._found[key] = self._context.resolve_function_type(function, arguments, keywords)
+        return self._found[key]
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Compiling makes millions of objects that stay alive, and the collector keeps rereading."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _pipeline(library_class: type) -> type:
     class Pipeline(compiler.CompilerBase):
         def define_pipelines(self) -> list[Any]:
             passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-            passes.add_pass_after(
-                _IndexFromTheStart, typed_passes.NoPythonSupportedFeatureValidation
-            )
+            passes.passes = [
+                (_Lowering if one is typed_passes.NativeLowering else one, purpose)
+                for one, purpose in passes.passes
+                if one not in _NEEDLESS
+            ]
             passes.finalize()
             return [passes]
 
@@ -115,9 +152,13 @@ def _pipeline(library_class: type) -> type:
             library = library_class(self.state.targetctx.codegen(), function.__qualname__)
             library.enable_object_caching()
             self.state.library = library
-            return super().compile_extra(function)
+            self.state.typingctx = _RememberedTyping(self.state.typingctx)
+            with _without_collection():
+                return super().compile_extra(function)
 
     return Pipeline
 
 
-PART, PROGRAM, VECTORISED_PROGRAM = map(_pipeline, (_Part, _Program, _VectorisedProgram))
+PART, PROGRAM, SMALL_PROGRAM, VECTORISED_PROGRAM = map(
+    _pipeline, (_Part, _Program, _SmallProgram, _VectorisedProgram)
+)

@@ -70,16 +70,16 @@ def _tile_columns(a: Any, at: int, size: int) -> Any:
 
 @kernel
 def _multiply(out: Any, a: Any, b: Any, size: int) -> None:
-    if size == 4:
-        _product(out, a, b, 4, 4, 1)
-    else:
-        _product(out, a, b, size, size, 1)
+    _product(out, a, b, size, size, 1)
 
 
 @inline
 def multiply(out: Matrix, a: Matrix, b: Matrix) -> None:
     """out = a b"""
-    _multiply(pointer(out), pointer(a), pointer(b), len(out))
+    if len(out) == 4:
+        _product(pointer(out), pointer(a), pointer(b), 4, 4, 1)
+    else:
+        _multiply(pointer(out), pointer(a), pointer(b), len(out))
 
 
 @inline

@@ -3,7 +3,6 @@
 numba cannot vectorise loops of length four, which is the size of the matrices here.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -163,15 +162,20 @@ def _choice(comparison: str) -> Any:
 lesser, greater = _choice("<"), _choice(">")
 
 
-@intrinsic
-def magnitude(typer: Any, quad: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        shape = ir.FunctionType(_QUAD, [_QUAD])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, shape, "llvm.fabs.v4f64"), arguments
-        )
+def _elementwise(name: str) -> Any:
+    @intrinsic
+    def apply(typer: Any, quad: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            shape = ir.FunctionType(_QUAD, [_QUAD])
+            function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}.v4f64")
+            return builder.call(function, arguments)
 
-    return QUAD(QUAD), emit
+        return QUAD(QUAD), emit
+
+    return apply
+
+
+magnitude, root = _elementwise("fabs"), _elementwise("sqrt")
 
 
 @intrinsic
@@ -194,44 +198,14 @@ def lowest_bit(typer: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def rough_log2(typer: Any, value: Any) -> Any:
-    """To about 1e-9, for positive normal numbers, with no call and no branch."""
-
+def lane_sum(typer: Any, quad: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word, real = ir.IntType(64), ir.DoubleType()
-        bits = builder.bitcast(arguments[0], word)
-        exponent = builder.ashr(builder.sub(bits, word(0x3FE6A09E667F3BCD)), word(52))  # over √½
-        fraction = builder.bitcast(builder.sub(bits, builder.shl(exponent, word(52))), real)
-        ratio = builder.fdiv(builder.fsub(fraction, real(1)), builder.fadd(fraction, real(1)))
-        squared, series = builder.fmul(ratio, ratio), real(2 / math.log(2) / 9)
-        for power in 7, 5, 3, 1:
-            series = builder.fadd(
-                builder.fmul(series, squared, flags=["contract"]),
-                real(2 / math.log(2) / power),
-                flags=["contract"],
-            )
-        return builder.fadd(builder.fmul(series, ratio), builder.sitofp(exponent, real))
+        value = arguments[0]
+        for order in (2, 3, 0, 1), (1, 0, 3, 2):
+            value = builder.fadd(value, builder.shuffle_vector(value, value, _lanes(*order)))
+        return builder.extract_element(value, _LANE(0))
 
-    return types.float64(types.float64), emit
-
-
-def _reduction(instruction: str) -> Any:
-    @intrinsic
-    def reduce(typer: Any, quad: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            value = arguments[0]
-            for order in (2, 3, 0, 1), (1, 0, 3, 2):
-                swapped = builder.shuffle_vector(value, value, _lanes(*order))
-                value = getattr(builder, instruction)(value, swapped)
-            return builder.extract_element(value, _LANE(0))
-
-        return types.float64(QUAD), emit
-
-    return reduce
-
-
-lane_sum = _reduction("fadd")
-lane_product = _reduction("fmul")
+    return types.float64(QUAD), emit
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

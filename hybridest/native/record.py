@@ -16,14 +16,20 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, models, register_model, unbox
 
-from hybridest.arrays import Matrix, Vector, address_of, aligned
+from hybridest.arrays import Matrix, StateMatrix, StateVector, Vector, address_of, aligned
 
 _WORD = ir.IntType(64)
+# A small model has so many states once they are padded. Each program says if it is for those only.
+SMALL_SIZE, IS_SMALL = 4, "hybridest_is_small"
 
 
 class RecordType(types.Type):
-    def __init__(self, name: str, layout: dict[str, tuple[int, Any]]) -> None:
+    def __init__(
+        self, name: str, layout: dict[str, tuple[int, Any]], small: dict[int, int]
+    ) -> None:
         self.layout = layout
+        self.small = small
+        """By slot: what it holds in a small model, where that is known."""
         super().__init__(name)
 
 
@@ -42,15 +48,18 @@ class _Scalar:
 
 @dataclass_transform(kw_only_default=True)
 class Record:
-    """Subclass it with fields annotated int, float, another Record, or a hybridest.arrays type."""
+    """Subclass it with fields annotated int, float, another Record, or a hybridest.arrays type.
+
+    The class's keywords give whole numbers, and lengths of arrays, that every small model has.
+    """
 
     _numba_type_: ClassVar[RecordType]
     _defaults: ClassVar[dict[str, Any]]
     _elements: ClassVar[dict[str, np.dtype]]
     _slots: ClassVar[int]
 
-    def __init_subclass__(cls) -> None:
-        layout, slot = {}, 0
+    def __init_subclass__(cls, **if_small: int) -> None:
+        layout, small, slot = {}, dict[int, int](), 0
         cls._defaults, cls._elements = {}, {}
         for name, annotation in cls.__annotations__.items():
             if name in vars(cls):
@@ -59,14 +68,20 @@ class Record:
                 kind = types.int64 if annotation is int else types.float64
                 setattr(cls, name, _Scalar(slot, "_words" if annotation is int else "_reals"))
             elif typing.get_origin(annotation) is typing.Annotated:
-                element, rank = annotation.__metadata__
+                element, rank, *by_state = annotation.__metadata__
+                small |= {slot + rank - k: SMALL_SIZE for k in range(len(by_state))}
                 cls._elements[name] = np.dtype(element)
                 kind = types.Array(from_dtype(np.dtype(element)), rank, "C")
             else:
                 kind = annotation._numba_type_
             layout[name] = slot, kind
+            if name in if_small:
+                small[slot + isinstance(kind, types.Array)] = if_small.pop(name)
             slot += 1 + getattr(kind, "ndim", 0)
-        cls._numba_type_, cls._slots = RecordType(f"{cls.__module__}.{cls.__name__}", layout), slot
+        if if_small:
+            raise TypeError(f"{cls.__name__} has no fields {list(if_small)}")
+        cls._numba_type_ = RecordType(f"{cls.__module__}.{cls.__name__}", layout, small)
+        cls._slots = slot
 
     def __init__(self, **fields: Any) -> None:
         block = np.zeros(self._slots, np.int64)
@@ -81,11 +96,11 @@ class Record:
 
     @classmethod
     def with_scratch(cls, size: int, **fields: object) -> Self:
-        """Each Vector and Matrix that is not given is zeros, `size` long or square."""
+        """Each vector and matrix that is not given is zeros, `size` long or square."""
         scratch = {
-            name: aligned(size) if kind is Vector else aligned(size, size)
+            name: aligned(*[size] * kind.__metadata__[1])
             for name, kind in cls.__annotations__.items()
-            if name not in fields and (kind is Vector or kind is Matrix)
+            if name not in fields and kind in (Vector, Matrix, StateVector, StateMatrix)
         }
         return cls(**scratch, **fields)
 
@@ -105,9 +120,30 @@ class Record:
         else:
             value = int(value) if kind is types.int64 else float(value)
         super().__setattr__(name, value)
+        if "_promised" in vars(self) and not _is_small(self):
+            raise TypeError(f"{name} cannot change: kernels take it for a constant")
 
     def fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._numba_type_.layout}
+
+
+def _is_small(record: Record) -> bool:
+    words = vars(record)["_words"]
+    return all(words[slot] == value for slot, value in record._numba_type_.small.items())
+
+
+def promise_small(root: Record) -> bool:
+    """Whether it, and all the records that it reaches, are a small model's. If so they stay so."""
+    records, pending = dict[int, Record](), [root]
+    while pending:
+        if id(record := pending.pop()) not in records:
+            records[id(record)] = record
+            pending += [value for value in vars(record).values() if isinstance(value, Record)]
+    if not all(map(_is_small, records.values())):
+        return False
+    for record in records.values():
+        vars(record)["_promised"] = True
+    return True
 
 
 @register_model(RecordType)
@@ -118,9 +154,19 @@ class _RecordModel(models.PrimitiveModel):
 
 @unbox(RecordType)
 def _unbox(kind: RecordType, record: Any, c: Any) -> Any:
-    address = c.pyapi.object_getattr(
-        record, c.pyapi.unserialize(c.pyapi.serialize_object("_address"))
+    # The name is made once: that took a third of a call from Python.
+    name = ir.GlobalVariable(
+        c.builder.module, c.pyapi.pyobj, c.builder.module.get_unique_name("key")
     )
+    name.linkage, name.initializer = "internal", c.pyapi.pyobj(None)
+    with c.builder.if_then(cgutils.is_null(c.builder, c.builder.load(name)), likely=False):
+        text = c.context.insert_const_string(c.builder.module, "_address")
+        shape = ir.FunctionType(c.pyapi.pyobj, [text.type])
+        intern = cgutils.get_or_insert_function(
+            c.builder.module, shape, "PyUnicode_InternFromString"
+        )
+        c.builder.store(c.builder.call(intern, [text]), name)
+    address = c.pyapi.object_getattr(record, c.builder.load(name))
     pointer = c.builder.bitcast(c.pyapi.long_as_voidptr(address), _WORD.as_pointer())
     c.pyapi.decref(address)
     return NativeValue(pointer)
@@ -138,44 +184,40 @@ def _slot(builder: Any, record: Any, slot: int, element: Any) -> Any:
     return builder.bitcast(builder.gep(record, [_WORD(slot)]), element.as_pointer())
 
 
-def _load_fixed(builder: Any, pointer: Any) -> Any:
+def load_fixed(builder: Any, record: Any, slot: int, element: Any) -> Any:
     """Addresses and shapes do not change while a kernel runs, so LLVM may hoist their loads."""
-    value = builder.load(pointer)
+    value = builder.load(_slot(builder, record, slot, element))
     value.set_metadata("invariant.load", builder.module.add_metadata([]))
     return value
 
 
+def _load_whole_number(builder: Any, owner: RecordType, record: Any, slot: int) -> Any:
+    value, module = load_fixed(builder, record, slot, _WORD), builder.module
+    if slot not in owner.small:
+        return value
+    is_small = module.globals.get(IS_SMALL) or ir.GlobalVariable(module, ir.IntType(1), IS_SMALL)
+    return builder.select(builder.load(is_small), _WORD(owner.small[slot]), value)
+
+
+def load_extent(builder: Any, owner: RecordType, record: Any, name: str, axis: int) -> Any:
+    return _load_whole_number(builder, owner, record, owner.layout[name][0] + 1 + axis)
+
+
 @lower_getattr_generic(RecordType)
 def _get(context: Any, builder: Any, owner: RecordType, record: Any, name: str) -> Any:
+    """Arrays are fetched in lowering.py."""
     slot, kind = owner.layout[name]
-    if not isinstance(kind, types.Array):
-        pointer = _slot(builder, record, slot, context.get_value_type(kind))
-        nested = isinstance(kind, RecordType)
-        return _load_fixed(builder, pointer) if nested else builder.load(pointer)
-    element = context.get_data_type(kind.dtype)
-    shape = [
-        _load_fixed(builder, _slot(builder, record, slot + 1 + axis, _WORD))
-        for axis in range(kind.ndim)
-    ]
-    strides = [_WORD(context.get_abi_sizeof(element))]
-    for extent in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], extent))
-    array = context.make_array(kind)(context, builder)
-    context.populate_array(
-        array,
-        data=_load_fixed(builder, _slot(builder, record, slot, element.as_pointer())),
-        shape=cgutils.pack_array(builder, shape),
-        strides=cgutils.pack_array(builder, strides),
-        itemsize=strides[-1],
-        meminfo=None,
-    )
-    return array._getvalue()
+    if isinstance(kind, RecordType):
+        return load_fixed(builder, record, slot, context.get_value_type(kind))
+    if slot in owner.small:
+        return _load_whole_number(builder, owner, record, slot)
+    return builder.load(_slot(builder, record, slot, context.get_value_type(kind)))
 
 
 @lower_setattr_generic(RecordType)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     slot, kind = signature.args[0].layout[name]
-    if kind not in (types.int64, types.float64):
+    if kind not in (types.int64, types.float64) or slot in signature.args[0].small:
         raise TypeError(f"a kernel cannot replace {name}")
     value = context.cast(builder, arguments[1], signature.args[1], kind)
     builder.store(value, _slot(builder, arguments[0], slot, value.type))

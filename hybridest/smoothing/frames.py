@@ -10,7 +10,20 @@ import math
 import numpy as np
 
 from hybridest import limits
-from hybridest.arrays import Array3, Array4, IntMatrix, Ints, Matrix, Vector, aligned, ints
+from hybridest.arrays import (
+    Array3,
+    Array4,
+    IntMatrix,
+    Ints,
+    Matrix,
+    StateMatrices,
+    StateMatrixTable,
+    StateVectorCube,
+    StateVectorTable,
+    Vector,
+    aligned,
+    ints,
+)
 from hybridest.dynamics.parts import small_size
 from hybridest.dynamics.space import Space
 from hybridest.dynamics.system import System
@@ -68,10 +81,10 @@ class Frames(Record):
     mode: IntMatrix
     weight: Matrix
     survival: Matrix  # the chance that no guard held when it was last asked
-    mean: Array3
-    covariance: Array4
+    mean: StateVectorTable
+    covariance: StateMatrixTable
     vague: IntMatrix  # the mask of the directions in use: see forward/vague.py
-    directions: Array4
+    directions: StateMatrixTable
     any_vague: Ints
     first_edge: IntMatrix
     ancestry: Array3
@@ -81,12 +94,12 @@ class Frames(Record):
     next_edge: IntMatrix  # of the same hypothesis
     share: Matrix
     event_time: Matrix
-    event_jump: Array3
-    edge_mean: Array3
-    edge_covariance: Array4
-    transition: Array4
-    gain: Array4  # by edge and sensor
-    normal: Array4
+    event_jump: StateVectorTable
+    edge_mean: StateVectorTable
+    edge_covariance: StateMatrixTable
+    transition: StateMatrixTable
+    gain: StateVectorCube  # by edge and sensor
+    normal: StateVectorCube
     scaled_innovation: Array3  # over its variance
     precision: Array3  # zero for a reading that was not used
     bound_pull: Array3  # what then brought the mean within its bounds, if there are any
@@ -95,16 +108,16 @@ class Frames(Record):
     any_sequential: Ints
     sequential: IntMatrix
     held_from: IntMatrix  # if its whole covariance was held apart, its main source; else -1
-    held_directions: Array4
+    held_directions: StateMatrixTable
     left_open: Array3  # by edge and sensor: the share of its variance that is not theirs, if any is
-    sizes: Array4  # how far each direction moved the reading
-    own_gain: Array4  # what the gain would be without them
+    sizes: StateVectorCube  # how far each direction moved the reading
+    own_gain: StateVectorCube  # what the gain would be without them
     absorbed: IntMatrix  # the mask of those that then went into the covariance
-    absorbed_directions: Array4
+    absorbed_directions: StateMatrixTable
 
     folded: IntMatrix  # the backward pass has turned the edge into these two and `transition`
-    edge_pull: Array3
-    edge_information: Array4
+    edge_pull: StateVectorTable
+    edge_information: StateMatrixTable
 
     # By hypothesis and mode of a part: see forward/part_memory.py.
     part_chance: Array3
@@ -119,15 +132,15 @@ class Frames(Record):
     part_events: Array3
     # By edge: what the parts' turns did, as rows like the readings'. See forward/part_turns.py.
     first_turn_row: Ints  # by part
-    turn_gain: Array4
-    turn_normal: Array4
+    turn_gain: StateVectorCube
+    turn_normal: StateVectorCube
     turn_information: Array4  # between the rows of one turn
     turn_pull: Array3
 
-    doubt: Array3  # the covariance that a recovery adds
+    doubt: StateMatrices  # the covariance that a recovery adds
     birth_weight: Matrix
-    birth_mean: Array3
-    birth_covariance: Array4
+    birth_mean: StateVectorTable
+    birth_covariance: StateMatrixTable
 
 
 _SELDOM_USED = (
@@ -191,7 +204,8 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "birth_covariance": (births, size, size),
     }
     if carried_only:
-        rest = {names: (0,) * len(shape) for names, shape in rest.items()}
+        rest = {names: (0, *shape[1:]) if shape else () for names, shape in rest.items()}
+        rest["doubt"] = size, size
     return {name: shape for names, shape in (carried | rest).items() for name in names.split()}
 
 

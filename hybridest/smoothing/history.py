@@ -6,7 +6,7 @@ mixture every so often. A late sample costs the frames from the snapshot before 
 
 import numpy as np
 
-from hybridest.arrays import Flags, Ints, Matrix, Vector, ints
+from hybridest.arrays import Flags, Ints, Matrix, StateVectors, Vector, ints
 from hybridest.clock import LEAST_SLACK
 from hybridest.dynamics.inputs import can_start
 from hybridest.dynamics.system import System
@@ -52,8 +52,8 @@ class History(Record):
     starts: Flags  # the first of a clock
     order: Ints
     guided: Flags
-    guide: Matrix  # where to linearise
-    lead: Matrix  # and the step from there to the mean
+    guide: StateVectors  # where to linearise
+    lead: StateVectors  # and the step from there to the mean
 
     # What its frame found.
     origin: Ints

@@ -7,7 +7,7 @@ samples come, until the filter's own estimate is a safe place to linearise.
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.arrays import StateMatrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.space import difference, wrapped
 from hybridest.dynamics.space import shift as shift_point
 from hybridest.dynamics.system import System, is_hybrid
@@ -62,24 +62,24 @@ class Opening(Record):
 
     anchor: int = -1  # its first sample, while it lasts
     due: int = 0  # the count of samples at which to solve again
-    shift: Vector
+    shift: StateVector
     unsettled: int = 0  # the last one ended with a rotation still wide
     ambiguous: int = 0
-    ambiguity: Vector  # how far a rival's state is from the solution's
+    ambiguity: StateVector  # how far a rival's state is from the solution's
 
-    found: Matrix  # by guess
+    found: StateVectors  # by guess
     costs: Vector
-    sensed: Vector
-    bending: Vector  # zero for an unknown that enters linearly, which has just one best value
-    reach: Vector
-    best_x: Vector
-    best_curvature: Matrix
-    apart: Vector
-    along: Vector
+    sensed: StateVector
+    bending: StateVector  # zero for an unknown that enters linearly, which has just one best value
+    reach: StateVector
+    best_x: StateVector
+    best_curvature: StateMatrix
+    apart: StateVector
+    along: StateVector
     predicted: Vector
     bend: Vector
-    normals: Matrix
-    whole: Matrix
+    normals: StateVectors
+    whole: StateMatrix
     landmarks: Vector  # by state, where the sensors measure from; then how far those are spread
 
 

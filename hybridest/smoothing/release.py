@@ -17,7 +17,15 @@ from hybridest.smoothing.backward.events import (
     room_for_events,
     settle_all,
 )
-from hybridest.smoothing.backward.leaps import Leaps, leap, make_leaps, new_leaps
+from hybridest.smoothing.backward.leaps import (
+    Leaps,
+    back_from,
+    forget_stale_leaps,
+    leap,
+    longest_leap,
+    new_leaps,
+)
+from hybridest.smoothing.backward.lineage import Lineage, carry_beliefs, extend_lineage, new_lineage
 from hybridest.smoothing.backward.modes import (
     begin_beliefs,
     report_event_chances,
@@ -59,6 +67,7 @@ class Releasing(Record):
     opening: Opening
     trails: Trails
     leaps: Leaps
+    lineage: Lineage
     reporting: Reporting
     settling: Settling
     part_beliefs: PartBeliefs
@@ -84,6 +93,7 @@ def new_releasing(opening: Opening, equations: Equations, lag: int | None) -> Re
         opening=opening,
         trails=trails,
         leaps=new_leaps(trails, lag or 0),
+        lineage=new_lineage(frames, 0 if lag is None else frames.depth - 2),
         reporting=new_reporting(trails, new_publishing(system, equations), opening.ambiguity),
         settling=new_settling(system, sections),
         part_beliefs=new_part_beliefs(system.parts, frames, sections),
@@ -149,12 +159,21 @@ def _look_back_at_parts(releasing: Releasing, lag: int, event_lag: int) -> None:
 def _leap_back(releasing: Releasing, lag: int) -> None:
     """Takes the trails `lag` samples back."""
     frames, number = releasing.frames, releasing.history.newest
-    make_leaps(releasing.leaps, number)
+    forget_stale_leaps(releasing.leaps, number)
+    frame = frame_of(frames, number)
     while lag:
-        length, frame = leap(releasing.leaps, number, lag), frame_of(frames, number)
+        length = leap(releasing.leaps, frame, longest_leap(number, lag))
+        previous = back_from(frames, frame, max(length, 1))
         if not length:
-            step_trails(releasing.trails, frame, frame_before(frames, frame), releasing.no_row)
-        number, lag = number - max(length, 1), lag - max(length, 1)
+            step_trails(releasing.trails, frame, previous, releasing.no_row)
+        frame, number, lag = previous, number - max(length, 1), lag - max(length, 1)
+
+
+@inline
+def note_change(releasing: Releasing, number: int) -> None:
+    """The frames from this sample on are new."""
+    releasing.leaps.made = min(releasing.leaps.made, number - 1)
+    releasing.lineage.made = min(releasing.lineage.made, number - 1)
 
 
 @kernel
@@ -162,19 +181,17 @@ def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     """Fills the SMOOTHED row, `lag` samples back. Unless `event_lag` is negative, takes the row
     that far back to the settler, and returns whether that settled any events."""
     frames, trails, rows = releasing.frames, releasing.trails, releasing.rows
-    belief, earlier, modes = releasing.belief, releasing.earlier_belief, releasing.system.modes
-    number, oldest = releasing.history.newest, max(lag, event_lag)
-    newest = frame = frame_of(frames, number)
-    begin_beliefs(frames, frame, belief)
-    for age in range(oldest + 1):
-        if age == lag:
-            report_modes(frames, modes, frame, belief, rows[SMOOTHED])
-        if age < oldest:
-            previous = frame_before(frames, frame)
-            step_beliefs(frames, frame, previous, belief, earlier)
-            frame, belief, earlier = previous, earlier, belief
-    settling = event_lag >= 0
+    belief, lineage, modes = releasing.belief, releasing.lineage, releasing.system.modes
+    number, oldest, settling = releasing.history.newest, max(lag, event_lag), event_lag >= 0
+    newest = frame_of(frames, number)
+    extend_lineage(lineage, number)
+    begin_beliefs(frames, newest, belief)
+    if lag:
+        carry_beliefs(lineage, number, lag, belief)
+        report_modes(frames, modes, back_from(frames, newest, lag), belief, rows[SMOOTHED])
     if settling:
+        frame = back_from(frames, newest, oldest)
+        carry_beliefs(lineage, number - lag, oldest - lag, belief)
         report_modes(frames, modes, frame, belief, rows[SETTLING])
         report_event_chances(frames, frame, belief, rows[SETTLING])
     if releasing.system.parts.count:
@@ -188,7 +205,7 @@ def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     first = 0
     if releasing.leaps.lag:
         _leap_back(releasing, lag)
-        first, frame = lag, frame_of(frames, number - lag)
+        first, frame = lag, back_from(frames, newest, lag)
     for age in range(first, steps + 1):
         if age == lag > 0:
             _report(releasing, number - lag, frame, rows[SMOOTHED], True)

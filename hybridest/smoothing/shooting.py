@@ -7,7 +7,7 @@ filter has nothing vague to stumble on, and its errors are a least-squares cost 
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.arrays import Matrix, StateMatrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.flow import Motion, begin, move
 from hybridest.dynamics.parts import select_mixture
 from hybridest.dynamics.sensing import STATED_STD, fill_further_rows, offer_readings
@@ -57,37 +57,37 @@ class Shooting(Record):
     h: int = 0
     mode: int = 0
     gate_squared: float = np.inf
-    free: Vector  # 1 for each unknown that may move
+    free: StateVector  # 1 for each unknown that may move
 
     # What `shoot` finds.
     readings: int = 0
     work: int = 0  # samples filtered so far
-    x: Vector  # at the last sample
-    gradient: Vector
-    curvature: Matrix
+    x: StateVector  # at the last sample
+    gradient: StateVector
+    curvature: StateMatrix
     size_squared: float = 0.0  # of the readings themselves, in their standard deviations
     largest_reading: float = 0.0
 
-    covariance: Matrix
-    slopes: Matrix  # of the state, by each unknown
+    covariance: StateMatrix
+    slopes: StateMatrix  # of the state, by each unknown
     inputs: Vector
     given: Vector
     offered: Vector
     predicted: Vector
-    normals: Matrix
-    moved: Vector
-    along: Vector
-    gain: Vector
-    seen: Vector
-    projected: Vector
-    product: Matrix
+    normals: StateVectors
+    moved: StateVector
+    along: StateVector
+    gain: StateVector
+    seen: StateVector
+    projected: StateVector
+    product: StateMatrix
 
     # For `descend`.
-    kept_gradient: Vector
-    kept_curvature: Matrix
-    equations: Matrix
-    step: Vector
-    trial: Vector
+    kept_gradient: StateVector
+    kept_curvature: StateMatrix
+    equations: StateMatrix
+    step: StateVector
+    trial: StateVector
 
 
 def new_shooting(history: History) -> Shooting:

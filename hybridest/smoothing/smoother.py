@@ -24,7 +24,6 @@ from hybridest.model.points import (
     std_numbers,
 )
 from hybridest.native.kernels import prepare
-from hybridest.smoothing import window as kernels
 from hybridest.smoothing.checkpoint import load_window, save_window
 from hybridest.smoothing.faults import find_faults, new_faults
 from hybridest.smoothing.forward.coast import MOST_COASTING_STEPS
@@ -40,12 +39,11 @@ from hybridest.smoothing.results import (
     Event,
     SensorHealth,
     UnevenTimesWarning,
-    estimate_from_row,
     event_from_row,
     names_of,
 )
 from hybridest.smoothing.samples import one_sample, with_vectors_split
-from hybridest.smoothing.step import Step
+from hybridest.smoothing.step import Layout, Step
 from hybridest.smoothing.table import symmetric
 from hybridest.smoothing.window import (
     AGAIN,
@@ -58,6 +56,7 @@ from hybridest.smoothing.window import (
     begin_stream,
     flush,
     new_window,
+    solver_of,
 )
 from hybridest.times import Time, one_number
 
@@ -86,7 +85,7 @@ class Smoother:
         self._pick = itemgetter(*self._columns, self._columns[0])
         self._sample = np.zeros(len(window.sample) + 1)
         self._pack = struct.Struct(f"{len(self._sample)}d").pack_into
-        self._buffer, self._run = self._sample.data, prepare(kernels.run, window, 0, 0, 0)
+        self._buffer, self._run = self._sample.data, prepare(solver_of(window), window, 0, 0, 0)
         self._adopt(window, 0.0)
         self._find_faults = prepare(find_faults, self._faults, 0.0)
 
@@ -94,7 +93,7 @@ class Smoother:
         rows, window.sample = window.releasing.rows, self._sample[:-1]
         self._window, self._snapshot, self._origin = window, rows[: SMOOTHED + 1].tobytes, origin
         names = names_of(self.model, origin, window.releasing.settling.sections.tolist())
-        self._layout, monitor = (names, struct.Struct(f"{rows.shape[1]}d")), window.monitor
+        self._layout, monitor = Layout(names, rows.strides[0]), window.monitor
         self._faults = new_faults(self.model, monitor, monitor.errors, monitor.recent)
 
     def update(
@@ -196,7 +195,7 @@ class Smoother:
         stamp, self._sample[0] = self._sample[0], seconds
         self._run(self._window, FORECAST, 0, steps)
         self._sample[0] = stamp  # its sample may be yet to go in
-        return estimate_from_row(self._layout[0], self._window.releasing.rows[SMOOTHED].tolist())
+        return self._layout.read(self._window.releasing.rows[SMOOTHED].tobytes(), 0)
 
     @property
     def covariance(self) -> Matrix:
@@ -209,7 +208,7 @@ class Smoother:
         return self._covariance_of(lambda: self.predict(t, most_steps))
 
     def _covariance_of(self, forecast: Callable[[], Estimate]) -> Matrix:
-        reporting, states = self._window.releasing.reporting, len(self._layout[0].states)
+        reporting, states = self._window.releasing.reporting, len(self._layout.names.states)
         reporting.full = 1
         try:
             forecast()
@@ -278,15 +277,15 @@ class Smoother:
 
     def finish(self) -> Remainder:
         """Ends the stream and returns the estimates not yet released. A new stream may follow."""
-        window, names, rest = self._window, self._layout[0], Remainder([], [])
+        window, layout, rest = self._window, self._layout, Remainder([], [])
         if window.clock.waiting_source:
             step = self._step(self._run(window, PUSH_WAITING, 0, 0), None)
             rest = Remainder([step.smoothed] if step.smoothed else [], step.events)
         rows, _, events = flush(window)
         begin_stream(window)
         self._adopt(window, 0.0)
-        rest.smoothed.extend(estimate_from_row(names, row) for row in rows.tolist())
-        rest.events.extend(event_from_row(names, row) for row in events.tolist())
+        rest.smoothed.extend(layout.read(row.tobytes(), 0) for row in rows)
+        rest.events.extend(event_from_row(layout.names, row) for row in events.tolist())
         return rest
 
     @property

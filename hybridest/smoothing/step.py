@@ -1,13 +1,21 @@
 """What one sample produced."""
 
-import struct
 from collections.abc import Sequence
 
-from hybridest.smoothing.release import NOW, SMOOTHED
-from hybridest.smoothing.results import Estimate, Event, Names, estimate_from_row, event_from_row
+from hybridest.smoothing.results import Estimate, Event, Names, event_from_row, row_reader
 from hybridest.smoothing.window import ACCEPTED, HAS_SMOOTHED, WAITING
 
-Layout = tuple[Names, struct.Struct]
+
+class Layout:
+    """How to read the rows of one stream."""
+
+    __slots__ = ("names", "read", "row_bytes")
+
+    def __init__(self, names: Names, row_bytes: int) -> None:
+        self.names, self.row_bytes, self.read = names, row_bytes, row_reader(names)
+
+    def __reduce__(self) -> tuple[type["Layout"], tuple[Names, int]]:
+        return Layout, (self.names, self.row_bytes)
 
 
 class Step:
@@ -23,12 +31,9 @@ class Step:
         confirmed: "Step | None" = None,
         events: Sequence[Sequence[float]] = (),
     ) -> None:
+        """`rows` are that of now, and then the smoothed one."""
         self._layout, self._outcome, self._rows = layout, outcome, rows
         self._confirmed, self._events = confirmed, events
-
-    def _row(self, number: int) -> tuple[float, ...]:
-        row = self._layout[1]
-        return row.unpack_from(self._rows, number * row.size)
 
     @property
     def accepted(self) -> bool:
@@ -48,20 +53,22 @@ class Step:
     @property
     def now(self) -> Estimate:
         """The estimate at the latest time seen, from all samples so far."""
-        return estimate_from_row(self._layout[0], self._row(NOW))
+        return self._layout.read(self._rows, 0)
 
     @property
     def smoothed(self) -> Estimate | None:
         """The estimate `lag` samples back. None until there have been that many, and whenever it
         would repeat one, as after a sample that is later than the lag."""
         if self._outcome & HAS_SMOOTHED:
-            return estimate_from_row(self._layout[0], self._row(SMOOTHED))
+            return self._layout.read(self._rows, self._layout.row_bytes)
         return None
 
     @property
     def events(self) -> list[Event]:
         """The events that this sample settled."""
-        found = [event_from_row(self._layout[0], row) for row in self._events]
+        if not (self._events or self._confirmed):
+            return []
+        found = [event_from_row(self._layout.names, row) for row in self._events]
         return self._confirmed.events + found if self._confirmed else found
 
     def __repr__(self) -> str:

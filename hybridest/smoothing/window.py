@@ -1,5 +1,7 @@
 """The sliding window: where a sample goes, and which estimates it releases."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hybridest import limits
@@ -9,11 +11,11 @@ from hybridest.clock import LATE as LATE_STAMP
 from hybridest.dynamics.system import System, compile_system
 from hybridest.errors import quote, require
 from hybridest.model.model import Model, equations_of
-from hybridest.native.kernels import entry, kernel, prepare
+from hybridest.native.kernels import entry, kernel, prepare, small_entry
 from hybridest.native.matrices import (
     copy,
 )
-from hybridest.native.record import Record
+from hybridest.native.record import Record, promise_small
 from hybridest.smoothing.backward.events import settle_rows
 from hybridest.smoothing.delays import backdate
 from hybridest.smoothing.forward.advance import new_forward
@@ -59,6 +61,7 @@ from hybridest.smoothing.release import (
     latest_frame,
     look_back,
     new_releasing,
+    note_change,
     report_filtered,
     smooth_back,
 )
@@ -81,6 +84,7 @@ class Window(Record):
     releasing: Releasing
     monitor: Monitor
     clock: CompiledClock
+    small: int = 0  # it has the solver whose sizes are constants
     lag: int
     event_lag: int
     sample: Vector
@@ -118,7 +122,7 @@ def _admit(window: Window, number: int, sample: Vector, starts: bool) -> None:
     if window.opening.needed:
         revise_opening(window.opening, number, first)
     note_result(window.monitor, history, number)
-    window.releasing.leaps.made = min(window.releasing.leaps.made, history.changed_from - 1)
+    note_change(window.releasing, history.changed_from)
     if len(window.log_likelihoods):
         oldest = max(history.newest + 1 - len(history.order), history.changed_from)
         for changed in range(oldest, history.newest + 1):
@@ -206,8 +210,7 @@ def _keep_rows(window: Window, outcome: int) -> None:
         window.event_count += 1
 
 
-@entry
-def run(window: Window, work: int, first: int, last: int) -> int:
+def _run(window: Window, work: int, first: int, last: int) -> int:
     """The one way in from Python: each entry point would hold its own copy of the whole solver.
 
     PUSH_SAMPLE takes `window.sample`, and PUSH_WAITING the sample that waits. PUSH_TABLE takes rows
@@ -237,6 +240,17 @@ def run(window: Window, work: int, first: int, last: int) -> int:
             outcome = _push(window, sample, False)
             _keep_rows(window, outcome)
     return outcome
+
+
+_GENERAL, _SMALL = entry(_run), small_entry(_run)
+
+
+def solver_of(window: Window) -> Callable[[Window, int, int, int], int]:
+    return _SMALL if window.small else _GENERAL
+
+
+def run(window: Window, work: int, first: int, last: int) -> int:
+    return solver_of(window)(window, work, first, last)
 
 
 def new_window(
@@ -282,7 +296,8 @@ def new_window(
         surprises=nothing,
         log_likelihoods=np.zeros(0),
     )
-    prepare(run, window, 0, 0, 0)
+    window.small = promise_small(window)
+    prepare(solver_of(window), window, 0, 0, 0)
     settle_rows(window.releasing.settling, nothing)
     return window
 

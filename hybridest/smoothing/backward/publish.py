@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import Ints, Matrix, Vector, aligned
+from hybridest.arrays import Ints, Matrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.slopes import jacobian
 from hybridest.dynamics.space import shift
 from hybridest.dynamics.system import System
@@ -22,16 +22,16 @@ class Publishing(Record):
     address: int  # zero if the columns are just the states
     derived: int  # how many of them are not
     slope_row: Ints  # by column
-    slopes: Matrix  # of the derived columns, then of the states
+    slopes: StateVectors  # of the derived columns, then of the states
     values: Vector
     std: Vector
-    sizes: Matrix  # by column: how far each vague direction moves it
+    sizes: StateVectors  # by column: how far each vague direction moves it
     covariance: Matrix
     first_output: int
-    along: Vector
-    point: Vector
+    along: StateVector
+    point: StateVector
     moved: Vector
-    moved_slopes: Matrix
+    moved_slopes: StateVectors
 
 
 def new_publishing(system: System, equations: Equations) -> Publishing:

@@ -7,7 +7,7 @@ chain of edges this is exactly the Rauch-Tung-Striebel smoother.
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector, aligned
+from hybridest.arrays import Matrix, StateMatrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.space import difference
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -37,10 +37,10 @@ class Pulling(Record):
     frames: Frames
     states: int
     reshaping: Reshaping
-    along: Vector
-    product: Matrix
-    turn_normals: Matrix
-    turn_products: Matrix
+    along: StateVector
+    product: StateMatrix
+    turn_normals: StateVectors
+    turn_products: StateVectors
 
 
 def new_pulling(frames: Frames, states: int) -> Pulling:

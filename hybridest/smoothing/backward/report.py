@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Matrix, StateMatrix, StateVector, Vector
 from hybridest.dynamics.space import confine, difference, shift
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -38,22 +38,22 @@ class Reporting(Record):
     publishing: Publishing
     full: int = 0  # whether to fill the publishing's covariance
     ambiguous: int = 0
-    ambiguity: Vector  # a deviation to add to each state's, while it is
+    ambiguity: StateVector  # a deviation to add to each state's, while it is
     guided: int = 0
-    lead: Vector  # the step to the mean from where the frame was linearised, if it was guided
-    covariance: Matrix
+    lead: StateVector  # the step to the mean from where the frame was linearised, if it was guided
+    covariance: StateMatrix
     vague: int = 0
-    directions: Matrix  # the main story's, if they are kept out of the covariance
-    left: Matrix
+    directions: StateMatrix  # the main story's, if they are kept out of the covariance
+    left: StateMatrix
 
-    mean: Vector
-    variance: Vector
-    step: Vector  # from a hypothesis's mean
-    own: Vector
-    remaining: Matrix
-    apart: Vector
-    within: Vector
-    product: Matrix
+    mean: StateVector
+    variance: StateVector
+    step: StateVector  # from a hypothesis's mean
+    own: StateVector
+    remaining: StateMatrix
+    apart: StateVector
+    within: StateVector
+    product: StateMatrix
 
 
 def new_reporting(trails: Trails, publishing: Publishing, ambiguity: Vector) -> Reporting:

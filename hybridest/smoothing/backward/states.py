@@ -7,7 +7,19 @@ work without favouring any time for an event. Trails that meet in a hypothesis g
 
 import numpy as np
 
-from hybridest.arrays import Array3, Array4, IntMatrix, Ints, Matrix, Vector, aligned, ints
+from hybridest.arrays import (
+    Array3,
+    IntMatrix,
+    Ints,
+    Matrix,
+    StateMatrix,
+    StateMatrixTable,
+    StateVector,
+    StateVectorTable,
+    Vector,
+    aligned,
+    ints,
+)
 from hybridest.dynamics.system import System
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -53,8 +65,8 @@ class Trails(Record):
     count: Ints
     hypothesis: IntMatrix
     weight: Matrix
-    pull: Array3
-    information: Array4
+    pull: StateVectorTable
+    information: StateMatrixTable
 
     system: System
     frames: Frames
@@ -62,11 +74,11 @@ class Trails(Record):
     pulling: Pulling
     findings: Findings
 
-    edge_pull: Vector  # at the end of the edge being followed
-    edge_information: Matrix
-    birth_pull: Vector
-    birth_information: Matrix
-    jump: Vector
+    edge_pull: StateVector  # at the end of the edge being followed
+    edge_information: StateMatrix
+    birth_pull: StateVector
+    birth_information: StateMatrix
+    jump: StateVector
 
 
 def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -> Trails:
@@ -120,7 +132,7 @@ def begin_trails(trails: Trails, frame: int) -> None:
 
 
 @inline
-def _arrive(trails: Trails, previous: int, h: int, weight: float, careful: bool) -> None:
+def arrive(trails: Trails, previous: int, h: int, weight: float, careful: bool) -> None:
     """Files the pull that was written to the first free place of the other side."""
     side = 1 - trails.side
     new, findings = trails.count[side], trails.findings
@@ -197,7 +209,7 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
                     frames.mean[previous, source],
                     frames.covariance[previous, source],
                 )
-            _arrive(trails, previous, source, weight * ratio * share / max(followed, most), True)
+            arrive(trails, previous, source, weight * ratio * share / max(followed, most), True)
 
 
 @kernel
@@ -306,7 +318,7 @@ def _follow(
     if kind < BIRTHS:
         _leave_birth(trails, frame, previous, edge, weight)
     else:
-        _arrive(trails, previous, frames.source[frame, edge], weight, careful)
+        arrive(trails, previous, frames.source[frame, edge], weight, careful)
 
 
 @inline

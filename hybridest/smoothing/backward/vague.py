@@ -8,7 +8,16 @@ Nothing is subtracted from a variance of δ, so none of its digits are lost.
 
 import numpy as np
 
-from hybridest.arrays import Array3, Flags, Matrix, Vector, aligned
+from hybridest.arrays import (
+    Flags,
+    Matrix,
+    StateMatrices,
+    StateMatrix,
+    StateVector,
+    StateVectors,
+    Vector,
+    aligned,
+)
 from hybridest.dynamics.space import difference
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
@@ -39,18 +48,18 @@ class Findings(Record):
     frames: Frames
     active: int = 0  # until a reading has seen a direction, the slots are not kept up
     filled: Flags
-    shift: Matrix  # μ
-    root: Array3  # Z
-    slope: Array3  # W
+    shift: StateVectors  # μ
+    root: StateMatrices  # Z
+    slope: StateMatrices  # W
 
-    cosines: Vector
-    sines: Vector
-    along: Vector
-    offset: Vector
-    keep: Matrix
-    widening: Matrix
-    product: Matrix
-    other: Matrix
+    cosines: StateVector
+    sines: StateVector
+    along: StateVector
+    offset: StateVector
+    keep: StateMatrix
+    widening: StateMatrix
+    product: StateMatrix
+    other: StateMatrix
 
 
 def new_findings(frames: Frames, slots: int) -> Findings:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Matrix, StateMatrix, StateVector, Vector
 from hybridest.dynamics.space import confine, shift
 from hybridest.dynamics.system import System, rate
 from hybridest.native.kernels import kernel
@@ -17,12 +17,12 @@ NEAR = 3.0
 class Bounding(Record):
     system: System
     frames: Frames
-    rate: Vector
-    along: Vector
-    added: Vector
-    transition_t: Matrix
-    carried: Matrix
-    product: Matrix
+    rate: StateVector
+    along: StateVector
+    added: StateVector
+    transition_t: StateMatrix
+    carried: StateMatrix
+    product: StateMatrix
 
 
 @kernel

@@ -3,7 +3,7 @@ states that they use."""
 
 import numpy as np
 
-from hybridest.arrays import Flags, IntMatrix, Ints, Matrix, Vector
+from hybridest.arrays import Flags, IntMatrix, Ints, Matrix, StateMatrix, StateVector, Vector
 from hybridest.dynamics.slopes import square_routine
 from hybridest.dynamics.space import confine, match_about_axis
 from hybridest.dynamics.system import System
@@ -21,14 +21,14 @@ class Deriving(Record):
     starts_at: Ints
     sets: IntMatrix  # by start and state
     derived: Flags
-    variance: Vector
+    variance: StateVector
     restarted: int = 0
 
-    value: Vector
-    added: Vector
-    slope: Matrix
-    slope_t: Matrix
-    product: Matrix
+    value: StateVector
+    added: StateVector
+    slope: StateMatrix
+    slope_t: StateMatrix
+    product: StateMatrix
 
 
 def new_deriving(system: System, equations: Equations, statistics: Statistics) -> Deriving:

@@ -2,8 +2,18 @@
 
 import numpy as np
 
-from hybridest.arrays import Array3, Ints, Matrix, Vector, aligned, ints
+from hybridest.arrays import (
+    Ints,
+    StateMatrices,
+    StateMatrix,
+    StateVector,
+    Vector,
+    aligned,
+    ints,
+)
 from hybridest.native.kernels import inline
+from hybridest.native.matrices import padded
+from hybridest.native.quads import load, pointer, splat, store
 from hybridest.native.record import Record
 from hybridest.smoothing.frames import Frames
 
@@ -17,13 +27,13 @@ class Edges(Record):
     weight: Vector
     survival: Vector
     vague: Ints
-    directions: Array3
+    directions: StateMatrices
 
     # For working on directions.
     states: int
-    whole: Matrix
-    factor: Matrix
-    variances: Vector
+    whole: StateMatrix
+    factor: StateMatrix
+    variances: StateVector
 
 
 def new_edges(frames: Frames, states: int, least_weight: float) -> Edges:
@@ -33,7 +43,7 @@ def new_edges(frames: Frames, states: int, least_weight: float) -> Edges:
         states=states,
         least_weight=least_weight,
         mode=ints(most),
-        weight=np.zeros(most),
+        weight=aligned(padded(most)),
         survival=np.zeros(most),
         vague=ints(most),
         directions=aligned(most, size, size),
@@ -54,5 +64,5 @@ def open_edge(
 
 @inline
 def normalise(edges: Edges, total: float) -> None:
-    for edge in range(edges.count):
-        edges.weight[edge] /= total
+    for at in range(0, edges.count, 4):
+        store(pointer(edges.weight), at, load(pointer(edges.weight), at) / splat(total))

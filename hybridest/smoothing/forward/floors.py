@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Matrix, StateVector, StateVectors, Vector
 from hybridest.dynamics.sensing import STATED_STD
 from hybridest.dynamics.space import shift
 from hybridest.dynamics.system import System
@@ -24,9 +24,9 @@ class Floors(Record):
     bend: Vector  # by row; negative if it is not to be found
     centre: Vector
     values: Vector
-    normals: Matrix
-    point: Vector
-    along: Vector
+    normals: StateVectors
+    point: StateVector
+    along: StateVector
 
 
 @inline

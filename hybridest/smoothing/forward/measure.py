@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from hybridest.arrays import Ints, Matrix, Vector, aligned, ints
+from hybridest.arrays import (
+    Ints,
+    Matrix,
+    StateMatrix,
+    StateVector,
+    StateVectors,
+    Vector,
+    aligned,
+    ints,
+)
 from hybridest.dynamics.sensing import offer_readings
 from hybridest.dynamics.space import difference, shift, unwind, wrapped
 from hybridest.dynamics.system import System, lateness_of
@@ -16,6 +25,7 @@ from hybridest.native.matrices import (
     copy,
     dot,
     joseph,
+    padded,
     quadratic,
     scale,
 )
@@ -54,7 +64,7 @@ class Measuring(Record):
     turns: Turns
     floors: Floors
     bounding: Bounding
-    plain: int  # the model has none of what only `_measure_with_care` does
+    plain: int  # the model has none of what plain.py leaves out
     nominal: Matrix  # by mode and row: its variance, or 1 where that is stated or zero
     log_scale: Matrix  # log(2π nominal)
     flat_misfit: Vector  # by sensor
@@ -63,10 +73,10 @@ class Measuring(Record):
     hybrid: int
     wary: int = 0  # at a start, or just after a wild reading
     guided: int = 0  # linearise at the guide, not at each edge's mean
-    guide: Vector
+    guide: StateVector
     # The mean's step from the guide, before and after the readings. It may be over half a turn.
-    lead: Vector
-    new_lead: Vector
+    lead: StateVector
+    new_lead: StateVector
 
     # What `measure` finds, by edge.
     misfit: Vector
@@ -75,16 +85,17 @@ class Measuring(Record):
     untested: Vector  # the part of the misfit that stands in for flat readings
     surprise: Matrix  # by sensor: squared, with the innovation's sign
     residual: Matrix
+    steps: StateVectors  # how far the readings have moved the mean, for plain.py
 
     predicted: Vector
     noise: Matrix
-    moved: Vector
-    along: Vector
-    projected: Vector
+    moved: StateVector
+    along: StateVector
+    projected: StateVector
     before: Vector  # by sensor: its variance before any reading of this sample
-    saved_mean: Vector
-    saved_covariance: Matrix
-    saved_directions: Matrix
+    saved_mean: StateVector
+    saved_covariance: StateMatrix
+    saved_directions: StateMatrix
 
 
 def new_measuring(
@@ -117,8 +128,9 @@ def new_measuring(
         nominal=np.zeros((system.modes, sensors)),
         log_scale=np.zeros((system.modes, sensors)),
         readings=np.zeros(sensors),
-        misfit=np.zeros(most),
-        spread=np.zeros(most),
+        misfit=aligned(padded(most)),
+        spread=aligned(padded(most)),
+        steps=aligned(most, size),
         hybrid=hybrid,
         opened=ints(most),
         before=np.zeros(sensors),
@@ -181,15 +193,8 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
     measuring.opened[edge] = 0
     if measuring.wary and measuring.system.rows > 2:
         _measure_by_majority(measuring, frame, edge)
-    elif measuring.wary or measuring.guided or measuring.edges.vague[edge] or not measuring.plain:
-        _measure_with_care(measuring, frame, edge, -1)
     else:
-        _measure(measuring, frame, edge, False, -1)
-
-
-@kernel
-def _measure_with_care(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
-    return _measure(measuring, frame, edge, True, suspect)
+        _measure(measuring, frame, edge, -1)
 
 
 @kernel
@@ -209,7 +214,7 @@ def _measure_by_majority(measuring: Measuring, frame: int, edge: int) -> None:
     copy(measuring.saved_directions, edges.directions[edge])
     for suspect in range(-1, sensors - 1):  # the last turn repeats the best
         last = suspect == sensors - 2
-        wild = _measure_with_care(measuring, frame, edge, best if last else suspect)
+        wild = _measure(measuring, frame, edge, best if last else suspect)
         if last or (suspect < 0 and wild < 2):
             return
         best, fewest = (suspect, wild) if wild < fewest else (best, fewest)
@@ -272,39 +277,37 @@ def _settle(measuring: Measuring, frame: int, edge: int) -> None:
         copy(measuring.new_lead, measuring.moved)
 
 
-@inline
-def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect: int) -> int:
-    """Returns how many readings were wild. The suspect goes last, and is not used. `careful` is a
-    constant, so the usual case is compiled without what only a start or a fault needs."""
+@kernel
+def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
+    """Returns how many readings were wild. The suspect goes last, and is not used."""
     system, frames, edges = measuring.system, measuring.frames, measuring.edges
-    readings = measuring.offered if careful else measuring.readings
+    readings = measuring.offered
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
     normals, residuals = frames.normal[frame, edge], measuring.residual[edge]
     moved, along, mode = measuring.moved, measuring.along, edges.mode[edge]
     address, t = system.sensors_at[mode], frames.time[frame]
-    if careful and measuring.guided:
+    if measuring.guided:
         difference(system.space, moved, mean, measuring.guide)
         unwind(system.space, moved, measuring.lead)
         copy(mean, measuring.guide)
     else:
         clear(moved)
     call(address, t, mean, frames.inputs[frame], system.parameters, measuring.predicted, normals)
-    if careful:
-        offer_readings(
-            system.sensing,
-            system.sensor_covariance,
-            mode,
-            measuring.readings,
-            measuring.predicted,
-            normals,
-            readings,
-        )
+    offer_readings(
+        system.sensing,
+        system.sensor_covariance,
+        mode,
+        measuring.readings,
+        measuring.predicted,
+        normals,
+        readings,
+    )
     for sensor in range(len(readings)):
         frames.precision[frame, edge, sensor], measuring.surprise[edge, sensor] = 0.0, np.nan
         residuals[sensor] = residual_of(
             system, sensor, readings[sensor], measuring.predicted[sensor]
         )
-        if careful and not frames.seen[frame, sensor]:
+        if not frames.seen[frame, sensor]:
             before = quadratic(covariance, normals[sensor], along)
             if edges.vague[edge]:
                 before += see(edges.directions[edge], edges.vague[edge], normals[sensor], along)
@@ -316,37 +319,37 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
                 measuring.noise[row, column] = noise[row, column]
         noise = measuring.noise
     misfit, spread, untested, wild, shortened = 0.0, 1.0, 0.0, 0, 0
-    if careful and not measuring.plain:
+    if not measuring.plain:
         misfit = _begin_elaborate(measuring, frame, edge)
-    for turn in range(len(readings) + (careful and suspect >= 0)):
-        sensor = suspect if careful and turn == len(readings) else turn
-        if np.isnan(readings[sensor]) or (careful and turn == suspect):
+    for turn in range(len(readings) + (suspect >= 0)):
+        sensor = suspect if turn == len(readings) else turn
+        if np.isnan(readings[sensor]) or turn == suspect:
             continue
         normal, gain = normals[sensor], frames.gain[frame, edge, sensor]
-        floored = careful and not (measuring.plain or system.correlated)
+        floored = not (measuring.plain or system.correlated)
         own_noise = measuring.floors.noise[sensor] if floored else noise[sensor, sensor]
         own = max(quadratic(covariance, normal, along), 0.0) + own_noise
-        partial = careful and system.sensing.partial[sensor]
+        partial = system.sensing.partial[sensor]
         vague = 0.0
-        if careful and edges.vague[edge]:
+        if edges.vague[edge]:
             sizes = frames.sizes[frame, edge, sensor]
             vague = see(edges.directions[edge], edges.vague[edge], normal, sizes)
-        variance = own + vague if careful else own
+        variance = own + vague
         innovation, precision = residuals[sensor] - dot(normal, moved), 1 / variance
         squared = innovation * innovation * precision
         if not squared < 1e280:  # the sensor's formula is undefined here
             squared = innovation = 1e280
-        if careful and _is_stuck(measuring, frame, sensor):
+        if _is_stuck(measuring, frame, sensor):
             measuring.surprise[edge, sensor] = max(squared, 2 * measuring.gate_squared)
             continue
-        if careful and vague > FLAT * own and squared < 1 and sensor != suspect:
+        if vague > FLAT * own and squared < 1 and sensor != suspect:
             untested += 0.0 if partial else measuring.flat_misfit[sensor]
         else:
             # Only the prior contradicts a sensor's first reading, unless others have spoken.
             tested = frames.seen[frame, sensor] or squared > ABSURD
-            if careful and not tested:
+            if not tested:
                 tested = 2 * (variance - own_noise) < measuring.before[sensor]
-            if careful and sensor == suspect:
+            if sensor == suspect:
                 squared, tested = max(squared, 1.01 * measuring.gate_squared), True
             measuring.surprise[edge, sensor] = squared if innovation > 0 else -squared
             if partial:
@@ -356,10 +359,10 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
             else:
                 misfit += measuring.log_scale[mode, sensor]
                 spread *= variance / measuring.nominal[mode, sensor]
-            if spread > 1e100 or (careful and spread < 1e-100):
+            if spread > 1e100 or spread < 1e-100:
                 misfit, spread = misfit + np.log(spread), 1.0
             bend = measuring.gate_squared
-            bend = min(bend, IN_A_BURST) if careful and frames.wild_run[frame, sensor] else bend
+            bend = min(bend, IN_A_BURST) if frames.wild_run[frame, sensor] else bend
             misfit += bent(squared, bend) if tested else squared
             if (tested and squared > measuring.gate_squared) or squared == 1e280:
                 wild += 1
@@ -367,18 +370,18 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
         frames.precision[frame, edge, sensor] = precision
         frames.scaled_innovation[frame, edge, sensor] = innovation * precision
         scale(gain, precision, along)
-        if careful and vague:
+        if vague:
             shortened |= _shorten(measuring, frame, edge, sensor, own, variance)
         add_scaled(moved, innovation, gain)
-        own_gain = frames.own_gain[frame, edge, sensor] if careful and vague else gain
+        own_gain = frames.own_gain[frame, edge, sensor] if vague else gain
         joseph(covariance, own_gain, normal, own_noise, along, measuring.projected)
         if system.correlated:
             _condition_later_sensors(measuring, frame, edge, sensor)
-    if careful and not measuring.plain:
+    if not measuring.plain:
         _settle(measuring, frame, edge)
     else:
         add(mean, mean, moved)
-    if careful and edges.vague[edge]:
+    if edges.vague[edge]:
         # Merging and guards see only the covariance, so a model that has them cannot wait.
         absorb(
             frames,
@@ -387,9 +390,9 @@ def _measure(measuring: Measuring, frame: int, edge: int, careful: bool, suspect
             edge,
             shortened | measuring.turns.blinding if measuring.hybrid else 0,
         )
-    if careful and len(system.space.bounded):
+    if len(system.space.bounded):
         pull_within(measuring.bounding, frame, edge, mode)
-    if careful and frames.sequential[frame, edge]:
+    if frames.sequential[frame, edge]:
         forget_shapes(measuring.turns.memory, edge)
     measuring.misfit[edge], measuring.spread[edge] = misfit + untested, spread
     measuring.untested[edge] = untested

@@ -4,10 +4,23 @@ Within a mode, the pair whose merging loses least goes first, by Runnalls' bound
 w log det P − wᵢ log det Pᵢ − wⱼ log det Pⱼ. The determinants are taken over the diagonals.
 """
 
+from typing import Any
+
 import numpy as np
 
-from hybridest.arrays import Array3, Ints, Matrix, Vector, aligned, ints
+from hybridest.arrays import (
+    Array3,
+    Ints,
+    Matrix,
+    StateMatrices,
+    StateVector,
+    StateVectors,
+    Vector,
+    aligned,
+    ints,
+)
 from hybridest.dynamics.space import difference, shift
+from hybridest.native.exponents import rough_log2
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add_outer,
@@ -15,17 +28,14 @@ from hybridest.native.matrices import (
     clear,
     combine,
     copy,
+    padded,
     subtract,
     symmetrise,
 )
 from hybridest.native.quads import (
     fused,
-    gather,
-    lane_product,
     load,
-    magnitude,
     pointer,
-    rough_log2,
     splat,
     store,
 )
@@ -45,21 +55,22 @@ class Merging(Record):
 
     weight: Vector
     survival: Vector
-    log_volume: Vector
     first_edge: Ints
     any_vague: int = 0
-    mean: Matrix
-    variance: Matrix
-    covariance: Array3
-    cost: Matrix  # by pair, below the diagonal
+    mean: StateVectors
+    covariance: StateMatrices
+    mean_t: Matrix  # by state, then group
+    variance_t: Matrix
+    own: Vector  # w log det P, or −∞ once it is gone
+    merged: Matrix  # by pair, on and below the diagonal
 
-    floor: Vector
-    origin: Vector
-    apart: Vector
+    floor: StateVector
+    origin: StateVector
+    apart: StateVector
 
 
 def new_merging(frames: Frames, edges: Edges, modes: int, merge_below: float) -> Merging:
-    most, (hypotheses, size) = len(edges.mode), frames.mean.shape[1:]
+    most, (hypotheses, size) = padded(len(edges.mode)), frames.mean.shape[1:]
     return Merging.with_scratch(
         size,
         frames=frames,
@@ -67,49 +78,54 @@ def new_merging(frames: Frames, edges: Edges, modes: int, merge_below: float) ->
         modes=modes,
         per_mode=hypotheses // modes,
         merge_below=merge_below,
-        weight=np.zeros(most),
+        weight=aligned(most),
         survival=np.zeros(most),
-        log_volume=np.zeros(most),
         first_edge=ints(most),
         mean=aligned(most, size),
-        variance=aligned(most, size),
         covariance=aligned(most, size, size),
-        cost=np.zeros((most, most)),
+        mean_t=aligned(size, most),
+        variance_t=aligned(size, most),
+        own=np.zeros(most),
+        merged=aligned(most, most),
     )
 
 
 @inline
-def _log_volume(merging: Merging, i: int, j: int, share: float, size: int) -> float:
-    """Of groups i and j merged, with `share` of the weight in i."""
-    total = 0.0
-    means, variances = pointer(merging.mean), pointer(merging.variance)
-    for at in range(0, size, 4):
-        apart = load(means, i * size + at) - load(means, j * size + at)
-        other = fused(splat(share) * apart, apart, load(variances, j * size + at))
-        merged = fused(splat(share), load(variances, i * size + at), splat(1 - share) * other)
-        total += rough_log2(lane_product(merged))
-    return total
+def _note_diagonal(merging: Merging, group: int) -> None:
+    for k in range(len(merging.floor)):
+        merging.mean_t[k, group] = merging.mean[group, k]
+        merging.variance_t[k, group] = abs(merging.covariance[group, k, k]) + merging.floor[k]
 
 
 @inline
-def _describe_of_size(merging: Merging, group: int, others: int, size: int) -> None:
-    """Refreshes the group's volume, and its cost of merging with each of the first `others`."""
-    floor, weight, volume = merging.floor, merging.weight, merging.log_volume
-    own, variances = pointer(merging.covariance), pointer(merging.variance)
-    for k in range(0, size, 4):
-        store(
-            variances,
-            group * size + k,
-            magnitude(gather(own, (group * size + k) * size + k, size + 1))
-            + load(pointer(floor), k),
-        )
-    volume[group] = _log_volume(merging, group, group, 1.0, size)
-    for other in range(others):
-        if other != group and weight[other] > 0:
-            total = weight[group] + weight[other]
-            cost = total * _log_volume(merging, group, other, weight[group] / total, size)
-            cost -= weight[group] * volume[group] + weight[other] * volume[other]
-            merging.cost[max(group, other), min(group, other)] = cost
+def _merged_variance(means: Any, variances: Any, row: int, group: int, at: int, share: Any) -> Any:
+    apart = splat(means[row + group]) - load(means, row + at)
+    other = fused(share * apart, apart, load(variances, row + at))
+    return fused(share, splat(variances[row + group]), (splat(1.0) - share) * other)
+
+
+@inline
+def _price(merging: Merging, group: int, others: int) -> None:
+    """Row `group` of `merged`, as far as `others`: each pair's w log det P, four at a time."""
+    width, mine = len(merging.weight), splat(merging.weight[group])
+    means, variances = pointer(merging.mean_t), pointer(merging.variance_t)
+    for at in range(0, others, 4):
+        total = mine + load(pointer(merging.weight), at)
+        share, volume = mine / total, splat(0.0)
+        for first in range(0, len(merging.floor), 4):
+            product = _merged_variance(means, variances, first * width, group, at, share)
+            product = product * _merged_variance(
+                means, variances, (first + 1) * width, group, at, share
+            )
+            product = product * _merged_variance(
+                means, variances, (first + 2) * width, group, at, share
+            )
+            product = product * _merged_variance(
+                means, variances, (first + 3) * width, group, at, share
+            )
+            volume = volume + rough_log2(product)
+        store(pointer(merging.merged), group * width + at, total * volume)
+    merging.own[group] = merging.merged[group, group] / 2  # with itself, it has twice its weight
 
 
 @inline
@@ -120,17 +136,30 @@ def _differ(merging: Merging, i: int, j: int) -> bool:
 
 
 @kernel
-def _describe(merging: Merging, group: int, others: int) -> None:
-    if merging.mean.shape[1] == 4:
-        _describe_of_size(merging, group, others, 4)
-    else:
-        _describe_of_size(merging, group, others, merging.mean.shape[1])
-    for other in range(others if merging.any_vague else 0):
-        if merging.weight[other] > 0 and _differ(
-            merging, group, other
-        ):  # a last resort, lightest first
-            lighter = min(merging.weight[group], merging.weight[other])
-            merging.cost[max(group, other), min(group, other)] = 1e6 * (1 + lighter)
+def _price_apart(merging: Merging, groups: int) -> None:
+    """Those that differ are merged as a last resort, lightest first."""
+    weight, own = merging.weight, merging.own
+    for i in range(1, groups):
+        for j in range(i):
+            if _differ(merging, i, j):
+                merging.merged[i, j] = 1e6 * (1 + min(weight[i], weight[j])) + own[i] + own[j]
+
+
+@inline
+def _cheapest_pair(merging: Merging, groups: int) -> tuple[int, int, float]:
+    """The first two that are left, if no cost is a number."""
+    own, best, least = merging.own, -1, np.inf
+    for i in range(1, groups):
+        costs, mine = merging.merged[i], own[i]
+        for j in range(i):
+            cost = costs[j] - (mine + own[j])
+            best, least = (i << 16 | j) if cost < least else best, cost if cost < least else least
+    if best >= 0:
+        return best & 0xFFFF, best >> 16, least
+    kept = gone = -1
+    for group in range(groups - 1, -1, -1):
+        kept, gone = (group, kept) if merging.weight[group] > 0 else (kept, gone)
+    return kept, gone, least
 
 
 @kernel
@@ -164,23 +193,29 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
             floor[k] = max(floor[k], 1e-20 * merging.covariance[group, k, k])
         floor[k] += 1e-70
     for group in range(groups):
-        _describe(merging, group, group)
+        _note_diagonal(merging, group)
+    for group in range(groups):
+        _price(merging, group, group + 1)
     for left in range(groups, 1, -1):
-        kept, gone, least = -1, -1, np.inf
-        for i in range(1, groups):
-            for j in range(i if weight[i] > 0 else 0):
-                if weight[j] > 0 and (kept < 0 or merging.cost[i, j] < least):
-                    kept, gone, least = j, i, merging.cost[i, j]
+        if merging.any_vague:
+            _price_apart(merging, groups)
+        kept, gone, least = _cheapest_pair(merging, groups)
         if left <= merging.per_mode and not least < merging.merge_below * min(
             weight[kept], weight[gone]
         ):
             return
         if merging.any_vague and _differ(merging, kept, gone):
-            weight[gone if weight[gone] < weight[kept] else kept] = 0.0
+            lighter = gone if weight[gone] < weight[kept] else kept
+            weight[lighter], merging.own[lighter] = 0.0, -np.inf
             continue
         _merge(merging, frame, kept, gone)
-        if left - 1 > merging.per_mode or merging.merge_below > 0:
-            _describe(merging, kept, groups)
+        merging.own[gone] = -np.inf
+        if left - 1 <= merging.per_mode and merging.merge_below <= 0:
+            return
+        _note_diagonal(merging, kept)
+        _price(merging, kept, groups)
+        for later in range(kept + 1, groups):
+            merging.merged[later, kept] = merging.merged[kept, later]
 
 
 @kernel

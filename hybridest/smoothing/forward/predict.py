@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from hybridest.arrays import Array3, Matrix, Vector, aligned
+from hybridest.arrays import (
+    Array3,
+    Matrix,
+    StateMatrices,
+    StateMatrix,
+    StateVector,
+    StateVectors,
+    Vector,
+    aligned,
+)
 from hybridest.dynamics.exact import has_linear_step, linear_step, take_linear_step
 from hybridest.dynamics.flow import Motion, begin, move
 from hybridest.dynamics.parts import select_mixture
@@ -42,23 +51,23 @@ class Predicting(Record):
     switch_total: Vector  # by mode: the sum of its routes by a switch
     spontaneous: int = 0  # there are births at every sample, and not only recoveries
     guided: int = 0  # linearise at the guide, not at each edge's start
-    guide: Vector
-    last_lead: Vector  # see Measuring.lead
-    lead: Vector
+    guide: StateVector
+    last_lead: StateVector  # see Measuring.lead
+    lead: StateVector
     bounding: Bounding
 
     # The previous frame as one Gaussian for each mode, and where that mode's stays went.
     shares: Vector  # by hypothesis: its part in its mode's Gaussian
     mode_weight: Vector
     summed: Vector
-    mode_mean: Matrix
-    mode_covariance: Array3
-    mode_prediction: Matrix
+    mode_mean: StateVectors
+    mode_covariance: StateMatrices
+    mode_prediction: StateVectors
 
-    offset: Vector
-    ahead: Vector
-    doubted: Matrix
-    product: Matrix
+    offset: StateVector
+    ahead: StateVector
+    doubted: StateMatrix
+    product: StateMatrix
 
 
 def new_predicting(system: System, frames: Frames, edges: Edges, motion: Motion) -> Predicting:
@@ -230,6 +239,38 @@ def collapse_modes(predicting: Predicting, frame: int, previous: int, wary: int)
         add_outer(covariance, share, offset, offset)
 
 
+@inline
+def _has_same_origins(predicting: Predicting, kind: int, mode: int, other: int) -> bool:
+    for origin in range(predicting.system.modes):
+        if predicting.routes[kind, origin, mode] != predicting.routes[kind, origin, other]:
+            return False
+    return True
+
+
+@inline
+def _mix_origins(
+    predicting: Predicting, kind: int, mode: int, total: float, mean: Vector, covariance: Matrix
+) -> None:
+    """And where they were heading, into `ahead`."""
+    space, offset, ahead = predicting.frames.space, predicting.offset, predicting.ahead
+    weights, routes, summed = predicting.mode_weight, predicting.routes[kind], 0.0
+    clear(mean)
+    clear(ahead)
+    clear(covariance)
+    for origin in range(len(weights)):
+        if routes[origin, mode] > 0:
+            share = weights[origin] * routes[origin, mode] / total
+            add_to_mean(space, mean, summed, share, predicting.mode_mean[origin])
+            add_to_mean(space, ahead, summed, share, predicting.mode_prediction[origin])
+            summed += share
+    for origin in range(len(weights)):
+        if weights[origin] * routes[origin, mode] > 0:
+            share = weights[origin] * routes[origin, mode] / total
+            difference(space, offset, predicting.mode_mean[origin], mean)
+            add_scaled(covariance, share, predicting.mode_covariance[origin])
+            add_outer(covariance, share, offset, offset)
+
+
 @kernel
 def add_births(
     predicting: Predicting, frame: int, previous: int, kind: int, chance: float, lost_only: bool
@@ -243,6 +284,7 @@ def add_births(
     offset, ahead, space, dt = predicting.offset, predicting.ahead, frames.space, frames.span[frame]
     if predicting.system.parts.count:
         select_parts(predicting.system, frames, previous, heaviest_of(frames, previous))
+    mixed = -1
     for mode in range(modes):
         birth, total = kind * modes + mode, 0.0
         for origin in range(modes):
@@ -253,21 +295,12 @@ def add_births(
             continue
         mean, covariance = frames.birth_mean[frame, birth], frames.birth_covariance[frame, birth]
         frames.birth_weight[frame, birth] = total
-        clear(mean)
-        clear(ahead)
-        clear(covariance)
-        summed = 0.0
-        for origin in range(modes):
-            share = predicting.mode_weight[origin] * predicting.routes[kind, origin, mode] / total
-            add_to_mean(space, mean, summed, share, predicting.mode_mean[origin])
-            add_to_mean(space, ahead, summed, share, predicting.mode_prediction[origin])
-            summed += share
-        for origin in range(modes):
-            share = predicting.mode_weight[origin] * predicting.routes[kind, origin, mode] / total
-            if share > 0:
-                difference(space, offset, predicting.mode_mean[origin], mean)
-                add_scaled(covariance, share, predicting.mode_covariance[origin])
-                add_outer(covariance, share, offset, offset)
+        if mixed >= 0 and _has_same_origins(predicting, kind, mode, mixed):
+            copy(mean, frames.birth_mean[frame, kind * modes + mixed])
+            copy(covariance, frames.birth_covariance[frame, kind * modes + mixed])
+        else:
+            _mix_origins(predicting, kind, mode, total, mean, covariance)
+        mixed = mode
         edge = open_edge(frames, edges, frame, kind, birth, mode, total * chance)
         if kind == RECOVERY:
             add(predicting.doubted, covariance, frames.doubt[frame])

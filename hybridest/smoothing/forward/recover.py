@@ -1,6 +1,6 @@
 """Finding the system again, after a reading or a mode was wrongly disbelieved."""
 
-from hybridest.arrays import Vector
+from hybridest.arrays import StateVector
 from hybridest.native.kernels import kernel
 from hybridest.native.matrices import add_outer, clear, copy, dot, quadratic
 from hybridest.native.record import Record
@@ -22,7 +22,7 @@ FAR_OFF = 1e6
 class Recovering(Record):
     predicting: Predicting
     measuring: Measuring
-    along: Vector
+    along: StateVector
 
 
 @kernel

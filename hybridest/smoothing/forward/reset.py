@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Matrix, StateVector, Vector
 from hybridest.dynamics.parts import Parts, modes_of
 from hybridest.dynamics.space import confine, difference, move_towards, shift
 from hybridest.native.kernels import kernel
@@ -29,13 +29,13 @@ class Resetting(Record):
     states: int
     # What is asked for: -1 and NaN leave things as they are.
     mode: int = -1
-    mean: Vector
-    std: Vector
+    mean: StateVector
+    std: StateVector
     part_mode: Vector  # by part
 
-    centre: Vector
-    wanted: Vector
-    apart: Vector
+    centre: StateVector
+    wanted: StateVector
+    apart: StateVector
 
 
 @kernel

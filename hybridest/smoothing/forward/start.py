@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybridest.arrays import Flags, Matrix, Vector, aligned
+from hybridest.arrays import Flags, StateMatrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.events import Journey
 from hybridest.dynamics.flow import add_first_input
 from hybridest.dynamics.inputs import can_start
@@ -60,22 +60,24 @@ class Starting(Record):
     mode_prior: Vector
     mode_is_given: int
     state_is_given: Flags
-    state_mean: Vector
-    state_covariance: Matrix
-    unknown_std: Vector  # of a state with no prior
+    state_mean: StateVector
+    state_covariance: StateMatrix
+    unknown_std: StateVector  # of a state with no prior
 
     # The Gaussian to start from.
     known: Flags
-    mean: Vector
-    covariance: Matrix
-    directions: Matrix  # of the states that are not known, and of those that are derived from them
+    mean: StateVector
+    covariance: StateMatrix
+    directions: (
+        StateMatrix  # of the states that are not known, and of those that are derived from them
+    )
 
-    zero: Vector
-    rate: Vector
-    slope: Matrix
-    along: Vector
+    zero: StateVector
+    rate: StateVector
+    slope: StateMatrix
+    along: StateVector
     predicted: Vector
-    normals: Matrix
+    normals: StateVectors
 
 
 def widest_std(space: Space) -> Vector:

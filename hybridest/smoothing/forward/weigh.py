@@ -2,33 +2,42 @@
 
 import numpy as np
 
+from hybridest.native.exponents import decay
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     dot,
 )
-from hybridest.native.quads import gather, lane_sum, magnitude, pointer
+from hybridest.native.quads import gather, lane_sum, load, magnitude, pointer, root, splat, store
 from hybridest.smoothing.forward.edges import normalise
 from hybridest.smoothing.forward.measure import Measuring, measure
+from hybridest.smoothing.forward.plain import is_plain, measure_plainly
 
 
 @kernel
 def weigh(measuring: Measuring, frame: int) -> int:
     """Multiplies the edges' weights by their likelihoods; returns the heaviest, or -1."""
     frames, edges = measuring.frames, measuring.edges
-    weight, best_fit = edges.weight, np.inf
+    weight, best_fit, plain = edges.weight, np.inf, is_plain(measuring, frame)
+    if plain:
+        measure_plainly(measuring, frame)
     for edge in range(edges.count):
-        measure(measuring, frame, edge)
+        if not plain:
+            measure(measuring, frame, edge)
         drop_if_broken(measuring, frame, edge)
         if weight[edge] > 0:
             best_fit = min(best_fit, measuring.misfit[edge])
-    total, heaviest = 0.0, 0
+        else:
+            measuring.misfit[edge], measuring.spread[edge] = np.inf, 1.0
+    for overhang in range(edges.count, edges.count + 3 & -4):
+        weight[overhang] = 0.0
+    for at in range(0, edges.count, 4):
+        worse = splat(0.5) * (splat(best_fit) - load(pointer(measuring.misfit), at))
+        likelihood = decay(worse) / root(load(pointer(measuring.spread), at))
+        store(pointer(weight), at, load(pointer(weight), at) * likelihood)
+    total, heaviest, most = 0.0, 0, 0.0
     for edge in range(edges.count):
-        if weight[edge] > 0:
-            weight[edge] *= np.exp((best_fit - measuring.misfit[edge]) / 2) / np.sqrt(
-                measuring.spread[edge]
-            )
         total += weight[edge]
-        heaviest = edge if weight[edge] > weight[heaviest] else heaviest
+        heaviest, most = edge if weight[edge] > most else heaviest, max(most, weight[edge])
     if not 0 < total < np.inf:
         return -1
     normalise(edges, total)
