@@ -44,6 +44,7 @@ from hybridest.smoothing.results import (
 )
 from hybridest.smoothing.samples import one_sample, with_vectors_split
 from hybridest.smoothing.step import Layout, Step
+from hybridest.smoothing.stretch import Stretch, push_stretch
 from hybridest.smoothing.table import symmetric
 from hybridest.smoothing.window import (
     AGAIN,
@@ -110,18 +111,19 @@ class Smoother:
         raises InputError changes nothing. `on_confirmed` gets the step of a sample that was
         waiting, while `covariance`, `healthy` and `predict` are still that sample's.
         """
+        pack, pick, run, snapshot = self._pack, self._pick, self._run, self._snapshot
         try:
             seconds: float = t - self._origin  # type: ignore[operator]
             if type(values) is dict and seconds - seconds == 0:
-                self._pack(self._buffer, 0, seconds, *self._pick(values))
+                pack(self._buffer, 0, seconds, *pick(values))
             else:
                 self._pack_array(seconds, values)
         except (KeyError, TypeError, ValueError, struct.error, OverflowError):
             self._pack_with_care(t, values)
-        outcome = self._run(self._window, PUSH_SAMPLE, 0, 0)
+        outcome = run(self._window, PUSH_SAMPLE, 0, 0)
         if outcome & _UNUSUAL:
             return self._finish_step(outcome, on_confirmed)
-        return Step(self._layout, outcome, self._snapshot())
+        return Step(self._layout, outcome, snapshot())
 
     def _pack_array(self, seconds: float, values: object) -> None:
         plain = type(values) is np.ndarray and values.dtype.kind == "f" and values.ndim == 1
@@ -331,3 +333,8 @@ class Smoother:
 
     def __setstate__(self, checkpoint: Mapping[str, Any]) -> None:
         self.restore(checkpoint)
+
+
+def update_many(smoother: Smoother, table: Matrix) -> Stretch | None:
+    """For replay. See `push_stretch`."""
+    return push_stretch(smoother._window, smoother._faults, smoother._layout.names, table)

@@ -2,15 +2,19 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from hybridest.errors import InputError
 from hybridest_nodes.message import Malformed, Message
-from hybridest_nodes.node import Fatal, Node, Outputs, Roles, common_key, roles_of
+from hybridest_nodes.node import Fatal, Node, Outputs, Roles, RowAnswers, common_key, roles_of
 from hybridest_nodes.shapes import Shape
 from hybridest_nodes.stamps import Stamps
 from hybridest_nodes.tally import Tally
 from hybridest_nodes.timestamps import epoch_unit
 from hybridest_nodes.topics import any_matches
+
+if TYPE_CHECKING:
+    from hybridest.arrays import Matrix
 
 # While this count is 1, a message is with the node and has had no answer.
 UNANSWERED = "unanswered"
@@ -115,6 +119,25 @@ class Host:
             return self._step(topic, message)
         passed = self._stamps.take(topic, message, publisher)
         return (output for one in passed for output in self._step(*one))
+
+    def handle_rows(self, table: "Matrix") -> RowAnswers | None:
+        """As `handle` for the first rows, if the node can take them at once."""
+        import numpy as np
+
+        if not (answers := self.roles.step_rows(table)):
+            return None
+        rows, each = answers.rows, [self.stamp(*one) for one in answers.each]
+        self.tally.add("received", rows)
+        self.timestamp, self.answers = (
+            float(table[rows - 1, 0]),
+            self.answers + len(each) * (rows - 1),
+        )
+        for topic, messages in each:
+            messages["seq"] += np.arange(rows)
+            self.tally.add("sent " + topic, rows - 1)
+        return RowAnswers(
+            rows, each, [(row, *self.stamp(name, one)) for row, name, one in answers.others]
+        )
 
     def _step(
         self, topic: str, message: Message, on_new_clock: bool = False

@@ -6,13 +6,16 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import BeforeValidator, Field
 
 from hybridest.documents import Section
 from hybridest_nodes.message import Message
 from hybridest_nodes.timestamps import IN_A_SECOND, StampUnit
+
+if TYPE_CHECKING:
+    from hybridest.arrays import Matrix
 
 Outputs = Iterable[tuple[str, Message]]
 OneOrMore = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
@@ -137,6 +140,16 @@ class Node:
         """Releases files and processes. Always runs."""
 
 
+class RowAnswers(NamedTuple):
+    """What `step` would have yielded for some rows of a table."""
+
+    rows: int
+    each: list[tuple[str, Message]]
+    """Those that every row has. A value that is an array has an element for each."""
+    others: list[tuple[int, str, Message]]
+    """By the row that they follow."""
+
+
 class Roles:
     """What some built-in kinds do beside stepping. It is apart from Node, so that none of these
     names is taken from users' classes."""
@@ -153,6 +166,10 @@ class Roles:
 
     def command(self, message: Message) -> Outputs:
         raise NotImplementedError
+
+    def step_rows(self, table: "Matrix") -> RowAnswers | None:
+        """In a replay it may take a table's first rows at once: the time, then its columns."""
+        return None
 
     def wake(self) -> Message | None:
         """Asked only while live: whether time alone has given it something to do. The cause that

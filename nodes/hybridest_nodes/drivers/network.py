@@ -1,15 +1,19 @@
 """A launch file's nodes in one process, with their answers passed from one to the next."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 
 from hybridest_nodes.drivers.acting import Packed, act, packed
 from hybridest_nodes.drivers.following import Follower
+from hybridest_nodes.drivers.output import Output
 from hybridest_nodes.host import Host
 from hybridest_nodes.launch_file import Launch
 from hybridest_nodes.message import Message
+from hybridest_nodes.tables.rows import Rows
 from hybridest_nodes.topics import JOURNAL, any_matches
 from hybridest_nodes.wire.encoding import unpack
+
+ROWS_BETWEEN_OFFERS = 8
 
 
 class Network:
@@ -21,9 +25,9 @@ class Network:
         hosts: dict[str, Host],
         followers: dict[str, Follower],
         fed: Collection[str],
-        write: Callable[[str, Message], None],
+        output: Output,
     ) -> None:
-        self._launch, self._hosts, self._followers, self._write = launch, hosts, followers, write
+        self._launch, self._hosts, self._followers, self._output = launch, hosts, followers, output
         self._listeners: dict[str, list[str]] = {}
         self._active = {*fed, *followers}  # the nodes that anything reaches
         for name in hosts:
@@ -48,6 +52,26 @@ class Network:
                     served.add(name)
                     host = self._hosts[name]
                     self._spread(packed(host, host.handle(topic, message)))
+
+    def feed_rows(self, topics: Sequence[str], rows: Rows) -> None:
+        """As `feed` for each. A node that is alone with the log may take many at once."""
+        host = self._lone_host(topics)
+        table = rows.numbers(host.node.columns()) if host else None
+        count, done = len(rows.messages if table is None else table), 0
+        while done < count:
+            if host and table is not None and (answers := host.handle_rows(table[done:])):
+                self._output.write_rows(answers)
+                done += answers.rows
+            else:
+                for message in rows.messages[done : done + ROWS_BETWEEN_OFFERS]:
+                    self.feed(topics, message)
+                done += ROWS_BETWEEN_OFFERS
+
+    def _lone_host(self, topics: Sequence[str]) -> Host | None:
+        if len(names := {name for topic in topics for name in self._listening_to(topic)}) != 1:
+            return None
+        host = self._hosts[names.pop()]
+        return None if host.settings.map or any(map(self._listening_to, host.topics)) else host
 
     def follow(self, topic: str, message: Message) -> None:
         """Any message of a recording."""
@@ -96,7 +120,7 @@ class Network:
         pending = deque(outputs)
         while pending:
             topic, payload = pending.popleft()
-            self._write(topic, message := unpack(payload))
+            self._output.write(topic, message := unpack(payload))
             for name in self._listening_to(topic):
                 follower = self._followers.get(name)
                 if not follower or (maker := self._maker_of(topic)) is True:

@@ -1,9 +1,8 @@
 """Running a launch file's nodes over a log, without sockets or clocks."""
 
 import time
-from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,6 +12,7 @@ from hybridest.files import replacing
 from hybridest_nodes.drivers import routes as routing
 from hybridest_nodes.drivers.following import Follower
 from hybridest_nodes.drivers.network import Network
+from hybridest_nodes.drivers.output import Output
 from hybridest_nodes.host import Host
 from hybridest_nodes.launch_file import Launch
 from hybridest_nodes.node import Message, Source, digest
@@ -20,7 +20,10 @@ from hybridest_nodes.output_paths import check_outputs
 from hybridest_nodes.recordings.writers import writer_for
 from hybridest_nodes.tables.feed import Feed
 from hybridest_nodes.tables.options import ReadOptions
+from hybridest_nodes.tables.rows import Rows
 from hybridest_nodes.topics import JOURNAL, any_matches
+
+Progress = Callable[[int], None]
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,31 @@ def _followed(
     return followed
 
 
+def _feed_table(
+    network: Network, topics: list[str], parts: Iterable[Rows], progress: Progress | None
+) -> None:
+    count = 0
+    for rows in parts:
+        if progress:
+            progress(count)
+        network.feed_rows(topics, rows)
+        count += len(rows.table)
+
+
+def _feed_recording(
+    network: Network,
+    routes: dict[str, list[str]],
+    messages: Iterable[tuple[str, Message]],
+    progress: Progress | None,
+) -> None:
+    for count, (topic, message) in enumerate(messages):
+        network.follow(topic, message)
+        if topic in routes:
+            network.feed(routes[topic], message)
+        if progress and count % 1000 == 0:
+            progress(count)
+
+
 def replay(
     log: str | Path,
     launch: Launch,
@@ -92,7 +120,7 @@ def replay(
     feed = routing.timed_as_live(feed, list(fed.values()))
     needed = [routing.column_for(node, name) for node in fed.values() for name in node.columns()]
     as_recorded = feed.is_recording and all(its == [topic] for topic, its in routes.items())
-    shape, published = routing.sample_shape(list(fed.values())), Counter[str]()
+    shape = routing.sample_shape(list(fed.values()))
     open_hosts: dict[str, Host] = {}
 
     def recorded(topic: str) -> list[Message] | None:
@@ -120,36 +148,28 @@ def replay(
         for host in open_hosts.values():
             host.close()
 
-    def write(topic: str, message: Message) -> None:
-        writer.write(topic, message)
-        published[topic] += 1
-
     with ExitStack() as stack:
         stack.callback(close)
         hosts = {name: build(name) for name in nodes}
         followers = {n: Follower(hosts[n], partial(build, n), topics, notes) for n in followed}
-        network, started = Network(launch, hosts, followers, fed, write), time.perf_counter()
-        writer = writer_class(
-            stack.enter_context(stack.enter_context(replacing(output)).open("wb"))
-        )
-        read = (
-            feed.with_journals()
-            if followed
-            else feed.messages(() if as_recorded else needed, shape)
-        )
-        for count, (topic, message) in enumerate(read):
-            if followed:
-                network.follow(topic, message)
-            if topic in routes:
-                network.feed(routes[topic], message)
-            if progress and count % 1000 == 0:
-                progress(count)
+        file = stack.enter_context(stack.enter_context(replacing(output)).open("wb"))
+        written = stack.enter_context(closing(Output(writer_class(file))))
+        network, started = Network(launch, hosts, followers, fed, written), time.perf_counter()
+        if not feed.is_recording:
+            _feed_table(network, routes[""], feed.rows(needed, shape), progress)
+        elif followed:
+            _feed_recording(network, routes, feed.with_journals(), progress)
+        else:
+            messages = feed.messages(() if as_recorded else needed, shape)
+            _feed_recording(network, routes, messages, progress)
         network.finish()
-        writer.finish()
+        written.finish()
         for host in map(network.host, dict.fromkeys([*fed, *followed])):
             if host.received and host.received == host.rejected.total():
                 raise InputError(
                     f"{log}: node {host.name} rejected every message: {host.last_rejection}"
                 )
         status = {name: network.host(name).status() for name in nodes}
-    return Replay(dict(published), status, [*feed.notes, *notes], time.perf_counter() - started)
+    return Replay(
+        dict(written.published), status, [*feed.notes, *notes], time.perf_counter() - started
+    )

@@ -14,10 +14,20 @@ from hybridest.errors import InputError, quote, require
 from hybridest.model.model import vector_columns
 from hybridest_nodes.kinds.modelled import ModelSettings
 from hybridest_nodes.kinds.orders import Orders
-from hybridest_nodes.node import Context, Message, Node, OneOrMore, Outputs, Roles, Settings
+from hybridest_nodes.node import (
+    Context,
+    Message,
+    Node,
+    OneOrMore,
+    Outputs,
+    Roles,
+    RowAnswers,
+    Settings,
+)
 
 if TYPE_CHECKING:
     from hybridest import Estimate, Event, Step
+    from hybridest.arrays import Matrix
 
 # A forecast's cost is its steps, and one is due with every sample.
 STEPS_AHEAD, STEPS_IN_SILENCE = 4, 32
@@ -117,6 +127,26 @@ class SmootherNode(Node, Roles):
         yield from self._answers(step)
         for event in step.events:
             yield "event", event_message(event)
+
+    def step_rows(self, table: "Matrix") -> RowAnswers | None:
+        import numpy as np
+
+        from hybridest.smoothing.smoother import update_many
+
+        settings, is_own = self.settings, type(self) is SmootherNode
+        if settings.commands or settings.ahead or settings.covariance or not is_own:
+            return None
+        if not (stretch := update_many(self._smoother, table)):
+            return None
+        now, smoothed = estimate_message(stretch.now), estimate_message(stretch.smoothed)
+        healthy, t = stretch.healthy, now["timestamp"]
+        unhealthy_at = np.maximum.accumulate(np.where(healthy, self._unhealthy_at, t))
+        now |= {"healthy": healthy, "predicted": False}
+        smoothed["healthy"] = healthy & (smoothed["timestamp"] > unhealthy_at)
+        self._latest, self._mode = float(t[-1]), now["mode"][-1]
+        self._unhealthy_at = float(unhealthy_at[-1])
+        events = [(row, "event", event_message(event)) for row, event in stretch.events]
+        return RowAnswers(len(t), [("now", now), ("smoothed", smoothed)], events)
 
     def _answers(self, step: "Step") -> Outputs:
         healthy = self._smoother.healthy

@@ -9,7 +9,7 @@ from collections import defaultdict, deque
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
-from hybridest.clock import CONFIRMS, IN_ORDER, NEW_CLOCK, WAITS, Clock, judge
+from hybridest.clock import CONFIRMS, IN_ORDER, LEAP, NEW_CLOCK, SETTLED, WAITS, Clock, judge
 
 MOST_DOUBTS = 256
 _SOURCE = 1
@@ -21,6 +21,9 @@ class LogTime:
 
     seconds: float
     settled: bool = True
+
+    def __float__(self) -> float:
+        return float(self.seconds)
 
 
 @dataclass
@@ -80,6 +83,20 @@ class LogTimes:
         if t > self._latest and topic.clock.intervals:
             self._leader = topic.clock
         return self._sound(t)
+
+    def keeps_pace(self, name: str, times: list[float], intervals: list[float]) -> bool:
+        """Whether these stamps go on from the topic's last at about its pace, so all are sound."""
+        clock = self._topics[name].clock
+        if clock.intervals < SETTLED or clock.waiting_source or self._doubts:
+            return False
+        steps = [times[0] - clock.latest, *intervals]
+        usual = clock.usual / 2 < (times[-1] - clock.latest) / len(times) < 2 * clock.usual
+        return usual and min(steps) >= 0 and max(steps) < LEAP / 2 * clock.usual
+
+    def skip_to(self, name: str, t: float) -> None:
+        """The last of some stamps that keep pace."""
+        self._topics[name].clock.latest = t
+        self._sound(t)
 
     def review(self) -> None:
         """Accepts the stamps in doubt that the recording has since reached."""

@@ -5,10 +5,13 @@ The library's writer can neither go back to a record nor copy a chunk, and ours 
 
 import struct
 import zlib
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from hybridest.arrays import Ints
 
 FORMAT = 1
 MAGIC = b"\x89MCAP0\r\n"
@@ -20,6 +23,8 @@ WIDENINGS = 0x80
 
 RECORD_HEAD = struct.Struct("<BQ")  # opcode, length
 MESSAGE_HEAD = struct.Struct("<BQHIQQ")  # then channel, sequence, log time, publish time
+_MESSAGE_FIELDS = [("opcode", "u1"), ("length", "<u8"), ("channel", "<u2"), ("sequence", "<u4")]
+_MESSAGE_FIELDS += [("logged", "<u8"), ("published", "<u8")]
 CHUNK_HEAD = struct.Struct("<QQQI")  # first and last time, size and CRC when uncompressed
 ZSTD = b"zstd"
 
@@ -91,28 +96,32 @@ class Chunk:
         )
 
 
-def pack_chunk(entries: Iterable[tuple[int, int, bytes]], final: bool) -> tuple[Chunk, bytes]:
+def pack_chunk(
+    channels: Sequence[int], nanoseconds: "Sequence[int] | Ints", data: Sequence[bytes], final: bool
+) -> tuple[Chunk, bytes]:
     """With its indexes. One that is not final has no compression and no CRC, so that its times can
     be overwritten, and half an overwriting does no harm."""
+    import numpy as np
     import zstandard
 
-    body, indexes = bytearray(), defaultdict[int, list[int]](list)
-    after_length = MESSAGE_HEAD.size - RECORD_HEAD.size
-    for channel, time, data in entries:
-        indexes[channel] += time, len(body)
-        body += MESSAGE_HEAD.pack(MESSAGE, after_length + len(data), channel, 0, time, time)
-        body += data
-    times = [time for index in indexes.values() for time in index[::2]]
-    compression, stored = (ZSTD, zstandard.compress(body)) if final else (b"", bytes(body))
-    first, last = min(times), max(times)
+    sizes, heads = np.fromiter(map(len, data), np.uint64), np.zeros(len(data), _MESSAGE_FIELDS)
+    heads["opcode"], heads["length"] = MESSAGE, sizes + (MESSAGE_HEAD.size - RECORD_HEAD.size)
+    heads["channel"], heads["logged"], heads["published"] = channels, nanoseconds, nanoseconds
+    pieces = [b""] * (2 * len(data))
+    pieces[::2], pieces[1::2] = heads.view(f"V{MESSAGE_HEAD.size}").tolist(), data
+    body, ends = b"".join(pieces), np.cumsum(sizes + MESSAGE_HEAD.size)
+    places = np.column_stack([heads["logged"], ends - sizes - MESSAGE_HEAD.size]).astype("<u8")
+    # On JSON of numbers, level 1 is over twice as fast as the default, and smaller too.
+    compression, stored = (ZSTD, zstandard.compress(body, 1)) if final else (b"", body)
+    first, last = int(heads["logged"].min()), int(heads["logged"].max())
     head = CHUNK_HEAD.pack(first, last, len(body), zlib.crc32(body) if final else 0)
     packed = record(CHUNK, head, sized(compression), struct.pack("<Q", len(stored)), stored)
     chunk = Chunk(first, last, compression, len(stored), len(body), len(packed))
     parts = [packed]
-    for channel, index in indexes.items():
-        chunk.counts[channel] = len(index) // 2
-        listed = sized(struct.pack(f"<{len(index)}Q", *index))
-        parts.append(record(MESSAGE_INDEX, struct.pack("<H", channel), listed))
+    for channel in dict.fromkeys(channels):
+        index = places[heads["channel"] == channel]
+        chunk.counts[channel] = len(index)
+        parts.append(record(MESSAGE_INDEX, struct.pack("<H", channel), sized(index.tobytes())))
     return chunk, b"".join(parts)
 
 

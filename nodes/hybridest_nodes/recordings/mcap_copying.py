@@ -20,7 +20,8 @@ def copy_chunks(
         source.seek(chunk.offset)
         target.write(source.read(chunk.index_offsets()[1] - chunk.offset))
     if extra:
-        chunk, packed = pack_chunk(extra, final=True)
+        channels, nanoseconds, data = zip(*extra, strict=True)
+        chunk, packed = pack_chunk(channels, nanoseconds, data, final=True)
         moved.append(replace(chunk, offset=target.tell()))
         target.write(packed)
     target.write(replace(contents, chunks=moved).ending(target.tell()))

@@ -7,9 +7,11 @@ room to spare, and overwritten at the end. If one outgrows its room, the file is
 import io
 import os
 import struct
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import accumulate, groupby
+from itertools import accumulate, chain, groupby, repeat
+from operator import itemgetter
 from pathlib import Path
 from typing import IO
 
@@ -20,6 +22,7 @@ from hybridest_nodes.recordings.log_times import LogTime
 from hybridest_nodes.recordings.mcap_bytes import Chunk, Contents, pack_chunk, schema_record
 from hybridest_nodes.recordings.mcap_copying import copy_chunks, rebuild
 from hybridest_nodes.recordings.schemas import Shape
+from hybridest_nodes.recordings.series import Series
 from hybridest_nodes.recordings.timed_writer import TimedWriter
 
 CHUNK_BYTES = 2**20
@@ -29,7 +32,7 @@ MOST_TOPICS = 2**16 - 1
 LAST_SECOND = 9e9  # some readers take nanoseconds as signed
 
 # A message's channel, time and data, and whether it widened its schema.
-_Logged = tuple[int, LogTime, bytes, bool]
+_Logged = tuple[int, LogTime | float, bytes, bool]
 
 
 @dataclass
@@ -42,11 +45,15 @@ class _Channel:
 
 
 def _pack(messages: list[_Logged], final: bool) -> tuple[Chunk, bytes]:
-    entries = (
-        (channel, int(min(max(time.seconds, 0.0), LAST_SECOND) * 1e9), data)
-        for channel, time, data, _ in messages
-    )
-    return pack_chunk(entries, final)
+    import numpy as np
+
+    channels, times, data, _ = zip(*messages, strict=True)
+    seconds = np.clip(np.array(times, float), 0.0, LAST_SECOND)
+    return pack_chunk(channels, (seconds * 1e9).astype(np.int64), data, final)
+
+
+def _is_settled(message: _Logged) -> bool:
+    return type(time := message[1]) is not LogTime or time.settled
 
 
 class McapWriter(TimedWriter):
@@ -65,7 +72,23 @@ class McapWriter(TimedWriter):
         else:
             channel, widened = self._add_channel(topic, fields), True
         self._batch.append((channel.number, time, text.encode(), widened))
-        self._batch_bytes += len(text)
+        self._count(len(text))
+
+    def _append_rows(self, series: Sequence[Series], rows: slice) -> None:
+        logged = (
+            zip(
+                repeat(self._channels[one.topic].number),
+                one.times[rows],
+                one.texts[rows],
+                repeat(False),
+            )
+            for one in series
+        )
+        self._batch += chain.from_iterable(zip(*logged, strict=True))
+        self._count(sum(sum(map(len, one.texts[rows])) for one in series))
+
+    def _count(self, size: int) -> None:
+        self._batch_bytes += size
         if self._batch_bytes > CHUNK_BYTES:
             self._times.review()
             self._write_batch()
@@ -96,12 +119,12 @@ class McapWriter(TimedWriter):
 
     def _write_batch(self) -> None:
         batch, self._batch, self._batch_bytes = self._batch, [], 0
-        for settled, group in groupby(batch, lambda message: message[1].settled):
+        for settled, group in groupby(batch, _is_settled):
             self._write_chunk(list(group), settled)
         self._correct_times()
 
     def _write_chunk(self, messages: list[_Logged], settled: bool) -> None:
-        if any(message[3] for message in messages):
+        if any(map(itemgetter(3), messages)):
             sizes = (mcap_bytes.MESSAGE_HEAD.size + len(message[2]) for message in messages)
             placed = zip(accumulate(sizes, initial=0), messages, strict=False)
             offsets = (struct.pack("<Q", offset) for offset, message in placed if message[3])
@@ -117,7 +140,7 @@ class McapWriter(TimedWriter):
         chunks, held = self._contents.chunks, 0
         for place, messages in reversed(list(self._unsettled.items())):
             held += chunks[place].length
-            if held > MOST_UNSETTLED_BYTES or all(message[1].settled for message in messages):
+            if held > MOST_UNSETTLED_BYTES or all(map(_is_settled, messages)):
                 chunk, packed = _pack(self._unsettled.pop(place), final=False)
                 chunks[place] = replace(chunk, offset=chunks[place].offset)
                 self._overwrite(chunks[place].offset, packed)

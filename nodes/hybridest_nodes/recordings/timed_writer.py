@@ -4,15 +4,19 @@ import json
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Sequence
+from itertools import product
 from typing import IO, Any
 
 from hybridest.errors import InputError, quote
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings import locks
 from hybridest_nodes.recordings.log_times import LogTime, LogTimes
+from hybridest_nodes.recordings.series import Series
 from hybridest_nodes.recordings.strict_json import dump, encode
 
 MOST_WAITING_BYTES = 8 * 2**20
+ROWS_AT_ONCE = 256
 
 
 def _finite(value: Any) -> float | None:
@@ -52,6 +56,27 @@ class TimedWriter(ABC):
         self._waiting_bytes += len(text)
         self._release(0 if self._times.has_sound_stamp else MOST_WAITING_BYTES)
 
+    def write_rows(self, series: Sequence[Series], first: int, last: int) -> None:
+        """Messages first..last-1 of each, a row at a time."""
+        for start in range(first, last, ROWS_AT_ONCE):
+            end = min(start + ROWS_AT_ONCE, last) - 1  # this row is judged, and widens the schema
+            if (
+                end > start
+                and not self._waiting
+                and all(
+                    self._times.keeps_pace(
+                        one.topic, one.times[start:end], one.intervals[start : end - 1]
+                    )
+                    for one in series
+                )
+            ):
+                self._append_rows(series, slice(start, end))
+                for one in series:
+                    self._times.skip_to(one.topic, one.times[end - 1])
+                start = end
+            for row, one in product(range(start, end + 1), series):
+                self.write(one.topic, one.message(row))
+
     def flush(self) -> None:
         """Writes everything, unless no message has had a time yet."""
         self._times.review()
@@ -78,6 +103,10 @@ class TimedWriter(ABC):
     @abstractmethod
     def _append(self, topic: str, fields: Message, text: str, time: LogTime) -> None:
         """`fields` has only JSON's types, and `text` is their JSON."""
+
+    @abstractmethod
+    def _append_rows(self, series: Sequence[Series], rows: slice) -> None:
+        """Their topics have had messages before, and each is logged at its own stamp."""
 
     def _flush(self) -> None:
         self._file.flush()

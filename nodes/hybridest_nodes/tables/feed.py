@@ -1,8 +1,7 @@
 """A log as the messages that it would have been, for replaying and playing."""
 
-import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
 
@@ -21,12 +20,11 @@ from hybridest_nodes.tables.formats.choosing import (
 from hybridest_nodes.tables.formats.messages import flatten
 from hybridest_nodes.tables.formats.named_elements import Places
 from hybridest_nodes.tables.names import match
-from hybridest_nodes.tables.numbers import canonical, is_missing
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.raw import CHUNK_ROWS
 from hybridest_nodes.tables.reading import reading, stream_log
+from hybridest_nodes.tables.rows import Rows
 from hybridest_nodes.tables.samples import SampleShape, element_map, shaped
-from hybridest_nodes.tables.table import Table
 from hybridest_nodes.tables.time_units import NANOSECONDS, guess_unit
 
 
@@ -92,23 +90,30 @@ class Feed:
         self, needed: Sequence[str] = (), shape: SampleShape | None = None
     ) -> Iterator[tuple[str, Message]]:
         """The `needed` names are matched to columns, and a table must have them all."""
-        shape = shape or SampleShape({}, {})
-        needed = [*needed, *(name for name in self.options.map if name not in shape.vectors)]
-        if self.is_recording:
-            with reading(self.path):
-                renamed = self._from_bag if self.is_bag else self._renamed
-                yield from renamed(needed, shape) if needed else self._recorded()
+        if not self.is_recording:
+            yield from (("", one) for rows in self.rows(needed, shape) for one in rows.messages)
             return
+        needed, shape = self._wanted(needed, shape)
+        with reading(self.path):
+            renamed = self._from_bag if self.is_bag else self._renamed
+            yield from renamed(needed, shape) if needed else self._recorded()
+
+    def rows(self, needed: Sequence[str], shape: SampleShape | None) -> Iterator[Rows]:
+        """A table's messages, some thousands at a time."""
+        needed, shape = self._wanted(needed, shape)
         for part in stream_log(self.path, self.options):
             table = shaped(part, shape)
             self.notes |= dict.fromkeys(table.notes)
             if needed and len(table.facts.get("topics", ())) > 1:
                 table = table.only(needed)
             for first in range(0, len(table), CHUNK_ROWS):
-                rows = _rows(
-                    table.take(slice(first, first + CHUNK_ROWS)), needed, self.notes, shape
-                )
-                yield from (("", message) for message in rows)
+                yield Rows(table.take(slice(first, first + CHUNK_ROWS)), needed, self.notes, shape)
+
+    def _wanted(
+        self, needed: Sequence[str], shape: SampleShape | None
+    ) -> tuple[list[str], SampleShape]:
+        shape = shape or SampleShape({}, {})
+        return [*needed, *(name for name in self.options.map if name not in shape.vectors)], shape
 
     def _from_bag(self, needed: Sequence[str], shape: SampleShape) -> Iterator[tuple[str, Message]]:
         """Each name comes from one topic. Others are left out, unless --topic asked for them."""
@@ -151,32 +156,3 @@ def _in_seconds(message: Message, unit: str) -> Message:
     if type(t := message.get("timestamp")) not in (int, float) or AS_SENT in message:
         return message
     return message | {"timestamp": t * NANOSECONDS[unit] / NANOSECONDS["s"], AS_SENT: t}  # type: ignore[operator]
-
-
-def _rows(
-    table: Table, needed: Sequence[str], notes: dict[str, None], shape: SampleShape
-) -> Iterator[Message]:
-    columns = {table.names[k]: table._columns[k].values.tolist() for k in table._data_positions}
-    for k in table._data_positions:
-        if table._columns[k].fault:
-            columns[table.names[k]] = [
-                _number_or_text(c, table.facts["decimal"]) for c in columns[table.names[k]]
-            ]
-    columns = {name: values for name, values in columns.items() if name not in shape.vectors}
-    columns |= {name: table[name].tolist() for name in needed}
-    columns["timestamp"] = (table.t + table.origin).tolist()
-    sparse = len(table.facts.get("topics", ())) > 1
-    for row in zip(*columns.values(), strict=True):
-        message = dict(zip(columns, row, strict=True))
-        if sparse:  # the other topics' columns are empty here
-            message = {name: value for name, value in message.items() if value == value != ""}
-        if math.isfinite(message["timestamp"]):
-            yield message
-        else:
-            notes["rows without a time were left out"] = None
-
-
-@lru_cache(1024)
-def _number_or_text(cell: str, style: str) -> float | str:
-    number = canonical(cell, style)
-    return float(number) if number else math.nan if is_missing(cell) else cell.strip()
