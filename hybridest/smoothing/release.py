@@ -58,6 +58,8 @@ from hybridest.smoothing.opening import Opening
 
 # Rows of Releasing.rows.
 NOW, SMOOTHED, SETTLING = range(3)
+# Up to this lag, the newest and faintest stories still make a difference to the estimate.
+HINDSIGHT_KEPT = 20
 
 
 class Releasing(Record):
@@ -201,7 +203,7 @@ def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     steps = oldest + 1 if settling and rows[SETTLING, RESET_CHANCE] > FAINT else lag
     frame = newest
     if steps:
-        begin_trails(trails, frame)
+        begin_trails(trails, frame, max(lag - HINDSIGHT_KEPT, 0) // 2)
     first = 0
     if releasing.leaps.lag:
         _leap_back(releasing, lag)
@@ -232,7 +234,7 @@ def smooth_back(
     frames, trails, belief = releasing.frames, releasing.trails, releasing.belief
     if last > releasing.history.newest:
         begin_beliefs(frames, frame_of(frames, last - 1), belief)
-        begin_trails(trails, frame_of(frames, last - 1))
+        begin_trails(trails, frame_of(frames, last - 1), 0)
         begin_part_beliefs(releasing.part_beliefs, frame_of(frames, last - 1))
     for number in range(last - 1, first - 1, -1):
         frame, row = frame_of(frames, number), results[number - first]

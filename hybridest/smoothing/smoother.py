@@ -92,7 +92,7 @@ class Smoother:
 
     def _adopt(self, window: Window, origin: float) -> None:
         rows, window.sample = window.releasing.rows, self._sample[:-1]
-        self._window, self._snapshot, self._origin = window, rows[: SMOOTHED + 1].tobytes, origin
+        self._window, self._snapshot, self._origin = window, rows[: SMOOTHED + 1].data.tobytes, origin
         names = names_of(self.model, origin, window.releasing.settling.sections.tolist())
         self._layout, monitor = Layout(names, rows.strides[0]), window.monitor
         self._faults = new_faults(self.model, monitor, monitor.errors, monitor.recent)

@@ -53,7 +53,16 @@ from hybridest.smoothing.backward.vague import (
     move_findings,
     new_findings,
 )
-from hybridest.smoothing.frames import BIRTHS, CONTINUED, GUARD_WITH_RESET, JUMP, RECOVERY, Frames
+from hybridest.smoothing.frames import (
+    BIRTHS,
+    CONTINUED,
+    GUARD_WITH_RESET,
+    JUMP,
+    RECOVERY,
+    Frames,
+    frame_before,
+    heaviest_of,
+)
 
 
 class Trails(Record):
@@ -79,6 +88,7 @@ class Trails(Record):
     birth_pull: StateVector
     birth_information: StateMatrix
     jump: StateVector
+    origins: Vector
 
 
 def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -> Trails:
@@ -91,6 +101,7 @@ def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -
         pulling=new_pulling(frames, system.states),
         findings=new_findings(frames, 2 * (hypotheses + 1) + 1),
         quantum=quantum,
+        origins=np.zeros(hypotheses),
         count=ints(2),
         hypothesis=ints(2, hypotheses + 1),
         weight=np.zeros((2, hypotheses + 1)),
@@ -117,13 +128,30 @@ def _sampled(trails: Trails, weight: float) -> float:
     return trails.quantum
 
 
+@inline
+def _is_young(frames: Frames, frame: int, h: int, samples: int) -> bool:
+    """Whether its main line starts with a birth within so many samples."""
+    for _ in range(samples):
+        edge = frames.first_edge[frame, h]
+        if frames.origin[frame] != CONTINUED:
+            return False
+        if frames.kind[frame, edge] < BIRTHS:
+            return True
+        frame, h = frame_before(frames, frame), frames.source[frame, edge]
+    return False
+
+
 @kernel
-def begin_trails(trails: Trails, frame: int) -> None:
+def begin_trails(trails: Trails, frame: int, young: int) -> None:
+    """No trail starts in a faint hypothesis that was born in the last `young` samples. Further back
+    its story is that of the others."""
     side, count, frames = trails.side, 0, trails.frames
+    heaviest = heaviest_of(frames, frame)
     trails.owed, trails.findings.active = 0.0, 0
     for h in range(frames.count[frame]):
         weight = _sampled(trails, frames.weight[frame, h])
-        if weight > 0:
+        faint = frames.weight[frame, h] < trails.quantum <= frames.weight[frame, heaviest]
+        if weight > 0 and not (faint and _is_young(frames, frame, h, young)):
             trails.hypothesis[side, count], trails.weight[side, count] = h, weight
             clear(trails.pull[side, count])
             clear(trails.information[side, count])
@@ -153,12 +181,15 @@ def arrive(trails: Trails, previous: int, h: int, weight: float, careful: bool) 
 
 
 @inline
-def _birth_share(trails: Trails, frame: int, previous: int, edge: int, source: int) -> float:
-    """How much of a birth's starting mixture a hypothesis of the previous frame made up."""
+def _find_origins(trails: Trails, frame: int, previous: int, edge: int) -> None:
+    """How much of a birth's starting mixture each hypothesis of the previous frame made up."""
     frames = trails.frames
     kind, birth = frames.kind[frame, edge], frames.source[frame, edge]
-    route = trails.routes[kind, frames.mode[previous, source], birth - kind * trails.system.modes]
-    return frames.weight[previous, source] * route / frames.birth_weight[frame, birth]
+    routes, mode = trails.routes[kind], birth - kind * trails.system.modes
+    factor = 1 / frames.birth_weight[frame, birth]
+    for source in range(frames.count[previous]):
+        route = routes[frames.mode[previous, source], mode]
+        trails.origins[source] = frames.weight[previous, source] * route * factor
 
 
 @kernel
@@ -172,13 +203,14 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
     if findings.active:
         copy_findings(findings, kept, slot_of(trails, side, trails.count[side]))
     main, most, followed = 0, 0.0, 0.0
+    _find_origins(trails, frame, previous, edge)
     for source in range(frames.count[previous]):
-        share = _birth_share(trails, frame, previous, edge, source)
+        share = trails.origins[source]
         followed += share if weight * share >= trails.quantum else 0.0
         if share > most:
             main, most = source, share
     for source in range(frames.count[previous]):
-        share = _birth_share(trails, frame, previous, edge, source)
+        share = trails.origins[source]
         if source == main or (
             weight * share >= trails.quantum
             and frames.vague[previous, source] == frames.vague[previous, main]
@@ -356,7 +388,7 @@ def step_trails(trails: Trails, frame: int, previous: int, row: Vector) -> None:
     """Moves the trails to the previous frame. Unless `row` is empty, adds this interval's jump."""
     frames = trails.frames
     if frames.origin[frame] != CONTINUED:
-        begin_trails(trails, previous)
+        begin_trails(trails, previous, 0)
     elif trails.findings.active or frames.any_sequential[frame]:
         _step_with_care(trails, frame, previous, row)
     else:

@@ -1,4 +1,4 @@
-"""Folding a sample into each edge, a reading at a time in Joseph form."""
+"""Folding a sample into each edge, a reading at a time."""
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
+    add_outer,
     add_scaled,
     clear,
     combine,
@@ -54,6 +55,8 @@ FLAT, FLAT_SPREAD = 1e20, 1e3
 # From this many times on, it moves the estimate so far that it may have been linearised wrongly.
 OPENING = 1e3
 LONGEST_DOUBT = 50
+# A reading that cuts its variance less than this many times loses no digits to a plain subtraction.
+MILD = 16
 
 
 class Measuring(Record):
@@ -146,6 +149,23 @@ def new_measuring(
 @inline
 def residual_of(system: System, sensor: int, reading: float, predicted: float) -> float:
     return wrapped(reading - predicted) if system.angle[sensor] else reading - predicted
+
+
+@inline
+def narrow(
+    covariance: Matrix,
+    gain: Vector,
+    normal: Vector,
+    noise: float,
+    variance: float,
+    along: Vector,
+    scratch: Vector,
+) -> None:
+    """Takes a reading of this noise and variance out of the covariance, given along = P normal."""
+    if variance < MILD * noise:
+        add_outer(covariance, -1.0, gain, along)
+    else:
+        joseph(covariance, gain, normal, noise, along, scratch)
 
 
 @kernel
@@ -374,7 +394,7 @@ def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
             shortened |= _shorten(measuring, frame, edge, sensor, own, variance)
         add_scaled(moved, innovation, gain)
         own_gain = frames.own_gain[frame, edge, sensor] if vague else gain
-        joseph(covariance, own_gain, normal, own_noise, along, measuring.projected)
+        narrow(covariance, own_gain, normal, own_noise, own, along, measuring.projected)
         if system.correlated:
             _condition_later_sensors(measuring, frame, edge, sensor)
     if not measuring.plain:

@@ -62,6 +62,7 @@ class Merging(Record):
     mean_t: Matrix  # by state, then group
     variance_t: Matrix
     own: Vector  # w log det P, or −∞ once it is gone
+    volume: Matrix
     merged: Matrix  # by pair, on and below the diagonal
 
     floor: StateVector
@@ -86,6 +87,7 @@ def new_merging(frames: Frames, edges: Edges, modes: int, merge_below: float) ->
         mean_t=aligned(size, most),
         variance_t=aligned(size, most),
         own=np.zeros(most),
+        volume=aligned(most, most),
         merged=aligned(most, most),
     )
 
@@ -105,27 +107,31 @@ def _merged_variance(means: Any, variances: Any, row: int, group: int, at: int, 
 
 
 @inline
-def _price(merging: Merging, group: int, others: int) -> None:
-    """Row `group` of `merged`, as far as `others`: each pair's w log det P, four at a time."""
-    width, mine = len(merging.weight), splat(merging.weight[group])
+def _price(merging: Merging, first: int, last: int, others: int) -> None:
+    """Rows first..last-1 of `merged`, to the diagonal or else to `others`: each pair's w log det P.
+
+    The logarithms have a loop of their own, so that the processor overlaps them.
+    """
+    width, weights, merged = len(merging.weight), pointer(merging.weight), pointer(merging.merged)
     means, variances = pointer(merging.mean_t), pointer(merging.variance_t)
-    for at in range(0, others, 4):
-        total = mine + load(pointer(merging.weight), at)
-        share, volume = mine / total, splat(0.0)
-        for first in range(0, len(merging.floor), 4):
-            product = _merged_variance(means, variances, first * width, group, at, share)
-            product = product * _merged_variance(
-                means, variances, (first + 1) * width, group, at, share
-            )
-            product = product * _merged_variance(
-                means, variances, (first + 2) * width, group, at, share
-            )
-            product = product * _merged_variance(
-                means, variances, (first + 3) * width, group, at, share
-            )
-            volume = volume + rough_log2(product)
-        store(pointer(merging.merged), group * width + at, total * volume)
-    merging.own[group] = merging.merged[group, group] / 2  # with itself, it has twice its weight
+    for k in range(0, len(merging.floor), 4):
+        for group in range(first, last):
+            mine = splat(merging.weight[group])
+            for at in range(0, max(group + 1, others), 4):
+                share = mine / (mine + load(weights, at))
+                a = _merged_variance(means, variances, k * width, group, at, share)
+                b = _merged_variance(means, variances, (k + 1) * width, group, at, share)
+                c = _merged_variance(means, variances, (k + 2) * width, group, at, share)
+                d = _merged_variance(means, variances, (k + 3) * width, group, at, share)
+                store(pointer(merging.volume), group * width + at, (a * b) * (c * d))
+        for group in range(first, last):
+            mine = splat(merging.weight[group])
+            for at in range(0, max(group + 1, others), 4):
+                place, total = group * width + at, mine + load(weights, at)
+                own = total * rough_log2(load(pointer(merging.volume), place))
+                store(merged, place, own + load(merged, place) if k else own)
+    for group in range(first, last):  # with itself, a group has twice its weight
+        merging.own[group] = merging.merged[group, group] / 2
 
 
 @inline
@@ -194,8 +200,7 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
         floor[k] += 1e-70
     for group in range(groups):
         _note_diagonal(merging, group)
-    for group in range(groups):
-        _price(merging, group, group + 1)
+    _price(merging, 0, groups, 0)
     for left in range(groups, 1, -1):
         if merging.any_vague:
             _price_apart(merging, groups)
@@ -213,7 +218,7 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
         if left - 1 <= merging.per_mode and merging.merge_below <= 0:
             return
         _note_diagonal(merging, kept)
-        _price(merging, kept, groups)
+        _price(merging, kept, kept + 1, groups)
         for later in range(kept + 1, groups):
             merging.merged[later, kept] = merging.merged[kept, later]
 

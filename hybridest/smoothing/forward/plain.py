@@ -8,8 +8,8 @@ import numpy as np
 
 from hybridest.formula.machine_code import call
 from hybridest.native.kernels import inline, kernel
-from hybridest.native.matrices import add, add_scaled, clear, dot, joseph, quadratic, scale
-from hybridest.smoothing.forward.measure import ABSURD, Measuring, residual_of
+from hybridest.native.matrices import add, add_scaled, clear, dot, quadratic, scale
+from hybridest.smoothing.forward.measure import ABSURD, Measuring, narrow, residual_of
 from hybridest.smoothing.forward.misfit import bent
 
 TOGETHER = 4
@@ -73,7 +73,7 @@ def _take_reading(measuring: Measuring, frame: int, edge: int, sensor: int) -> N
     gain = frames.gain[frame, edge, sensor]
     scale(gain, precision, along)
     add_scaled(measuring.steps[edge], innovation, gain)
-    joseph(covariance, gain, normal, noise, along, measuring.projected)
+    narrow(covariance, gain, normal, noise, variance, along, measuring.projected)
 
 
 @kernel

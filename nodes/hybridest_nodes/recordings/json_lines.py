@@ -1,14 +1,17 @@
 """Recordings in JSON Lines: a message a line, with its topic in the field `topic`."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from hybridest.errors import require
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings.log_times import LogTime
-from hybridest_nodes.recordings.series import Series
 from hybridest_nodes.recordings.strict_json import dump, encode, load
 from hybridest_nodes.recordings.tags import OWN_TOPIC, untagged_fields
 from hybridest_nodes.recordings.timed_writer import TimedWriter
+
+if TYPE_CHECKING:
+    from hybridest_nodes.recordings.series import Series
 
 
 def _renamed(fields: Message, old: str, new: str) -> Message:
@@ -30,7 +33,7 @@ class JsonLinesWriter(TimedWriter):
     def _append(self, topic: str, fields: Message, text: str, time: LogTime) -> None:
         self._file.write(f"{_line(topic, fields, text)}\n".encode())
 
-    def _append_rows(self, series: Sequence[Series], rows: slice) -> None:
+    def _append_rows(self, series: "Sequence[Series]", rows: slice) -> None:
         endings = [f',"topic":{dump(one.topic)}}}\n'.encode() for one in series]
         for texts in zip(*(one.texts[rows] for one in series), strict=True):
             self._file.writelines(text[:-1] + end for text, end in zip(texts, endings, strict=True))

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, chain, groupby, repeat
 from operator import itemgetter
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 from hybridest.errors import require
 from hybridest_nodes.message import Message
@@ -22,8 +22,10 @@ from hybridest_nodes.recordings.log_times import LogTime
 from hybridest_nodes.recordings.mcap_bytes import Chunk, Contents, pack_chunk, schema_record
 from hybridest_nodes.recordings.mcap_copying import copy_chunks, rebuild
 from hybridest_nodes.recordings.schemas import Shape
-from hybridest_nodes.recordings.series import Series
 from hybridest_nodes.recordings.timed_writer import TimedWriter
+
+if TYPE_CHECKING:
+    from hybridest_nodes.recordings.series import Series
 
 CHUNK_BYTES = 2**20
 SPARE_SCHEMA_BYTES = 4096
@@ -58,6 +60,8 @@ def _is_settled(message: _Logged) -> bool:
 
 class McapWriter(TimedWriter):
     def __init__(self, file: IO[bytes]) -> None:
+        import numpy  # noqa: F401  # so that the first chunk does not wait for it
+
         super().__init__(file)
         self._size, self._contents, self._channels = 0, Contents(), dict[str, _Channel]()
         self._batch, self._batch_bytes = list[_Logged](), 0
@@ -74,7 +78,7 @@ class McapWriter(TimedWriter):
         self._batch.append((channel.number, time, text.encode(), widened))
         self._count(len(text))
 
-    def _append_rows(self, series: Sequence[Series], rows: slice) -> None:
+    def _append_rows(self, series: "Sequence[Series]", rows: slice) -> None:
         logged = (
             zip(
                 repeat(self._channels[one.topic].number),

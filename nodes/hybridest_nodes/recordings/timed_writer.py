@@ -6,14 +6,16 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Sequence
 from itertools import product
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from hybridest.errors import InputError, quote
 from hybridest_nodes.message import Message
 from hybridest_nodes.recordings import locks
 from hybridest_nodes.recordings.log_times import LogTime, LogTimes
-from hybridest_nodes.recordings.series import Series
 from hybridest_nodes.recordings.strict_json import dump, encode
+
+if TYPE_CHECKING:
+    from hybridest_nodes.recordings.series import Series
 
 MOST_WAITING_BYTES = 8 * 2**20
 ROWS_AT_ONCE = 256
@@ -56,7 +58,7 @@ class TimedWriter(ABC):
         self._waiting_bytes += len(text)
         self._release(0 if self._times.has_sound_stamp else MOST_WAITING_BYTES)
 
-    def write_rows(self, series: Sequence[Series], first: int, last: int) -> None:
+    def write_rows(self, series: "Sequence[Series]", first: int, last: int) -> None:
         """Messages first..last-1 of each, a row at a time."""
         for start in range(first, last, ROWS_AT_ONCE):
             end = min(start + ROWS_AT_ONCE, last) - 1  # this row is judged, and widens the schema
@@ -105,7 +107,7 @@ class TimedWriter(ABC):
         """`fields` has only JSON's types, and `text` is their JSON."""
 
     @abstractmethod
-    def _append_rows(self, series: Sequence[Series], rows: slice) -> None:
+    def _append_rows(self, series: "Sequence[Series]", rows: slice) -> None:
         """Their topics have had messages before, and each is logged at its own stamp."""
 
     def _flush(self) -> None:
