@@ -71,8 +71,8 @@ class _Cache(caching.NullCache):
             write_entry(self._name(signature, result.codegen), serialize.dumps(result._reduce()))
 
 
-def _cached(function: F, pipeline: type) -> F:
-    options = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+def _cached(function: F, pipeline: type, nogil: bool = True) -> F:
+    options = {"error_model": "numpy", "nogil": nogil, "no_cfunc_wrapper": True, "_nrt": False}
     compiled = numba.njit(pipeline_class=pipeline, **options)(function)
     compiled._cache = _Cache(function, "-small" * (pipeline is SMALL_PROGRAM))
     return cast(F, compiled)
@@ -81,6 +81,11 @@ def _cached(function: F, pipeline: type) -> F:
 def entry(function: F) -> F:
     """A kernel that Python calls."""
     return _cached(function, PROGRAM)
+
+
+def locked_entry(function: F) -> F:
+    """An entry that keeps Python's lock, so that it may look at Python's objects."""
+    return _cached(function, PROGRAM, nogil=False)
 
 
 def small_entry(function: F) -> F:

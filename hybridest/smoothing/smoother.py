@@ -4,13 +4,12 @@ import math
 import struct
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridest.arrays import Matrix
+from hybridest.arrays import Matrix, Vector
 from hybridest.dynamics.flow import MOST_STEPS
 from hybridest.dynamics.structure import uses_time
 from hybridest.errors import located, quote, require, unknown
@@ -31,6 +30,7 @@ from hybridest.smoothing.forward.start import widest_std
 from hybridest.smoothing.health import UNEVEN_TIMES, Health, judge_health, warnings_of
 from hybridest.smoothing.history import open_order
 from hybridest.smoothing.horizon import NO_PACE, TOO_FAR, forecast_steps
+from hybridest.smoothing.intake import DECLINED, new_intake, push_dict
 from hybridest.smoothing.monitor import COUNTS
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.release import SMOOTHED
@@ -82,17 +82,21 @@ class Smoother:
         self.model, self.lag, self._options = model, lag, options
         window = new_window(model, lag, options)
         self._columns, self._vectors = (*model.measurements, *model.inputs), vector_columns(model)
-        # With its first name twice, itemgetter returns a tuple even for a single column.
-        self._pick = itemgetter(*self._columns, self._columns[0])
-        self._sample = np.zeros(len(window.sample) + 1)
+        self._sample = window.sample
         self._pack = struct.Struct(f"{len(self._sample)}d").pack_into
         self._buffer, self._run = self._sample.data, prepare(solver_of(window), window, 0, 0, 0)
         self._adopt(window, 0.0)
         self._find_faults = prepare(find_faults, self._faults, 0.0)
+        self._push_dict = prepare(push_dict, self._intake, 0.0, 0)
 
     def _adopt(self, window: Window, origin: float) -> None:
-        rows, window.sample = window.releasing.rows, self._sample[:-1]
-        self._window, self._snapshot, self._origin = window, rows[: SMOOTHED + 1].data.tobytes, origin
+        rows, window.sample = window.releasing.rows, self._sample
+        self._intake = new_intake(window, self._columns, bool(self._vectors))
+        self._window, self._snapshot, self._origin = (
+            window,
+            rows[: SMOOTHED + 1].data.tobytes,
+            origin,
+        )
         names = names_of(self.model, origin, window.releasing.settling.sections.tolist())
         self._layout, monitor = Layout(names, rows.strides[0]), window.monitor
         self._faults = new_faults(self.model, monitor, monitor.errors, monitor.recent)
@@ -111,25 +115,27 @@ class Smoother:
         raises InputError changes nothing. `on_confirmed` gets the step of a sample that was
         waiting, while `covariance`, `healthy` and `predict` are still that sample's.
         """
-        pack, pick, run, snapshot = self._pack, self._pick, self._run, self._snapshot
-        try:
-            seconds: float = t - self._origin  # type: ignore[operator]
-            if type(values) is dict and seconds - seconds == 0:
-                pack(self._buffer, 0, seconds, *pick(values))
-            else:
-                self._pack_array(seconds, values)
-        except (KeyError, TypeError, ValueError, struct.error, OverflowError):
-            self._pack_with_care(t, values)
-        outcome = run(self._window, PUSH_SAMPLE, 0, 0)
+        push, snapshot, outcome = self._push_dict, self._snapshot, DECLINED
+        if type(values) is dict and (isinstance(t, float) or (type(t) is int and abs(t) < 2**53)):
+            outcome = push(self._intake, t - self._origin, id(values))
+        if outcome < 0:
+            outcome, snapshot = self._push_other(t, values), self._snapshot
         if outcome & _UNUSUAL:
             return self._finish_step(outcome, on_confirmed)
         return Step(self._layout, outcome, snapshot())
 
-    def _pack_array(self, seconds: float, values: object) -> None:
+    def _push_other(self, t: object, values: object) -> int:
         plain = type(values) is np.ndarray and values.dtype.kind == "f" and values.ndim == 1
-        if not (plain and math.isfinite(seconds)):
-            raise TypeError
-        self._pack(self._buffer, 0, seconds, *np.asarray(values).tolist(), 0)
+        if (
+            plain
+            and isinstance(t, float)
+            and math.isfinite(t)
+            and len(cast(Vector, values)) == len(self._columns)
+        ):
+            self._pack(self._buffer, 0, t - self._origin, *np.asarray(values).tolist())
+        else:
+            self._pack_with_care(t, values)
+        return self._run(self._window, PUSH_SAMPLE, 0, 0)
 
     def _step(self, outcome: int, confirmed: Step | None) -> Step:
         releasing = self._window.releasing
@@ -160,7 +166,7 @@ class Smoother:
         (origin, rest), numbers = self._time(t), self._numbers(values)
         if origin and self._window.history.newest < 0 and not uses_time(equations_of(self.model)):
             self._adopt(self._window, origin)
-        self._pack(self._buffer, 0, origin - self._origin + rest, *numbers, 0)
+        self._pack(self._buffer, 0, origin - self._origin + rest, *numbers)
 
     def _numbers(self, values: object) -> list[float]:
         values = with_vectors_split(self._vectors, values) if self._vectors else values
