@@ -19,6 +19,7 @@ from typing import Any, TypeVar, cast
 import llvmlite
 import numba
 from numba.core import caching, compiler, registry, serialize, sigutils, types
+from numba.core.runtime import rtsys
 
 from hybridest.native.cache import read_entry, write_entry
 from hybridest.native.linking import PART, PROGRAM, SMALL_PROGRAM, VECTORISED_PROGRAM
@@ -59,8 +60,9 @@ class _Cache(caching.NullCache):
         return f"{self._prefix}-{hashlib.sha256(identity.encode()).hexdigest()[:32]}.bin"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         if stored := read_entry(self._name(signature, context.codegen())):
+            # All that machine code needs. The rest of numba's set-up takes most of a second.
+            rtsys.initialize(context)
             return compiler.CompileResult._rebuild(context, *pickle.loads(stored))
         for listener in compile_listeners:
             listener()

@@ -59,7 +59,7 @@ from hybridest.smoothing.opening import Opening
 # Rows of Releasing.rows.
 NOW, SMOOTHED, SETTLING = range(3)
 # Up to this lag, the newest and faintest stories still make a difference to the estimate.
-HINDSIGHT_KEPT = 20
+HINDSIGHT_KEPT, MOST_YOUNG = 20, 15
 
 
 class Releasing(Record):
@@ -76,6 +76,7 @@ class Releasing(Record):
     rows: Matrix
     events: Matrix  # those that the latest sample settled
     event_count: int = 0
+    young: int  # see begin_trails
     belief: Vector
     earlier_belief: Vector
     no_row: Vector
@@ -101,6 +102,7 @@ def new_releasing(opening: Opening, equations: Equations, lag: int | None) -> Re
         part_beliefs=new_part_beliefs(system.parts, frames, sections),
         rows=np.zeros((3, sections[-1] + system.states)),
         events=room_for_events(system, 1),
+        young=min(max((lag or 0) - HINDSIGHT_KEPT, 0) // 2, MOST_YOUNG),
         no_row=np.zeros(0),
     )
 
@@ -203,7 +205,7 @@ def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     steps = oldest + 1 if settling and rows[SETTLING, RESET_CHANCE] > FAINT else lag
     frame = newest
     if steps:
-        begin_trails(trails, frame, max(lag - HINDSIGHT_KEPT, 0) // 2)
+        begin_trails(trails, frame, releasing.young)
     first = 0
     if releasing.leaps.lag:
         _leap_back(releasing, lag)

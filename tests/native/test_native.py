@@ -7,8 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from hybridest.arrays import StateVector
 from hybridest.native import matrices
+from hybridest.native.exponents import decay, rough_log2
 from hybridest.native.kernels import entry
+from hybridest.native.quads import load, pointer, splat, store
+from hybridest.native.record import Record, promise_small
 
 
 @entry
@@ -94,3 +98,65 @@ def test_a_filled_cache_that_is_read_only_is_used():
     finally:
         for path in paths:
             path.chmod(0o755)
+
+
+@entry
+def walk(table, flags, start, stop, step):
+    total = 0.0
+    for k in range(start, stop, step):
+        row = table[k] if flags[k] else table[0]
+        flags[k] = not flags[k]
+        for column in range(len(row)):
+            total = total / 2 + row[column, 1] + table[k, column, 0] * row.size
+    return total
+
+
+@pytest.mark.parametrize(
+    "bounds", [(0, 7, 1), (6, -1, -1), (1, 7, 4), (6, 0, -4), (3, 3, 1), (5, 2, 1)]
+)
+def test_loops_and_indices_compile_to_what_python_does(bounds):
+    table = np.random.default_rng(0).normal(size=(7, 3, 5))
+    ours, theirs = np.arange(7) % 3 > 0, np.arange(7) % 3 > 0
+    assert walk(table, ours, *bounds) == pytest.approx(walk.py_func(table, theirs, *bounds))
+    assert ours.tolist() == theirs.tolist()
+
+
+def test_a_kernel_that_raises_is_refused():
+    @entry
+    def complain():
+        raise ValueError
+
+    with pytest.raises(Exception, match="a kernel cannot raise"):
+        complain()
+
+
+@entry
+def exponents(x, decays, logarithms):
+    for at in range(0, len(x), 4):
+        store(pointer(decays), at, decay(splat(0.0) - load(pointer(x), at)))
+        store(pointer(logarithms), at, rough_log2(load(pointer(x), at)))
+
+
+def test_exponentials_and_logarithms_equal_numpys():
+    x = np.r_[np.geomspace(1e-300, 1e300, 2000), np.linspace(0.1, 699, 1998), np.inf, np.nan]
+    decays, logarithms = np.ones((2, len(x)))
+    exponents(x, decays, logarithms)
+    np.testing.assert_allclose(decays, np.where(x < 700, np.exp(-x), 0), rtol=1e-15)
+    np.testing.assert_allclose(logarithms[:-2], np.log2(x[:-2]), rtol=0, atol=2e-9)
+
+
+class Scaled(Record, copies=1):
+    copies: int
+    x: StateVector
+
+
+@pytest.mark.parametrize("copies, size, small", [(1, 4, True), (2, 4, False), (1, 8, False)])
+def test_only_a_record_with_the_promised_numbers_is_small(copies, size, small):
+    assert promise_small(Scaled(copies=copies, x=np.zeros(size))) == small
+
+
+def test_a_promise_cannot_be_broken_later():
+    promise_small(record := Scaled(copies=1, x=np.zeros(4)))
+    record.x = np.ones(4)
+    with pytest.raises(TypeError, match="x cannot change"):
+        record.x = np.ones(8)

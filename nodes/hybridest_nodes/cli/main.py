@@ -1,5 +1,7 @@
 """The `hybridest` command."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -65,6 +67,7 @@ for _command in (
 
 def main() -> None:
     announce_compiling()
+    atexit.register(gc.freeze)  # the last collection would take a tenth of a short command
     for stream in sys.stdout, sys.stderr:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

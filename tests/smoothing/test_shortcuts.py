@@ -1,0 +1,110 @@
+"""What makes a small switching model quick, against the long way."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+from hybridest import InputError, Model, Smoother, smooth
+from hybridest.smoothing import release, window
+from hybridest.smoothing.backward import leaps
+from hybridest_sim import load_model
+from support import coasting, follow, guards_only, hop, samples
+
+HOPPERS = {
+    "no guards": lambda: load_model("hopper").without_guards(),
+    "guards": lambda: guards_only("hopper"),
+    "both": lambda: load_model("hopper"),
+}
+
+
+def awkward_stream():
+    stream = samples(hop())[:700]
+    stream[200], stream[207] = stream[207], stream[200]
+    stream[300] = stream[300][0], {"hip_pos": 50.0}
+    return stream[:400] + [(t + 30, values) for t, values in stream[400:]]
+
+
+def released(model, lag):
+    return np.array(
+        [
+            [one.t, *one.probability.values(), *one.state.values(), *one.std.values()]
+            for one in follow(model, awkward_stream(), lag)[1]
+        ]
+    )
+
+
+@pytest.mark.parametrize("kind", HOPPERS)
+@pytest.mark.parametrize("lag", [8, 50, 130])
+def test_leaping_gives_what_stepping_does(kind, lag, monkeypatch):
+    leaping = released(HOPPERS[kind](), lag)
+    monkeypatch.setattr(leaps, "LEAST_LAG", 10**6)
+    np.testing.assert_allclose(leaping, released(HOPPERS[kind](), lag), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", HOPPERS)
+@pytest.mark.parametrize("lag", [5, 50, 130])
+def test_a_lags_probabilities_are_those_of_smoothing_the_log_so_far(kind, lag):
+    model, run, stream = HOPPERS[kind](), hop(), samples(hop())[:400]
+    stream[250], stream[254] = stream[254], stream[250]
+    steps = follow(model, stream, lag)[0]
+    for last in 131, 255, 256, 259, 399:
+        so_far = {name: column[: last + 1] for name, column in run.data.items()}
+        whole = smooth(model, run.t[: last + 1], so_far).probability[last - lag]
+        assert list(steps[last].smoothed.probability.values()) == pytest.approx(whole, abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", HOPPERS)
+def test_the_solver_for_small_models_gives_what_the_general_one_does(kind, monkeypatch):
+    assert window.new_window(HOPPERS[kind](), 20, None).small
+    small = released(HOPPERS[kind](), 20)
+    monkeypatch.setattr(window, "promise_small", lambda root: False)
+    np.testing.assert_allclose(small, released(HOPPERS[kind](), 20), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("lag", [24, 50, 200])
+def test_leaving_out_young_faint_stories_costs_no_accuracy(lag, monkeypatch):
+    run = hop()
+    ours = smooth(run.model.without_guards(), run.t, run.data, lag=lag)
+    monkeypatch.setattr(release, "HINDSIGHT_KEPT", lag)
+    all_kept = smooth(run.model.without_guards(), run.t, run.data, lag=lag)
+    errors = [np.abs(one.mean - run.state).mean(0) for one in (ours, all_kept)]
+    assert (errors[0] < 1.02 * errors[1]).all()
+    assert 0 < np.quantile(np.abs(ours.std / all_kept.std - 1), 0.95) < 0.03
+
+
+@pytest.mark.parametrize(
+    "value", [-1.0, -1, True, np.float64(-1), np.float32(0.5), np.int64(3), np.int8(3), 10**30]
+)
+def test_any_kind_of_number_in_a_dict_is_that_number(value):
+    expected = Smoother(coasting()).update(2.0, np.array([float(value)])).now
+    assert Smoother(coasting()).update(2, {"z": value, "other": "text"}).now == expected
+
+
+@pytest.mark.parametrize(
+    "values", [{"z": "1.5"}, {"z": np.str_("1.5")}, {"z": 10**400}, {"y": 1.0}]
+)
+def test_a_dict_that_is_refused_changes_nothing(values):
+    smoother = Smoother(coasting())
+    with pytest.raises(InputError):
+        smoother.update(0.0, values)
+    assert smoother.counts["samples"] == 0
+
+
+def test_a_column_that_a_dict_lacks_is_missing_and_not_the_last_one():
+    two = coasting(measurements={name: {"value": "x", "std": 0.1} for name in "ab"})
+    lacking, empty = Smoother(two), Smoother(two)
+    for smoother in lacking, empty:
+        smoother.update(0.0, {"a": 1.0, "b": 1.1})
+    assert lacking.update(1.0, {"a": 2.0}).now == empty.update(1.0, [2.0, np.nan]).now
+
+
+def test_a_step_can_be_pickled_whatever_its_names():
+    model = Model(
+        states=["r0", "new"],
+        modes={name: {"flow": {}} for name in ("modes", "index")},
+        measurements={"z": {"value": "r0 + new", "std": 1}},
+    )
+    step = Smoother(model).update(0.0, {"z": 1.0})
+    assert pickle.loads(pickle.dumps(step)).now == step.now
+    assert (list(step.now.state), step.now.mode) == (["r0", "new"], "modes")
