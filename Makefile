@@ -2,20 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test warm lint bench clean
+.PHONY: demo test warm-general warm-small lint bench clean
 
 demo: .venv/core
 	$(BIN)/hybridest demo
 
 # One worker more than two cores, since the tests of live nodes mostly wait.
 test: .venv/dev
-	$(MAKE) --no-print-directory -j2 lint warm
-	$(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
+	$(MAKE) --no-print-directory -j2 warm-general warm-small lint
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
 # Otherwise each worker compiles the smoother, and each process that a test starts, the source.
-warm: .venv/dev
-	$(BIN)/python -m compileall -q hybridest nodes sim
+warm-general: .venv/dev
 	$(BIN)/python -c "import hybridest as h, hybridest_sim as s; h.Smoother(s.load_model('quadruped'))"
+
+warm-small: .venv/dev
+	$(BIN)/python -m compileall -q hybridest nodes sim
+	$(BIN)/python -c "import hybridest as h, hybridest_sim as s; h.Smoother(s.load_model('hopper'))"
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -14,6 +14,8 @@ from measure import table, timed
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from browser import CHROMIUM, Browser, chromium
 
+SIMULATED = 60_000  # a longer log repeats these rows
+
 
 def zoom_milliseconds(browser: Browser, seconds: float, share: float) -> float:
     """The median, until the frame after the one that shows it."""
@@ -28,10 +30,12 @@ def zoom_milliseconds(browser: Browser, seconds: float, share: float) -> float:
 
 def row(rows: int, folder: Path) -> list[object]:
     page, seconds = folder / "page.html", rows / 100
-    run = simulate(load_model("hopper"), seconds)
-    estimate = smooth(run.model.without_guards(), run.t, run.data)
-    truth = dict(zip(run.model.states, run.state.T, strict=True))
-    _, writing = timed(plot_estimate, page, run.model, estimate, run.t, run.data, truth, run.mode)
+    run, t = simulate(load_model("hopper"), SIMULATED / 100), np.arange(rows) / 100
+    repeated = np.arange(rows) % SIMULATED
+    data = {name: column[repeated] for name, column in run.data.items()}
+    estimate = smooth(run.model.without_guards(), t, data)
+    truth = dict(zip(run.model.states, run.state[repeated].T, strict=True))
+    _, writing = timed(plot_estimate, page, run.model, estimate, t, data, truth, run.mode[repeated])
     with chromium() as browser:
         _, opening = timed(browser.open, page)
         zooms = [zoom_milliseconds(browser, seconds, share) for share in (0.9, 0.1, 100 / rows)]

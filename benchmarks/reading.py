@@ -13,7 +13,7 @@ from hybridest_nodes import read_log
 from measure import command_cost, table
 
 ROWS, COLUMNS = 300_000, 20
-SIMULATED = 10**6  # a longer log repeats these readings
+SIMULATED, ESTIMATED = 10**5, 10**6  # a longer log repeats those readings
 
 
 def forms(folder: Path) -> Iterator[tuple[str, Path, dict[str, object]]]:
@@ -68,7 +68,7 @@ def hopper_log(rows: int, folder: Path) -> Path:
 def commands(rows: int, folder: Path) -> list[object]:
     log = hopper_log(rows, folder)
     costs = [command_cost("inspect", log)]
-    if rows <= SIMULATED:
+    if rows <= ESTIMATED:
         replaying = (
             "--launch",
             "sensor",

@@ -24,7 +24,7 @@ def update_times(model: Model, lag: int, run: Simulation) -> np.ndarray:
     ]
     for k, (t, row) in enumerate(zip(run.t.tolist(), rows, strict=True)):
         start = time.perf_counter()
-        smoother.update(t, row)
+        _ = smoother.update(t, row).now.state
         times[k] = time.perf_counter() - start
     return times * 1e6
 
@@ -32,7 +32,8 @@ def update_times(model: Model, lag: int, run: Simulation) -> np.ndarray:
 def summary(run: Simulation, estimate: Trajectory, times: np.ndarray) -> list[float]:
     result = score(run, estimate)
     velocity = np.hypot(result.rms_error["hip_vel"], result.rms_error["foot_vel"]) / 2**0.5
-    return [100 * result.mode_accuracy, velocity, *np.percentile(times, [50, 99])]
+    inside = np.mean(np.abs(estimate.mean - run.state) < 1.96 * estimate.std)
+    return [100 * result.mode_accuracy, velocity, 100 * inside, *np.percentile(times, [50, 99])]
 
 
 def ours(model: Model, lag: int, run: Simulation) -> list[float]:
@@ -56,22 +57,30 @@ def compare() -> None:
         "filterpy IMM": lambda run: peer(hopper_peers.imm(*best), run),
         "No guards, lag 0": lambda run: ours(UNGUARDED, 0, run),
         "No guards, lag 50": lambda run: ours(UNGUARDED, 50, run),
+        "No guards, lag 500": lambda run: ours(UNGUARDED, 500, run),
         "Salted Kalman Filter": lambda run: peer(hopper_peers.salted(), run),
         "Guards, lag 0": lambda run: ours(GUARDED, 0, run),
         "Guards, lag 50": lambda run: ours(GUARDED, 50, run),
+        "Guards, lag 500": lambda run: ours(GUARDED, 500, run),
         "Guards, switching and jumps, lag 50": lambda run: ours(HOPPER, 50, run),
     }
     runs = [simulate(HOPPER, 20, seed=seed) for seed in range(7)]
     results = np.median([[method(run) for method in methods.values()] for run in runs], axis=0)
+    rows = [
+        [name, *row, results[0, 3] / row[3]] for name, row in zip(methods, results, strict=True)
+    ]
+    for row in rows:
+        row[3] = row[3] if "lag" in row[0] else ""  # the peers' bands are not read
     table(
-        "Method | Modes right, % | Velocity error | Update, µs | 99th percentile | IMM ÷ this",
-        ([name, *row, results[0, 2] / row[2]] for name, row in zip(methods, results, strict=True)),
+        "Method | Modes right, % | Velocity error | In the 95% band, % | Update, µs | "
+        "99th percentile | IMM ÷ this",
+        rows,
     )
 
 
 def million_samples() -> None:
-    run, smoother, rows = simulate(HOPPER, 10_000), Smoother(UNGUARDED, 50), []
-    hip, foot = run.data["hip_pos"], run.data["foot_pos"]
+    run, smoother, rows = simulate(HOPPER, 250), Smoother(UNGUARDED, 50), []
+    hip, foot = (np.tile(run.data[name], 40) for name in ("hip_pos", "foot_pos"))
     before = megabytes()
     for first in range(0, 10**6, 250_000):
         start = time.perf_counter()

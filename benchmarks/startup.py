@@ -11,6 +11,8 @@ STEPS = {
     "`simulate` a new model": "simulate pantograph -o new.csv",
     "`smooth` with a new model": "smooth new.csv --model pantograph",
     "`smooth` again": "smooth new.csv --model pantograph",
+    "`simulate` the quadruped": "simulate quadruped --duration 1 -o walk.csv",
+    "First `smooth` of it, which compiles": "smooth walk.csv --model quadruped",
     "`--help`": "--help",
 }
 

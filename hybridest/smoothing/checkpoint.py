@@ -98,7 +98,7 @@ def save_window(window: Window, model: Model) -> dict[str, Any]:
         "counts": dict(zip(COUNTS, window.monitor.counts.tolist(), strict=True)),
         "health": window.monitor.errors.tolist(),
         # From here on, samples are numbered from the start, or else from the first of them.
-        "new_clocks": np.flatnonzero(history.starts[rows]).tolist(),
+        "new_clocks": [k for k in np.flatnonzero(history.starts[rows]).tolist() if k or not start],
         "guides": [[k, history.guide[rows[k]].tolist()] for k in guided.tolist()],
         "opening": _fields(window.opening, opening.REMEMBERED) | {"anchor": max(anchor - base, -1)},
         "orders": _save_orders(history, model, orders.tolist()),

@@ -14,6 +14,8 @@ from hybridest_nodes.tables.feed import Feed
 from support import FIXTURES, read_jsonl
 
 STORED = FIXTURES / "format_1"
+# Format 1 again, with the keys and values that it did not have at first.
+WIDER = FIXTURES / "format_1_wider"
 
 
 @pytest.fixture(autouse=True)
@@ -33,11 +35,16 @@ def assert_holds(whole, part):
         assert whole == pytest.approx(part, nan_ok=True)
 
 
-def test_a_model_file():
-    assert_holds(Model.load("model.toml").to_dict(), tomllib.loads(Path("model.toml").read_text()))
+@pytest.mark.parametrize(
+    "file", [STORED / "model.toml", WIDER / "model.toml", WIDER / "robot.toml"], ids=range(3)
+)
+def test_a_model_file(file):
+    assert_holds(Model.load(file).to_dict(), tomllib.loads(file.read_text()))
 
 
-def test_a_launch_file():
+@pytest.mark.parametrize("folder", [STORED, WIDER], ids=["first", "wider"])
+def test_a_launch_file(folder):
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
     nodes = Launch.load("launch.toml").nodes
     for name, keys in tomllib.loads(Path("launch.toml").read_text())["nodes"].items():
         settings = nodes[name].settings.model_dump()
@@ -60,10 +67,22 @@ def test_a_recording(name):
     assert len(read_jsonl("again.jsonl", "body/now")) == len(on("sim/sensors"))
 
 
+@pytest.mark.parametrize("name", ["tagged.mcap", "tagged.jsonl"])
+def test_a_recording_of_what_json_lacks(name):
+    odd = {"topic": "own", "raw": b"\0\xff", 7: "seven", "$base64": "text"}
+    odd |= {"at": msgpack.Timestamp(1, 2), "ext": msgpack.ExtType(5, b"a")}
+    expected = [("odd", odd | {"timestamp": k, f"new{k}": [[k]]}) for k in range(4)]
+    assert list(Feed(WIDER / name).messages()) == expected
+
+
 @pytest.mark.parametrize(
-    "name", ["sim", "body", "modes", "line", "plane", "gain", "market", "book"]
+    "stored",
+    sorted(FIXTURES.glob("*/*.checkpoint")),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
 )
-def test_a_checkpoint(name):
+def test_a_checkpoint(stored):
+    shutil.copytree(stored.parent, ".", dirs_exist_ok=True)
+    name = stored.stem
     host, file = Launch.load("launch.toml").host(name, live=False), Path(f"{name}.checkpoint")
     host.node.start()
     load_checkpoint(file, host)
