@@ -14,6 +14,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import llvmlite
@@ -50,9 +51,9 @@ def _source_stamp(module: str) -> str:
 class _Cache(caching.NullCache):
     """A file for each signature and processor."""
 
-    def __init__(self, function: Callable[..., Any], suffix: str) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         stamp = _source_stamp(function.__module__)
-        self._prefix = f"kernels/{function.__module__}-{stamp}/{function.__name__}{suffix}"
+        self._prefix = f"kernels/{function.__module__}-{stamp}/{function.__name__}"
 
     def _name(self, signature: Any, codegen: Any) -> str:
         arguments = sigutils.normalize_signature(signature)[0]
@@ -76,7 +77,7 @@ class _Cache(caching.NullCache):
 def _cached(function: F, pipeline: type, nogil: bool = True) -> F:
     options = {"error_model": "numpy", "nogil": nogil, "no_cfunc_wrapper": True, "_nrt": False}
     compiled = numba.njit(pipeline_class=pipeline, **options)(function)
-    compiled._cache = _Cache(function, "-small" * (pipeline is SMALL_PROGRAM))
+    compiled._cache = _Cache(function)
     return cast(F, compiled)
 
 
@@ -92,7 +93,10 @@ def locked_entry(function: F) -> F:
 
 def small_entry(function: F) -> F:
     """An entry for records that pass `promise_small`, whose sizes are then constants."""
-    return _cached(function, SMALL_PROGRAM)
+    # Machine code is found by its function's name, so the two forms of one must not share it.
+    twin = FunctionType(function.__code__, function.__globals__, f"{function.__name__}_small")
+    twin.__qualname__ = twin.__name__
+    return _cached(cast(F, twin), SMALL_PROGRAM)
 
 
 def vectorised_entry(function: F) -> F:

@@ -4,12 +4,12 @@ import math
 import struct
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Matrix
 from hybridest.dynamics.flow import MOST_STEPS
 from hybridest.dynamics.structure import uses_time
 from hybridest.errors import located, quote, require, unknown
@@ -92,11 +92,8 @@ class Smoother:
     def _adopt(self, window: Window, origin: float) -> None:
         rows, window.sample = window.releasing.rows, self._sample
         self._intake = new_intake(window, self._columns, bool(self._vectors))
-        self._window, self._snapshot, self._origin = (
-            window,
-            rows[: SMOOTHED + 1].data.tobytes,
-            origin,
-        )
+        self._window, self._origin = window, origin
+        self._snapshot = rows[: SMOOTHED + 1].data.tobytes
         names = names_of(self.model, origin, window.releasing.settling.sections.tolist())
         self._layout, monitor = Layout(names, rows.strides[0]), window.monitor
         self._faults = new_faults(self.model, monitor, monitor.errors, monitor.recent)
@@ -115,24 +112,20 @@ class Smoother:
         raises InputError changes nothing. `on_confirmed` gets the step of a sample that was
         waiting, while `covariance`, `healthy` and `predict` are still that sample's.
         """
-        push, snapshot, outcome = self._push_dict, self._snapshot, DECLINED
+        push, outcome = self._push_dict, DECLINED
         if type(values) is dict and (isinstance(t, float) or (type(t) is int and abs(t) < 2**53)):
             outcome = push(self._intake, t - self._origin, id(values))
         if outcome < 0:
-            outcome, snapshot = self._push_other(t, values), self._snapshot
+            outcome = self._push_other(t, values)
         if outcome & _UNUSUAL:
             return self._finish_step(outcome, on_confirmed)
+        snapshot = self._snapshot  # Python is slower to call it as a method
         return Step(self._layout, outcome, snapshot())
 
-    def _push_other(self, t: object, values: object) -> int:
-        plain = type(values) is np.ndarray and values.dtype.kind == "f" and values.ndim == 1
-        if (
-            plain
-            and isinstance(t, float)
-            and math.isfinite(t)
-            and len(cast(Vector, values)) == len(self._columns)
-        ):
-            self._pack(self._buffer, 0, t - self._origin, *np.asarray(values).tolist())
+    def _push_other(self, t: object, values: Any) -> int:
+        plain = type(values) is np.ndarray and values.shape == (len(self._columns),)
+        if plain and values.dtype.kind == "f" and isinstance(t, float) and math.isfinite(t):
+            self._pack(self._buffer, 0, t - self._origin, *values.tolist())
         else:
             self._pack_with_care(t, values)
         return self._run(self._window, PUSH_SAMPLE, 0, 0)

@@ -160,3 +160,25 @@ def test_a_promise_cannot_be_broken_later():
     record.x = np.ones(4)
     with pytest.raises(TypeError, match="x cannot change"):
         record.x = np.ones(8)
+
+
+def test_the_two_forms_of_an_entry_stay_apart_when_other_processes_compiled_them():
+    Path("hybridest_forms.py").write_text(
+        "import numpy as np\nfrom hybridest.arrays import StateVector\n"
+        "from hybridest.native.kernels import entry, small_entry\n"
+        "from hybridest.native.record import Record\n"
+        "from hybridest.native.indirect import address_for\n"
+        "class Holder(Record):\n    x: StateVector\n"
+        "def size(holder):\n    return len(holder.x)\n"
+        "general, small, eight = entry(size), small_entry(size), Holder(x=np.zeros(8))\n"
+    )
+    both = "small(eight), general(eight), address_for(small, eight) == address_for(general, eight)"
+    printed = [
+        subprocess.check_output(
+            [sys.executable, "-B", "-c", f"from hybridest_forms import *; print({calls})"],
+            env=os.environ | {"HYBRIDEST_CACHE": "cache"},
+            text=True,
+        ).split()
+        for calls in ("general(eight)", "small(eight)", both)
+    ]
+    assert printed == [["8"], ["4"], ["4", "8", "False"]]
