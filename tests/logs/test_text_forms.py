@@ -216,3 +216,21 @@ def test_a_flaw_deep_in_a_long_file_has_its_line():
     assert len(table) == 399_998 and table["a"][-1] == 399_999.5
     with pytest.raises(InputError, match='line 390002, column "b"'):
         table["b"]
+
+
+@pytest.mark.parametrize(
+    "cells, noted",
+    [
+        (["1,25", "1.234", "1,5"], True),
+        (["1.25", "1,234", "1.5"], True),
+        (["1,25", "1.234", "2.345,5"], False),
+        (["1,25", "1234", "."], False),
+    ],
+)
+@pytest.mark.parametrize("rows_before", [0, 6000])
+def test_a_lone_thousands_separator_among_decimals_is_noted(cells, noted, rows_before):
+    column = cells[:1] * rows_before + cells
+    Path("log.csv").write_text("t;y\n" + "".join(f"{k};{y}\n" for k, y in enumerate(column)))
+    table = read_log("log.csv")
+    assert table["y"][-2] == 1234
+    assert any("thousands" in note for note in table.notes) == noted

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import compress
 
 import numpy as np
 import pyarrow as pa
@@ -106,7 +107,17 @@ def _plain_numbers(cells: Sequence[str], style: str) -> Vector | None:
     return None
 
 
-def to_numbers(cells: Sequence[str], style: str) -> Vector:
+def _doubtful_grouping(words: Sequence[str], style: str) -> str | None:
+    """Such as 1.234 among decimal commas, where no other cell shows that thousands are marked."""
+    point, group = ",." if style == "comma" else ".,"
+    grouped = [word for word in words if group in word]
+    if any(point in word or word.count(group) > 1 for word in grouped):
+        return None
+    return grouped[0] if grouped and any(point in word for word in words) else None
+
+
+def to_numbers(cells: Sequence[str], style: str, doubts: list[str] | None = None) -> Vector:
+    """`doubts` gets a cell whose thousands separator may have been meant as a decimal mark."""
     if (plain := _plain_numbers(cells, style)) is not None:
         return plain
     words, which = distinct(cells)
@@ -116,4 +127,8 @@ def to_numbers(cells: Sequence[str], style: str) -> Vector:
             values[k] = float(number)
         elif not is_missing(cell):
             raise NotANumber(int(np.argmax(which == k)))
+    if doubts is not None and (
+        word := _doubtful_grouping([*compress(words, values == values)], style)
+    ):
+        doubts.append(word)
     return values[which]

@@ -75,9 +75,9 @@ def _decimal_styles(
 
 
 def _convert(
-    raw: RawTable, chunk: Chunk, styles: list[str], faults: dict[int, str], k: int
+    raw: RawTable, chunk: Chunk, k: int, style: str, fault: str | None, doubts: list[str]
 ) -> Column:
-    column, cells, style, fault = chunk.columns[k], chunk.cells(k), styles[k], faults.get(k)
+    column, cells = chunk.columns[k], chunk.cells(k)
     rows = column.rows if isinstance(column, Sparse) else None
     if isinstance(cells, np.ndarray):
         if cells.dtype.kind != "M":
@@ -85,7 +85,7 @@ def _convert(
         cells = cells.astype(str).tolist()
     try:
         if not fault:
-            return Column(to_numbers(cells, style), None, rows, len(chunk.lines))
+            return Column(to_numbers(cells, style, doubts), None, rows, len(chunk.lines))
     except NotANumber as error:
         cell, line = cells[error.row], chunk.lines[error.row if rows is None else rows[error.row]]
         place = f"{raw.unit} {line}, column {quote(raw.names[k])}"
@@ -124,18 +124,27 @@ def _in_file_order(path: Path, options: ReadOptions, workers: Executor) -> Itera
         facts |= {"dated": clock.dated}
     except InputError as error:
         no_time = str(error)
-    previous = None
+    previous, every, doubts = None, range(len(styles)), [list[str]() for _ in styles]
     for chunk in chain([first], chunks):
         if previous is not None:
             yield previous
         # pyarrow converts a long column without Python's lock.
         each = workers.map if len(chunk.lines) >= WORTH_A_THREAD else map
-        columns = each(partial(_convert, raw, chunk, styles, faults), range(len(styles)))
+        converting = each(
+            partial(_convert, raw, chunk), every, styles, map(faults.get, every), doubts
+        )
         try:
             require(clock, no_time or "")
             time = Column(clock.seconds(chunk))  # type: ignore[union-attr]
         except InputError as error:
             time = Column(np.full(len(chunk.lines), "", object), str(error))
+        columns = list(converting)
+        for name, style, cells in zip(raw.names, styles, doubts, strict=True):
+            for cell in cells[:1]:
+                raw.notes[
+                    f"{quote(cell.strip())} in {quote(name)} was read with a thousands separator, "
+                    f"as other rows have a decimal {style}"
+                ] = None
         origin, lines = clock.origin if clock else 0, np.asarray(chunk.lines)
         previous = Table(
             str(path),
@@ -143,7 +152,7 @@ def _in_file_order(path: Path, options: ReadOptions, workers: Executor) -> Itera
             origin,
             facts,
             list(raw.notes),
-            list(columns),
+            columns,
             time,
             positions,
             lines,
