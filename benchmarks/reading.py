@@ -68,19 +68,15 @@ def hopper_log(rows: int, folder: Path) -> Path:
 def commands(rows: int, folder: Path) -> list[object]:
     log = hopper_log(rows, folder)
     costs = [command_cost("inspect", log)]
+    replaying = "replay", log, "--launch", "sensor", "-o", log.with_suffix(".mcap")
     if rows <= ESTIMATED:
-        replaying = (
-            "--launch",
-            "sensor",
-            "--set",
-            "leg.guards=false",
-            "-o",
-            log.with_suffix(".mcap"),
-        )
         costs.append(command_cost("smooth", log, "--model", "hopper", "--no-guards"))
-        costs.append(command_cost("replay", log, *replaying))
+        costs.append(command_cost(*replaying, "--set", "leg.guards=false"))
+    if rows <= SIMULATED:
+        mapped = "--set", "leg.map.hip_pos=hip_pos"
+        costs.append(command_cost(*replaying, "--set", "leg.guards=false", *mapped))
     shown = [f"{seconds:.1f} s, {memory:,.0f} MB" for seconds, memory in costs]
-    return [f"{rows:,}", *shown, *["not run"] * (3 - len(shown))]
+    return [f"{rows:,}", *shown, *["not run"] * (4 - len(shown))]
 
 
 if __name__ == "__main__":
@@ -90,7 +86,8 @@ if __name__ == "__main__":
             "Time column, or form | MB | Ours, s | pyarrow, s | Ours ÷ pyarrow's",
             [beside_pyarrow(*form) for form in forms(folder)],
         )
+        commands(1000, folder)  # compiles
         table(
-            "Rows | `inspect` | `smooth` | `replay`",
+            "Rows | `inspect` | `smooth` | `replay` | `replay`, a message at a time",
             [commands(rows, folder) for rows in (10**5, 10**6, 10**7)],
         )
