@@ -109,10 +109,19 @@ def test_the_hopper_through_commands_and_an_awkward_stream(target, lag):
     refused += [("r", -1, *keep, -1.0, *keep[1:]), ("s", 0, NAN), ("p", 0.1), ("p", NAN)]
     changed = 1.2 * next(iter(run.model.parameters.values()))
     calls[500:500] = [*refused, ("r", -1, *keep, *keep), ("s", 0, changed), ("p", 5.9)]
-    answers = assert_alike("hopper", lag, [("p", 0.0), *calls], target)
+    # At lift-off the foot is exactly on its guard, so another processor's rounding can tip it.
+    (run.model.without_guards() if target else run.model).save("leg.toml")
+    answers = assert_alike("leg.toml", lag, [("p", 0.0), *calls], target)
     assert [one.tolist() for one in answers[501:510]] == [[0]] * 7 + [[1]] * 2
     outcomes = {int(one[0]) for one in answers if len(one) > 1}
     assert 0 in outcomes and any(one & 4 for one in outcomes) and any(one & 8 for one in outcomes)
+
+
+def test_the_hopper_lands_through_its_guard_on_arm():
+    run = hop(seconds=8)
+    landing = next(event.t for event in run.events if event.reset)
+    calls = [call for call in updates(run.model, run.t, run.data) if call[1] < landing + 0.4]
+    assert any(int(one[0]) & 4 for one in assert_alike("hopper", 30, calls, ARM))
 
 
 @pytest.mark.parametrize("target", [None, ARM])
