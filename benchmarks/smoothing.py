@@ -32,7 +32,9 @@ def update_times(model: Model, lag: int, run: Simulation) -> np.ndarray:
 def summary(run: Simulation, estimate: Trajectory, times: np.ndarray) -> list[float]:
     result = score(run, estimate)
     velocity = np.hypot(result.rms_error["hip_vel"], result.rms_error["foot_vel"]) / 2**0.5
-    inside = np.mean(np.abs(estimate.mean - run.state) < 1.96 * estimate.std)
+    inside = np.mean(
+        np.abs(estimate.mean - run.state) < 1.96 * estimate.std + 1e-9
+    )  # some are exact
     return [100 * result.mode_accuracy, velocity, 100 * inside, *np.percentile(times, [50, 99])]
 
 

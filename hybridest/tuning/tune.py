@@ -21,6 +21,7 @@ from hybridest.smoothing.stamps import in_time_order
 from hybridest.tuning.ascent import Ascent, Evaluate
 from hybridest.tuning.likelihood import Likelihood
 from hybridest.tuning.scales import find_scales
+from hybridest.tuning.twins import keep_modes_as_guessed
 from hybridest.tuning.unknowns import Unknown, held_fixed, numbers_at, reported, unknowns_of
 
 # The rough work is done on this many samples, and the rest only sharpen it.
@@ -188,6 +189,7 @@ def tune(
                 ascent.try_points([z])
                 if gained < 5:
                     break
+            keep_modes_as_guessed(ascent, unknowns, most)
         _recentre(ascent, unknowns, whole)
         for _ in ascent.climb(effort.polishes, fine=True):
             pass

@@ -7,6 +7,9 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 from hybridest import InputError, Model, tune
+from hybridest.tuning.ascent import Ascent
+from hybridest.tuning.twins import keep_modes_as_guessed
+from hybridest.tuning.unknowns import Unknown
 from hybridest_sim import load_model, simulate
 from support import ask, edited, hop
 
@@ -191,3 +194,24 @@ def test_whatever_is_held_fixed_is_named():
         "the correlations in modes.mode0.covariance",
     ]
     assert np.linalg.matrix_rank(result.model.to_dict()["modes"]["mode0"]["covariance"], 1e-9) == 1
+
+
+@pytest.mark.parametrize("evidence, exchanged", [(0, True), (1, True), (20, False), (1e4, False)])
+@pytest.mark.parametrize("pairs", [1, 2])
+def test_parameters_that_fit_as_well_exchanged_go_to_their_guesses(evidence, exchanged, pairs):
+    guesses = np.array([8.0, 18.0, -0.1, -0.5])[: 2 * pairs]
+    named = np.array([10.0, 15.0, -0.2, -0.4])[: 2 * pairs]
+    mirrored = named.reshape(-1, 2)[:, ::-1].ravel()
+
+    def terms(z):
+        values = guesses + z * np.abs(guesses)
+        misfits = (1e4 * (values / best - 1) ** 2 for best in (named, mirrored))
+        return -min(next(misfits) + evidence / len(z), next(misfits), key=sum)
+
+    unknowns = [Unknown(("parameters", k), guess, "parameter") for k, guess in enumerate(guesses)]
+    z, steps = (mirrored - guesses) / np.abs(guesses), np.full(len(guesses), 0.02)
+    ascent = Ascent(lambda points: [*map(terms, points)], 500 * steps, 0 * z, z, steps, steps / 4)
+    ascent.restart(ascent.evaluate)
+    keep_modes_as_guessed(ascent, unknowns, 10)
+    found = guesses + ascent.z * np.abs(guesses)
+    assert found == pytest.approx(named if exchanged else mirrored, rel=0.01)
