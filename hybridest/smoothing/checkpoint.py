@@ -105,6 +105,7 @@ def save_window(window: Window, model: Model) -> dict[str, Any]:
         "order_of": order_of.tolist() if len(orders) > 1 else [],
         "clock": _fields(window.clock, clock.REMEMBERED),
         "waiting": waiting,
+        "skipped": history.frames.skipped + base,
         "early": window.early,
         "monitor": _fields(window.monitor, _MONITOR),
     }
@@ -189,4 +190,5 @@ def _load_stream(window: Window, saved: Saved) -> None:
     require(bool(stamps.leader) == (history.newest >= 0), "its clock is not that of its samples")
     if stamps.waiting_source:
         window.waiting[:] = saved["waiting"]
+    history.frames.skipped = saved.get("skipped", 0)
     window.early = bool(saved.get("early") and window.lag)

@@ -54,6 +54,7 @@ class Frames(Record):
     """Every array's first axis is the ring, followed by the spares."""
 
     depth: int
+    skipped: int = 0  # samples that came before the first here, in a restored stream
     space: Space
     time: Vector
     readings: Matrix  # NaN where missing

@@ -135,6 +135,7 @@ def forget(history: History) -> None:
     """The next sample is the first. Changed parameters stay changed."""
     open_order(history)
     history.newest, history.computed, history.restored = -1, -1, 0
+    history.frames.skipped = 0
 
 
 @inline

@@ -166,7 +166,7 @@ def _leap_back(releasing: Releasing, lag: int) -> None:
     forget_stale_leaps(releasing.leaps, number)
     frame = frame_of(frames, number)
     while lag:
-        length = leap(releasing.leaps, frame, longest_leap(number, lag))
+        length = leap(releasing.leaps, frame, longest_leap(frames, number, lag))
         previous = back_from(frames, frame, max(length, 1))
         if not length:
             step_trails(releasing.trails, frame, previous, releasing.no_row)

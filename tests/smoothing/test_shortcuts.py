@@ -108,3 +108,15 @@ def test_a_step_can_be_pickled_whatever_its_names():
     step = Smoother(model).update(0.0, {"z": 1.0})
     assert pickle.loads(pickle.dumps(step)).now == step.now
     assert (list(step.now.state), step.now.mode) == (["r0", "new"], "modes")
+
+
+@pytest.mark.parametrize("kind", HOPPERS)
+@pytest.mark.parametrize("lag", [0, 50, 130])
+def test_a_restored_stream_goes_on_to_the_last_digit(kind, lag):
+    """Replay equals live only so, since the two restore from different checkpoints."""
+    unbroken, restored = (Smoother(HOPPERS[kind](), lag) for _ in range(2))
+    for k, sample in enumerate(samples(hop())[:900]):
+        if k in (290, 307, 500, 640):
+            restored.restore(restored.checkpoint())
+        ours, right = restored.update(*sample), unbroken.update(*sample)
+        assert (ours.now, ours.smoothed, ours.events) == (right.now, right.smoothed, right.events)

@@ -60,9 +60,10 @@ def back_from(frames: Frames, frame: int, samples: int) -> int:
 
 
 @inline
-def longest_leap(number: int, most: int) -> int:
+def longest_leap(frames: Frames, number: int, most: int) -> int:
+    """A restored stream leaps where it would have, or its last digits would change."""
     length = 1
-    while not number & length and 2 * length <= most:
+    while not (frames.skipped + number) & length and 2 * length <= most:
         length *= 2
     return length
 
@@ -134,7 +135,10 @@ def _make_one(leaps: Leaps, frame: int, length: int, h: int) -> None:
 def forget_stale_leaps(leaps: Leaps, newest: int) -> None:
     oldest = max(newest - leaps.lag, 0)
     for number in range(max(leaps.made, oldest) + 1, newest + 1):
-        half, frame = longest_leap(number, number - oldest) // 2, number % leaps.frames.depth
+        half, frame = (
+            longest_leap(leaps.frames, number, number - oldest) // 2,
+            number % leaps.frames.depth,
+        )
         while half:
             for h in range(leaps.frames.count[frame]):
                 leaps.earlier[back_from(leaps.frames, frame, half), h] = NOT_MADE

@@ -52,7 +52,11 @@ def _halves(lineage: Lineage, frame: int, middle: int, half: int) -> tuple[Matri
 def extend_lineage(lineage: Lineage, newest: int) -> None:
     frames, oldest = lineage.frames, max(newest - lineage.reach, 0)
     for number in range(max(lineage.made, oldest) + 1, newest + 1):
-        half, longest, frame = 1, longest_leap(number, number - oldest), frame_of(frames, number)
+        half, longest, frame = (
+            1,
+            longest_leap(frames, number, number - oldest),
+            frame_of(frames, number),
+        )
         while half < longest:
             middle = back_from(frames, frame, half)
             usable = _is_usable(lineage, frame, half) and _is_usable(lineage, middle, half)
@@ -68,7 +72,7 @@ def carry_beliefs(lineage: Lineage, number: int, samples: int, belief: Vector) -
     """From this sample to the one so many before it, in place."""
     frames, earlier, frame = lineage.frames, lineage.earlier, frame_of(lineage.frames, number)
     while samples:
-        length = longest_leap(number, samples)
+        length = longest_leap(frames, number, samples)
         while length > 1 and not _is_usable(lineage, frame, length):
             length //= 2
         previous = back_from(frames, frame, length)
