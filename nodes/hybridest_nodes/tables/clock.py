@@ -1,10 +1,12 @@
 """What the cells of a time column mean in seconds."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
+from itertools import chain, islice
 
 import numpy as np
+import pyarrow.compute as pc
 
 from hybridest.arrays import Ints, Vector
 from hybridest.errors import InputError, quote, require
@@ -13,6 +15,7 @@ from hybridest_nodes.tables.exact_times import counted_from, dates_from
 from hybridest_nodes.tables.numbers import NotANumber, canonical, is_missing, to_numbers
 from hybridest_nodes.tables.options import ReadOptions
 from hybridest_nodes.tables.raw import Cell, Cells, Chunk, RawTable, Sparse
+from hybridest_nodes.tables.text_cells import TextCells, as_arrow
 from hybridest_nodes.tables.time_columns import COUNTERS, holds_dates, present
 from hybridest_nodes.tables.time_units import NANOSECONDS, Guess
 
@@ -51,7 +54,7 @@ class Clock:
         column = self._column(first)
         require(present(column), f"the time column {quote(raw.names[positions[0]])} is empty")
         if holds_dates(column):
-            day_first = self._day_first(options)
+            day_first = self._day_first(first, options)
             self._exact = lambda cell: _date_nanoseconds(cell, day_first)
             self.dated = not dates.is_clock(str(present(column)[0]))
             self.description = "dates" if self.dated else "clock times"
@@ -71,11 +74,11 @@ class Clock:
             for day, clock in zip(days, parts[1], strict=True)
         ]
 
-    def _day_first(self, options: ReadOptions) -> bool:
+    def _day_first(self, first: Chunk, options: ReadOptions) -> bool:
         if options.dates:
             return options.dates == "day-first"
-        columns = (chunk.cells(self._positions[0]) for chunk in self._raw.chunks())
-        return dates.has_day_first(map(str, column) for column in columns)
+        chunks = chain([first], islice(self._raw.chunks(), 1, None))
+        return dates.has_day_first(_year_not_first(one.cells(self._positions[0])) for one in chunks)
 
     def _read_as_numbers(self, first: Chunk, options: ReadOptions) -> None:
         raw, name = self._raw, self._raw.names[self._positions[0]]
@@ -223,6 +226,13 @@ class Clock:
                 f"near {self._raw.unit} {chunk.lines[max(row - earlier, 0)]}, {name} changes its "
                 "unit a thousandfold. Read each part alone, with its own --time-unit."
             )
+
+
+def _year_not_first(cells: Cells) -> Iterable[str]:
+    if isinstance(cells, np.ndarray):
+        return map(str, cells)
+    text = as_arrow(cells)
+    return TextCells(text.filter(pc.invert(pc.match_substring_regex(text, r"^\d{4}"))))
 
 
 def _date_nanoseconds(cell: Cell, day_first: bool) -> int | None:

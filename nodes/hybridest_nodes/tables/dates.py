@@ -48,8 +48,6 @@ def _day_first_evidence(cells: Iterable[str]) -> tuple[bool | None, set[tuple[in
     """Whether the first telling date has its day first, and the dates that could be either."""
     doubtful: set[tuple[int, ...]] = set()
     for cell in cells:
-        if cell[:4].isdigit():  # the year is first
-            continue
         if (found := _NUMERIC.fullmatch(_tidy(cell))) and len(found[1]) <= 2:
             first, second, year = int(found[1]), int(found[3]), int(found[4])
             if max(first, second) > 12:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from hybridest.errors import InputError, quote
 from hybridest_nodes.tables.dates import is_date
 from hybridest_nodes.tables.names import visible
-from hybridest_nodes.tables.numbers import is_missing, is_number
+from hybridest_nodes.tables.numbers import is_missing, is_number, is_plain_number
 from hybridest_nodes.tables.raw import CHUNK_ROWS, Chunk
 from hybridest_nodes.tables.stuck_units import UNIT, stuck_unit, with_unit, without_unit
 
@@ -33,6 +33,8 @@ class Layout(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def kind_of(cell: str) -> int:
+    if is_plain_number(cell):
+        return VALUE
     return EMPTY if is_missing(cell) else VALUE if is_number(cell) or is_date(cell) else TEXT
 
 

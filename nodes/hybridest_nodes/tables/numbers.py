@@ -60,8 +60,12 @@ def canonical(cell: str, style: str) -> str | None:
     return f"{sign}{digits}.{fraction or 0}e{int(exponent or 0) - 2 * bool(percent)}"
 
 
+def is_plain_number(cell: str) -> bool:
+    return bool(_PLAIN.fullmatch(cell))
+
+
 def is_number(cell: str) -> bool:
-    return bool(_PLAIN.fullmatch(cell)) or any(canonical(cell, style) for style in _STYLES)
+    return is_plain_number(cell) or any(canonical(cell, style) for style in _STYLES)
 
 
 def style_evidence(cells: Sequence[str]) -> tuple[str | None, str | None]:
@@ -120,6 +124,8 @@ def to_numbers(cells: Sequence[str], style: str, doubts: list[str] | None = None
     """`doubts` gets a cell whose thousands separator may have been meant as a decimal mark."""
     if (plain := _plain_numbers(cells, style)) is not None:
         return plain
+    if not (is_missing(cells[0]) or canonical(cells[0], style)):
+        raise NotANumber(0)
     words, which = distinct(cells)
     values = np.full(len(words), math.nan)
     for k, cell in enumerate(words):
