@@ -14,7 +14,7 @@ from hybridest.dynamics.space import as_change, confine, difference, shift
 from hybridest.dynamics.stiff import Extrapolation, new_extrapolation, stiff_step
 from hybridest.dynamics.system import System, add_input_noise, rate, rate_and_slope
 from hybridest.formula.machine_code import call
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     add,
     add_scaled,
@@ -220,7 +220,7 @@ def _try_explicit_step(system: System, motion: Motion, h: float, span: float) ->
     return worst
 
 
-@kernel
+@piece
 def move(system: System, motion: Motion, span: float, linearise: bool) -> None:
     """Follows the mode for `span` seconds. A failure leaves NaN in x."""
     series, mode, end = motion.series, motion.mode, motion.t + span

@@ -9,15 +9,11 @@ this project that its module imports.
 
 import hashlib
 import pickle
-import re
 import sys
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
-import llvmlite
 import numba
 from numba.core import caching, compiler, registry, serialize, sigutils, types
 from numba.core.runtime import rtsys
@@ -25,34 +21,17 @@ from numba.core.runtime import rtsys
 from hybridest.native.cache import read_entry, write_entry
 from hybridest.native.linking import PART, PROGRAM, SMALL_PROGRAM, VECTORISED_PROGRAM
 from hybridest.native.notices import compile_listeners
+from hybridest.native.pieces import declare_piece
+from hybridest.native.stamps import source_stamp
 
 F = TypeVar("F", bound=Callable[..., Any])
-
-_IMPORT = re.compile(r"^from (hybridest[\w.]*) import (\w*)", re.MULTILINE)
-
-
-@cache
-def _source_stamp(module: str) -> str:
-    sources: dict[str, str] = {}
-    pending = [module]
-    while pending:
-        name = pending.pop()
-        file = getattr(sys.modules.get(name), "__file__", None)
-        if name in sources or file is None or file.endswith("__init__.py"):
-            continue
-        sources[name] = Path(file).read_text(encoding="utf-8")
-        for package, member in _IMPORT.findall(sources[name]):
-            pending += [package, f"{package}.{member}"]
-    versions = numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK
-    text = repr((sorted(sources.items()), versions))
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 class _Cache(caching.NullCache):
     """A file for each signature and processor."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        stamp = _source_stamp(function.__module__)
+        stamp = source_stamp(function.__module__)
         self._prefix = f"kernels/{function.__module__}-{stamp}/{function.__name__}"
 
     def _name(self, signature: Any, codegen: Any) -> str:
@@ -131,6 +110,17 @@ def kernel(function: F) -> F:
 def inline(function: F) -> F:
     """A kernel so small, or with so many array arguments, that a call would cost more than it."""
     return _inner(function, forceinline=True)
+
+
+def piece(function: F) -> F:
+    """A large kernel, which another process may compile while this one compiles its callers.
+
+    It is never inlined, and its types are those of its annotations.
+    """
+    if numba.config.BOUNDSCHECK:  # a piece has no way to report a failure
+        return kernel(function)
+    declare_piece(function, kernel(function))
+    return function
 
 
 def prepare(function: F, *arguments: Any) -> F:

@@ -33,6 +33,14 @@ class RecordType(types.Type):
         super().__init__(name)
 
 
+def numba_type(annotation: Any) -> Any:
+    if typing.get_origin(annotation) is typing.Annotated:
+        element, rank, *_ = annotation.__metadata__
+        return types.Array(from_dtype(np.dtype(element)), rank, "C")
+    plain = {int: types.int64, float: types.float64, bool: types.boolean, None: types.none}
+    return plain.get(annotation) or annotation._numba_type_
+
+
 class _Scalar:
     """Reads and writes a number where kernels see it."""
 
@@ -64,16 +72,13 @@ class Record:
         for name, annotation in cls.__annotations__.items():
             if name in vars(cls):
                 cls._defaults[name] = vars(cls)[name]
+            kind = numba_type(annotation)
             if annotation in (int, float):
-                kind = types.int64 if annotation is int else types.float64
                 setattr(cls, name, _Scalar(slot, "_words" if annotation is int else "_reals"))
             elif typing.get_origin(annotation) is typing.Annotated:
                 element, rank, *by_state = annotation.__metadata__
                 small |= {slot + rank - k: SMALL_SIZE for k in range(len(by_state))}
                 cls._elements[name] = np.dtype(element)
-                kind = types.Array(from_dtype(np.dtype(element)), rank, "C")
-            else:
-                kind = annotation._numba_type_
             layout[name] = slot, kind
             if name in if_small:
                 small[slot + isinstance(kind, types.Array)] = if_small.pop(name)

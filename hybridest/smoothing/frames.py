@@ -307,5 +307,10 @@ def frame_of(frames: Frames, sample: int) -> int:
 
 
 @inline
+def back_from(frames: Frames, frame: int, samples: int) -> int:
+    return frame - samples + (frames.depth if frame < samples else 0)
+
+
+@inline
 def frame_before(frames: Frames, frame: int) -> int:
-    return (frame if frame else frames.depth) - 1
+    return back_from(frames, frame, 1)

@@ -12,7 +12,7 @@ from hybridest.dynamics.space import difference, wrapped
 from hybridest.dynamics.space import shift as shift_point
 from hybridest.dynamics.system import System, is_hybrid
 from hybridest.formula.machine_code import call
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     clear,
     copy,
@@ -397,7 +397,7 @@ def _carry_on(opening: Opening, number: int) -> bool:
     return reaches
 
 
-@kernel
+@piece
 def revise_opening(opening: Opening, number: int, first: int) -> None:
     """Call it when sample `number` has been put in, and computed along with those from `first` on,
     which its delayed readings went to."""

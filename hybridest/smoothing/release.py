@@ -5,7 +5,7 @@ import numpy as np
 from hybridest.arrays import Array3, Matrix, Vector
 from hybridest.dynamics.system import System
 from hybridest.model.equations import Equations
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     copy,
 )
@@ -19,7 +19,6 @@ from hybridest.smoothing.backward.events import (
 )
 from hybridest.smoothing.backward.leaps import (
     Leaps,
-    back_from,
     forget_stale_leaps,
     leap,
     longest_leap,
@@ -46,6 +45,7 @@ from hybridest.smoothing.backward.states import Trails, begin_trails, new_trails
 from hybridest.smoothing.forward.reset import reset_frame
 from hybridest.smoothing.frames import (
     Frames,
+    back_from,
     frame_before,
     frame_of,
 )
@@ -78,7 +78,6 @@ class Releasing(Record):
     event_count: int = 0
     young: int  # see begin_trails
     belief: Vector
-    earlier_belief: Vector
     no_row: Vector
 
 
@@ -180,7 +179,7 @@ def note_change(releasing: Releasing, number: int) -> None:
     releasing.lineage.made = min(releasing.lineage.made, number - 1)
 
 
-@kernel
+@piece
 def look_back(releasing: Releasing, lag: int, event_lag: int) -> bool:
     """Fills the SMOOTHED row, `lag` samples back. Unless `event_lag` is negative, takes the row
     that far back to the settler, and returns whether that settled any events."""
@@ -248,5 +247,5 @@ def smooth_back(
         if len(covariances):
             copy(covariances[number - first], releasing.reporting.publishing.covariance)
         step_trails(trails, frame, frame_before(frames, frame), row)
-        step_beliefs(frames, frame, frame_before(frames, frame), belief, releasing.earlier_belief)
-        copy_row(belief, releasing.earlier_belief)
+        step_beliefs(frames, frame, frame_before(frames, frame), belief, releasing.lineage.earlier)
+        copy(belief, releasing.lineage.earlier)

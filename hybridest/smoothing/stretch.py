@@ -12,7 +12,7 @@ from hybridest.native.record import Record
 from hybridest.smoothing.backward.events import room_for_events
 from hybridest.smoothing.backward.rows import HEAD
 from hybridest.smoothing.faults import Faults, find_faults
-from hybridest.smoothing.release import NOW, SMOOTHED
+from hybridest.smoothing.release import NOW, SMOOTHED, copy_row
 from hybridest.smoothing.results import Estimate, Event, Names, event_from_row
 from hybridest.smoothing.stamps import CompiledClock, judge, source_of
 from hybridest.smoothing.window import HAS_EVENT, PUSH_SAMPLE, Window, solver_of
@@ -55,17 +55,14 @@ def _push(pushing: _Pushing, table: Matrix) -> int:
     """Returns how many events there were."""
     window, releasing, events = pushing.window, pushing.window.releasing, 0
     for row in range(len(table)):
-        for k in range(table.shape[1]):
-            window.sample[k] = table[row, k]
+        copy_row(window.sample, table[row])
         outcome = call_int_entry(pushing.run_at, (window, PUSH_SAMPLE, 0, 0))
         faults = call_int_entry(pushing.find_faults_at, (pushing.faults, window.clock.usual))
         pushing.healthy[row] = faults == 0
-        for k in range(releasing.rows.shape[1]):
-            pushing.now[row, k] = releasing.rows[NOW, k]
-            pushing.smoothed[row, k] = releasing.rows[SMOOTHED, k]
+        copy_row(pushing.now[row], releasing.rows[NOW])
+        copy_row(pushing.smoothed[row], releasing.rows[SMOOTHED])
         for event in range(releasing.event_count if outcome & HAS_EVENT else 0):
-            for k in range(releasing.events.shape[1]):
-                pushing.events[events, k] = releasing.events[event, k]
+            copy_row(pushing.events[events], releasing.events[event])
             pushing.events[events, releasing.events.shape[1]] = row
             events += 1
     return events
@@ -87,10 +84,11 @@ def _estimates(names: Names, rows: Matrix) -> Estimate:
 
 def push_stretch(window: Window, faults: Faults, names: Names, table: Matrix) -> Stretch | None:
     """Takes the table's first rows, or none. Each is the time, the readings and the inputs."""
-    if window.history.newest < window.lag or window.early or window.clock.waiting_source:
+    unsettled = window.history.newest < window.lag or window.early or window.clock.waiting_source
+    if unsettled or names.origin:
         return None
     count = _count_in_order(CompiledClock(**window.clock.fields()), table, window.system.sensors)
-    if count < SHORTEST or names.origin:
+    if count < SHORTEST:
         return None
     now, smoothed = np.zeros((2, count, window.releasing.rows.shape[1]))
     room = room_for_events(window.system, count).shape

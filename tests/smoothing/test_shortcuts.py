@@ -62,6 +62,23 @@ def test_the_solver_for_small_models_gives_what_the_general_one_does(kind, monke
     np.testing.assert_allclose(small, released(HOPPERS[kind](), 20), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.parametrize("kind", HOPPERS)
+@pytest.mark.parametrize("wild", [2.5, 50.0, 1e90])
+def test_plain_readings_are_weighed_and_gated_as_any_others(kind, wild):
+    stream = awkward_stream()
+    for k in 0, 100, 500:
+        stream[k] = stream[k][0], stream[k][1] | {"foot_pos": wild}
+    plain, general = (Smoother(HOPPERS[kind](), 5) for _ in range(2))
+    assert plain._window.history.forward.measuring.plain
+    general._window.history.forward.measuring.plain = 0
+    for sample in stream:
+        ours, right = plain.update(*sample).now, general.update(*sample).now
+        for field in "probability", "state", "std":
+            assert getattr(ours, field) == pytest.approx(getattr(right, field), rel=1e-5, abs=1e-7)
+    for sensor, health in plain.health.items():
+        assert 0 < health.rejected == pytest.approx(general.health[sensor].rejected)
+
+
 @pytest.mark.parametrize("lag", [24, 50, 200])
 def test_leaving_out_young_faint_stories_costs_no_accuracy(lag, monkeypatch):
     run = hop()

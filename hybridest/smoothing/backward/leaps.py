@@ -20,7 +20,7 @@ from hybridest.native.record import Record
 from hybridest.native.wide import sparse_sandwich
 from hybridest.smoothing.backward.pulls import UNFOLDED, fold
 from hybridest.smoothing.backward.states import Trails, arrive
-from hybridest.smoothing.frames import BIRTHS, CONTINUED, Frames
+from hybridest.smoothing.frames import BIRTHS, CONTINUED, Frames, back_from, frame_of
 
 # With a shorter lag, single steps are as quick.
 LEAST_LAG = 8
@@ -52,11 +52,6 @@ def new_leaps(trails: Trails, lag: int) -> Leaps:
         pull=aligned(depth, hypotheses, size),
         information=aligned(depth, hypotheses, size, size),
     )
-
-
-@inline
-def back_from(frames: Frames, frame: int, samples: int) -> int:
-    return frame - samples + (frames.depth if frame < samples else 0)
 
 
 @inline
@@ -135,10 +130,8 @@ def _make_one(leaps: Leaps, frame: int, length: int, h: int) -> None:
 def forget_stale_leaps(leaps: Leaps, newest: int) -> None:
     oldest = max(newest - leaps.lag, 0)
     for number in range(max(leaps.made, oldest) + 1, newest + 1):
-        half, frame = (
-            longest_leap(leaps.frames, number, number - oldest) // 2,
-            number % leaps.frames.depth,
-        )
+        half = longest_leap(leaps.frames, number, number - oldest) // 2
+        frame = frame_of(leaps.frames, number)
         while half:
             for h in range(leaps.frames.count[frame]):
                 leaps.earlier[back_from(leaps.frames, frame, half), h] = NOT_MADE

@@ -6,9 +6,9 @@ from hybridest.arrays import Array3, Flags, Matrix, Vector, aligned
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import copy, mix_first_rows
 from hybridest.native.record import Record
-from hybridest.smoothing.backward.leaps import back_from, longest_leap
+from hybridest.smoothing.backward.leaps import longest_leap
 from hybridest.smoothing.backward.modes import step_beliefs
-from hybridest.smoothing.frames import CONTINUED, Frames, frame_of
+from hybridest.smoothing.frames import CONTINUED, Frames, back_from, frame_of
 
 
 class Lineage(Record):

@@ -4,7 +4,7 @@ import numpy as np
 
 from hybridest.arrays import Matrix, StateMatrix, StateVector, Vector
 from hybridest.dynamics.space import confine, difference, shift
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     add,
     add_outer,
@@ -178,7 +178,7 @@ def _mix(reporting: Reporting, frame: int, smoothed: bool, whole: bool) -> None:
                 blend(reporting.covariance, share, remaining)
 
 
-@kernel
+@piece
 def report_states(reporting: Reporting, frame: int, row: Vector, smoothed: bool) -> None:
     """Writes the mean and deviation of each column."""
     frames, publishing, values = reporting.frames, reporting.publishing, reporting.mean

@@ -21,7 +21,7 @@ from hybridest.arrays import (
     ints,
 )
 from hybridest.dynamics.system import System
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     blend,
     clear,
@@ -383,7 +383,7 @@ def _step_with_care(trails: Trails, frame: int, previous: int, row: Vector) -> N
     _step(trails, frame, previous, row, True)
 
 
-@kernel
+@piece
 def step_trails(trails: Trails, frame: int, previous: int, row: Vector) -> None:
     """Moves the trails to the previous frame. Unless `row` is empty, adds this interval's jump."""
     frames = trails.frames

@@ -10,7 +10,7 @@ from hybridest.dynamics.sensing import STATED_STD, fill_further_rows
 from hybridest.dynamics.system import System, is_hybrid, set_lateness
 from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.averages import (
     Averaging,
@@ -296,7 +296,7 @@ def _keep_time(system: System, frames: Frames, frame: int, previous: int) -> boo
     return pause
 
 
-@kernel
+@piece
 def advance(
     forward: Forward, frame: int, previous: int, sample: Vector, origin: int, reset: bool
 ) -> None:

@@ -20,7 +20,7 @@ from hybridest.dynamics.guards import (
     recedes,
 )
 from hybridest.dynamics.system import System
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import clear, copy
 from hybridest.native.record import Record
 from hybridest.smoothing.directions import see
@@ -141,7 +141,7 @@ def _add_crossing(
             )
 
 
-@kernel
+@piece
 def add_crossings(crossing: Crossing, frame: int, previous: int) -> None:
     """Moves weight from each stay to the guards that it has probably reached."""
     system, frames, edges = crossing.system, crossing.frames, crossing.edges

@@ -16,7 +16,7 @@ from hybridest.dynamics.sensing import offer_readings
 from hybridest.dynamics.space import difference, shift, unwind, wrapped
 from hybridest.dynamics.system import System, lateness_of
 from hybridest.formula.machine_code import call
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     add,
     add_outer,
@@ -203,7 +203,7 @@ def _shorten(
     return 1 << pivot
 
 
-@kernel
+@piece
 def measure(measuring: Measuring, frame: int, edge: int) -> None:
     """Updates the edge's Gaussian. Its likelihood is exp(−misfit / 2) / sqrt(spread).
 

@@ -21,7 +21,7 @@ from hybridest.arrays import (
 )
 from hybridest.dynamics.space import difference, shift
 from hybridest.native.exponents import rough_log2
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     add_outer,
     add_scaled,
@@ -239,7 +239,7 @@ def _merge_about_heaviest(merging: Merging, frame: int, groups: int) -> None:
         shift(space, merging.mean[group], 1.0, merging.apart)
 
 
-@kernel
+@piece
 def merge_edges(merging: Merging, frame: int) -> None:
     """The edges' weights must sum to one."""
     frames, edges, count = merging.frames, merging.edges, 0

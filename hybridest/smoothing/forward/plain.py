@@ -16,7 +16,7 @@ TOGETHER = 4
 
 
 @inline
-def is_plain(measuring: Measuring, frame: int) -> bool:
+def is_plain(measuring: Measuring) -> bool:
     unusual = measuring.wary or measuring.guided or measuring.system.correlated
     for edge in range(measuring.edges.count):
         unusual |= measuring.edges.vague[edge]

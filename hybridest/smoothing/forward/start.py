@@ -12,7 +12,7 @@ from hybridest.dynamics.space import Space, confine
 from hybridest.dynamics.system import System, rate_and_slope
 from hybridest.formula.machine_code import call
 from hybridest.model.model import Model, equations_of, statistics_of
-from hybridest.native.kernels import inline, kernel
+from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     clear,
     copy,
@@ -267,7 +267,7 @@ def _open_edges(starting: Starting, frame: int, reset: bool) -> None:
         edges.vague[edge] = mask
 
 
-@kernel
+@piece
 def start(starting: Starting, frame: int, previous: int, learned: bool, reset: bool) -> None:
     """Opens and weighs an edge for each mode.
 

@@ -17,7 +17,7 @@ from hybridest.smoothing.forward.plain import is_plain, measure_plainly
 def weigh(measuring: Measuring, frame: int) -> int:
     """Multiplies the edges' weights by their likelihoods; returns the heaviest, or -1."""
     frames, edges = measuring.frames, measuring.edges
-    weight, best_fit, plain = edges.weight, np.inf, is_plain(measuring, frame)
+    weight, best_fit, plain = edges.weight, np.inf, is_plain(measuring)
     if plain:
         measure_plainly(measuring, frame)
     for edge in range(edges.count):
