@@ -153,7 +153,7 @@ def replay(
         hosts = {name: build(name) for name in nodes}
         followers = {n: Follower(hosts[n], partial(build, n), topics, notes) for n in followed}
         file = stack.enter_context(stack.enter_context(replacing(output)).open("wb"))
-        written = Output(writer := writer_class(file))
+        written = stack.enter_context(Output(writer_class(file)))
         network, started = Network(launch, hosts, followers, fed, written), time.perf_counter()
         if not feed.is_recording:
             _feed_table(network, routes[""], feed.rows(needed, shape), progress)
@@ -163,7 +163,7 @@ def replay(
             messages = feed.messages(() if as_recorded else needed, shape)
             _feed_recording(network, routes, messages, progress)
         network.finish()
-        writer.finish()
+        written.finish()
         for host in map(network.host, dict.fromkeys([*fed, *followed])):
             if host.received and host.received == host.rejected.total():
                 raise InputError(
