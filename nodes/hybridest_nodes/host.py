@@ -16,7 +16,8 @@ from hybridest_nodes.topics import any_matches
 if TYPE_CHECKING:
     from hybridest.arrays import Matrix
 
-# While this count is 1, a message is with the node and has had no answer.
+# While a message is with the node, the number that its first answer will have, from 1. Numbering
+# that answer is then all it takes to mark it answered, so no kill comes between the two.
 UNANSWERED = "unanswered"
 
 
@@ -88,11 +89,7 @@ class Host:
     ) -> Iterator[tuple[str, Message]]:
         """Yields what the node publishes. Whatever a message does to the node, it is only
         counted."""
-        self.tally.mirror(UNANSWERED, 1)
-        self.tally.add("received")
-        for output in self._handle(topic, message, publisher):
-            self.tally.mirror(UNANSWERED, 0)
-            yield output
+        yield from self._handle(topic, message, publisher)
         self.tally.mirror(UNANSWERED, 0)
 
     def _handle(self, topic: str, message: Message, publisher: int) -> Outputs:
@@ -102,7 +99,10 @@ class Host:
                 if not command:
                     message = shape.fields(topic, message)
             finally:
+                # Until it is followed, a kill leaves it to be counted as lost.
                 self.tally.follow(_stream(topic, publisher), message.get("seq"))
+                self.tally.mirror(UNANSWERED, self.answers + 1)
+                self.tally.add("received")
             if self.roles.verbatim:
                 return self._run(self.node.step, topic, message)
             if command and shape.stamp_of(topic, message) is None:

@@ -49,10 +49,10 @@ class Recovery:
             for _ in act(host, entry):
                 pass
         self.produced_since = max(counts.get("produced", 0) - host.tally["produced"], 0)
-        interrupted = counts.pop(UNANSWERED, 0)
+        awaited = counts.pop(UNANSWERED, 0)
         host.tally.update(counts)
         host.recount()
-        if interrupted:
+        if awaited > host.answers:
             host.reject("interrupted", "the node was killed, or stuck, while it had this message")
         host.roles.resumed()
 
