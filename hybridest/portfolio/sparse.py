@@ -1,40 +1,29 @@
 """Portfolios of a few names, for variance, CVaR or the Sharpe ratio."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybridest.arrays import Ints, Matrix, Vector
+from hybridest.arrays import Matrix, Vector
 from hybridest.errors import InputError, quote, require, unknown
-from hybridest.native.kernels import prepare
-from hybridest.portfolio import cvar, variance
 from hybridest.portfolio.account import best_within_account, compile_solver
-from hybridest.portfolio.constraints import Constraints, Limits, choose_support, limits_for
+from hybridest.portfolio.constraints import Constraints, limits_for
+from hybridest.portfolio.long_only import compile_long_only, minimise_cvar, minimise_variance
 from hybridest.portfolio.market import Aim
-from hybridest.portfolio.palm import Palm, new_palm, palm_scores, run_palm
-from hybridest.portfolio.swaps import Holding, Solver, swap_search
-from hybridest.portfolio.weights import cheapest
 from hybridest.regression.data import as_numbers
 from hybridest.search.certificate import (
-    FINISHED,
-    NODE_LIMIT,
-    NOT_SEARCHED,
     Certificate,
     SearchLimits,
     rounding_notes,
 )
-from hybridest.search.driver import Clock, Problem, search
-from hybridest.search.frontier import Frontier
+from hybridest.search.driver import Clock
 
 Objective = Literal["variance", "cvar", "sharpe"]
 MOST_ASSETS = 5000
-# The local method still branches a little, which often finds a better set or closes the gap.
-LOCAL_WORK = 150_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,161 +77,6 @@ def shrunk_covariance(returns: Matrix, shrinkage: float | Literal["auto"]) -> tu
         shrinkage = float(np.clip(noise / (np.sum((sample - target) ** 2) + 1e-300), 0, 1))
     require(0 <= shrinkage <= 1, 'shrinkage must be from 0 to 1, or "auto"')
     return ((1 - shrinkage) * sample + shrinkage * target) * days / (days - 1), shrinkage
-
-
-def _local_search(
-    limits: Limits,
-    palm: Palm,
-    solve: Solver,
-    scores: list[Vector],
-    starts: int,
-    clock: Clock,
-    rng: np.random.Generator,
-) -> Holding | None:
-    """PALM from several starts; then an exact solve on each support, and swaps."""
-    assets, best, seen = len(limits.group), None, set[bytes]()
-
-    def stop() -> bool:
-        return clock.limits.time_limit is not None and clock.seconds >= clock.limits.time_limit
-
-    for attempt in range(len(scores) + starts):
-        if attempt < len(scores):
-            score = scores[attempt]
-        elif attempt < len(scores) + 2:
-            score = palm_scores(
-                palm, np.full(assets, 1 / assets), (1e-4, 3e-3)[attempt - len(scores)]
-            )
-        else:  # the relaxed weights, shaken, with a part of the best set so far
-            score = (scores[0] + 1e-3 / limits.most) * rng.exponential(size=assets) + (
-                best.w if best else 0
-            ) * (rng.random(assets) < 0.4)
-        if found := solve(np.flatnonzero(choose_support(limits, score)), np.zeros(assets), np.inf):
-            found = swap_search(limits, solve, found, 8, seen, stop)
-            best = found if best is None or found.value < best.value else best
-        if stop():
-            break
-    return best
-
-
-def _minimise_variance(
-    limits: Limits,
-    covariance: Matrix,
-    linear: Vector,
-    prove: bool,
-    warm: list[Vector],
-    clock: Clock,
-    rng: np.random.Generator,
-) -> tuple[Vector, Certificate]:
-    assets, sizes = len(linear), np.sqrt(np.abs(np.diag(covariance)))
-    scale = sizes.min() ** 2
-    problem = variance.new_quadratic(limits, covariance, linear, np.zeros(assets))
-
-    def solve(names: Ints, guess: Vector, enough: float, precision: float = 1e-9) -> Holding | None:
-        value = variance.solve_on(problem, names, guess, enough, precision * scale)
-        return Holding(value, problem.w.copy(), problem.gradient.copy()) if value < enough else None
-
-    def polish(w: Vector) -> tuple[float, Vector]:
-        exact = solve(np.flatnonzero(w), w, np.inf, 1e-15)
-        w = exact.w if exact else w
-        return float(w @ covariance @ w + linear @ w), w
-
-    def terms(w: Vector) -> float:
-        """What the cost would be if nothing in it cancelled. Its rounding is a share of this."""
-        return float((sizes @ w) ** 2 + np.abs(linear) @ w)
-
-    relaxed = solve(np.arange(assets), np.zeros(assets), np.inf, 1e-6)
-    assert relaxed
-    best = _local_search(
-        limits,
-        new_palm(limits, covariance, linear),
-        solve,
-        [relaxed.w, *warm],
-        2 if warm else 6,
-        clock,
-        rng,
-    )
-    assert best
-    own = variance.own_risk(covariance)
-    root = (
-        relaxed.value
-        - relaxed.gradient @ relaxed.w
-        + cheapest(limits, np.arange(assets), relaxed.gradient, np.zeros(assets))
-    )
-    task = Problem(
-        np.r_[
-            root - 1e-13 * (terms(relaxed.w) + sizes @ relaxed.w * sizes.max()), np.zeros(assets)
-        ][None],
-        lambda: partial(
-            variance.explore_holdings, variance.new_quadratic(limits, covariance, linear, own)
-        ),
-        *polish(best.w),
-        polish,
-        lambda cost, w: 1e-12 * terms(w),
-    )
-    w, found, _ = search(task, clock, np.inf if prove else LOCAL_WORK / assets)
-    # No variance is negative, whatever a tangent says.
-    bound = max(found.lower_bound, float(linear.min()))
-    certificate = clock.certify(found.cost, bound, found.stopped, 1e-13 * terms(w))
-    cut_short = not prove and certificate.stopped == NODE_LIMIT
-    return w, replace(certificate, stopped=NOT_SEARCHED) if cut_short else certificate
-
-
-def _minimise_cvar(
-    limits: Limits,
-    returns: Matrix,
-    linear: Vector,
-    beta: float,
-    warm: list[Vector],
-    clock: Clock,
-    rng: np.random.Generator,
-) -> tuple[Vector, Certificate]:
-    tail, everyone = cvar.new_tail(limits, returns, linear, beta), np.arange(len(linear))
-
-    def solve(names: Ints, guess: Vector, enough: float) -> Holding | None:
-        value = cvar.solve_on(tail, names, guess, enough, everyone)
-        return (
-            Holding(value, np.where(tail.w > 1e-9, tail.w, 0), tail.gradient.copy())
-            if value < enough
-            else None
-        )
-
-    relaxed, bound = cvar.linear_program(tail, everyone)
-    support = choose_support(limits, relaxed)
-    if relaxed[~support].any():
-        best = _local_search(
-            limits,
-            new_palm(limits, returns, linear, 1 - beta),
-            solve,
-            [relaxed, *warm],
-            2 if warm else 12,
-            clock,
-            rng,
-        )
-        support = choose_support(limits, best.w) if best else support
-    w = cvar.linear_program(tail, np.flatnonzero(support))[0]
-    w[w < 1e-12] = 0
-    certificate = clock.certify(
-        cvar.cvar(-returns @ w, beta) + float(linear @ w),
-        bound,
-        clock.reason_to_stop() or NOT_SEARCHED,
-    )
-    return w, replace(certificate, stopped=FINISHED) if certificate.certified else certificate
-
-
-def _compile(limits: Limits, objective: str) -> None:
-    matrix, vector, names = np.ones((1, 1)), np.zeros(1), limits.group
-    prepare(run_palm, new_palm(limits, matrix, vector), 1.0, 1)
-    prepare(cheapest, limits, names, vector, vector)
-    if objective == "cvar":
-        import scipy.optimize  # noqa: F401
-
-        prepare(
-            cvar.solve_on, cvar.new_tail(limits, matrix, vector, 0.5), names, vector, 0.0, names
-        )
-    else:
-        problem = variance.new_quadratic(limits, matrix, vector, vector)
-        prepare(variance.solve_on, problem, names, vector, 0.0, 0.0)
-        prepare(variance.explore_holdings, problem, Frontier(rows=matrix, best=vector, kept=matrix))
 
 
 def _current(holdings: Mapping[str, float], names: Sequence[str]) -> tuple[Vector, list[str]]:
@@ -320,7 +154,7 @@ def sparse_portfolio(
     plain = constraints.are_plain and not (sharpe or counted)
     plain = plain and not (objective == "cvar" and method == "global")
     if plain:
-        _compile(rules, objective)
+        compile_long_only(rules, objective)
     else:
         compile_solver()
     clock, linear = Clock(limits or SearchLimits()), -gamma * table.mean(0)
@@ -333,9 +167,9 @@ def sparse_portfolio(
             aim, constraints, rules, labels, prove, warm, clock, rng
         )
     elif covariance is None:
-        w, certificate = _minimise_cvar(rules, table, linear, beta, warm, clock, rng)
+        w, certificate = minimise_cvar(rules, table, linear, beta, warm, clock, rng)
     else:
-        w, certificate = _minimise_variance(rules, covariance, linear, prove, warm, clock, rng)
+        w, certificate = minimise_variance(rules, covariance, linear, prove, warm, clock, rng)
     notes += [
         f"{labels[k]} never moves, so it looks free of risk"
         for k in np.flatnonzero((w > 0) & ~table.any(0))
