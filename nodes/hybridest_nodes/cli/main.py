@@ -27,6 +27,7 @@ from hybridest_nodes.cli import (
 )
 from hybridest_nodes.cli.options import with_option_groups
 from hybridest_nodes.cli.terminal import announce_compiling, say
+from hybridest_nodes.garbage import collect_rarely
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -66,6 +67,7 @@ for _command in (
 
 
 def main() -> None:
+    collect_rarely()
     announce_compiling()
     atexit.register(gc.freeze)  # the last collection would take a tenth of a short command
     for stream in sys.stdout, sys.stderr:

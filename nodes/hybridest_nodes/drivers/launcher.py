@@ -17,6 +17,7 @@ from hybridest_nodes.drivers.control import Control, on_stop_signals
 from hybridest_nodes.drivers.links import address_of
 from hybridest_nodes.drivers.pulse import LOOK_EVERY, Pulse
 from hybridest_nodes.drivers.runner import Runner
+from hybridest_nodes.garbage import collect_rarely
 from hybridest_nodes.launch_file import Launch
 from hybridest_nodes.node import Fatal, Message, Source, common_key, roles_of
 from hybridest_nodes.wire.addresses import new_private_folder
@@ -62,6 +63,7 @@ def _node_main(connection: Connection) -> None:
         control.together, control.stopping, control.abandoning = False, True, True
 
     try:
+        collect_rarely()
         launch, name, folder, restarts = connection.recv()
         pulse = Pulse(folder / f"{name}.pulse")
         control = Control(lambda status: tell("status", status), pulse.beat, restarts=restarts)

@@ -4,7 +4,6 @@ Start-up needs no coordinator. A node compiles, waits until its consumers have s
 then subscribes to its own inputs; so when a source hears from its consumers, all are ready.
 """
 
-import gc
 import math
 import time
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from hybridest_nodes.drivers.control import Control, on_stop_signals
 from hybridest_nodes.drivers.links import publishers_of
 from hybridest_nodes.drivers.recovery import Recovery
 from hybridest_nodes.drivers.vitals import Vitals
+from hybridest_nodes.garbage import collect_briefly
 from hybridest_nodes.launch_file import Launch
 from hybridest_nodes.node import Message, Source, common_key, digest
 from hybridest_nodes.recordings.journal import in_parts
@@ -73,7 +73,7 @@ class Runner:
             self._recovery.resume()
             if not self._recovery.produced_since:  # or else its state is behind its counts
                 self._recovery.save()
-            gc.freeze()  # a full collection of what the imports left would stall a step
+            collect_briefly()
             self._connect()
             self._vitals = Vitals(host, launch.sample_inputs(host.name))
             self._start_journal()
