@@ -2,23 +2,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test warm-general warm-small lint bench clean
+.PHONY: demo test solvers bytecode lint bench clean
 
 demo: .venv/core
 	$(BIN)/hybridest demo
 
 # One worker more than two cores, since the tests of live nodes mostly wait.
 test: .venv/dev
-	$(MAKE) --no-print-directory -j2 warm-general warm-small lint
+	$(MAKE) --no-print-directory -j2 solvers bytecode lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
-# Otherwise each worker compiles the smoother, and each process that a test starts, the source.
-warm-general: .venv/dev
-	$(BIN)/python -c "import hybridest as h, hybridest_sim as s; h.Smoother(s.load_model('quadruped'))"
+# Otherwise each worker compiles them. In one process they share most of the work.
+solvers: .venv/dev
+	NUMBA_NUM_THREADS=1 $(BIN)/python -c "import hybridest as h, hybridest_sim as s; \
+		[h.Smoother(s.load_model(name)) for name in ('hopper', 'quadruped')]"
 
-warm-small: .venv/dev
-	$(BIN)/python -m compileall -q hybridest nodes sim
-	$(BIN)/python -c "import hybridest as h, hybridest_sim as s; h.Smoother(s.load_model('hopper'))"
+# Left out of the install, where it would have the machine to itself.
+bytecode: .venv/dev
+	$(BIN)/python -m compileall -q -x '/(tests|dialects)/' .venv/lib hybridest nodes sim
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -42,7 +43,7 @@ $(BIN)/python:
 
 .venv/dev .venv/bench: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into .venv"
-	$(INSTALL) -e ".[$(@F)]"
+	$(INSTALL) $(if $(filter dev,$(@F)),--no-compile) -e ".[$(@F)]"
 	@touch $@ .venv/core
 
 # This peer needs older numpy and pandas than ours.
