@@ -11,11 +11,11 @@ from hybridest.native.matrices import (
     copy,
     identity,
     mix_rows,
-    solve,
     subtract,
     transpose,
 )
 from hybridest.native.record import Record
+from hybridest.native.solving import solve
 
 ORDER = 6
 

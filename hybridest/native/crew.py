@@ -15,6 +15,8 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Self
 
+from numba.core import config
+
 Job = Callable[[], bytes]
 
 # Each takes a third of a gigabyte, and repeats some of the others' work.
@@ -26,9 +28,7 @@ def spare_cores() -> int:
     """No helper can start where Python is embedded in another program."""
     if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.startswith("python"):
         return 0
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0)) - 1
-    return (os.cpu_count() or 1) - 1
+    return int(config.NUMBA_NUM_THREADS) - 1  # by default, all that this process may use
 
 
 class Crew:
@@ -40,7 +40,7 @@ class Crew:
 
     def __enter__(self) -> Self:
         with suppress(OSError):
-            for _ in range(min(len(self._jobs), MOST_HELPERS, spare_cores()) if self._jobs else 0):
+            for _ in range(min(len(self._jobs), MOST_HELPERS, spare_cores())):
                 helper = subprocess.Popen(
                     [sys.executable, "-c", _HELPER, *map(str, sys.path)],
                     stdin=subprocess.PIPE,

@@ -11,7 +11,6 @@ from hybridest.native.kernels import inline, kernel
 from hybridest.native.quads import (
     fused,
     gather,
-    lane,
     lane_sum,
     load,
     magnitude,
@@ -28,7 +27,7 @@ def padded(count: int) -> int:
 
 
 @inline
-def _load_tile(m: Any, at: int, size: int) -> Any:
+def load_tile(m: Any, at: int, size: int) -> Any:
     return load(m, at), load(m, at + size), load(m, at + 2 * size), load(m, at + 3 * size)
 
 
@@ -46,16 +45,16 @@ def _product(out: Any, a: Any, b: Any, size: int, down: int, across: int) -> Non
         for column in range(0, size, 4):
             r0 = r1 = r2 = r3 = splat(-0.0)
             for k in range(0, size, 4):
-                at, right = row * down + k * across, _load_tile(b, k * size + column, size)
+                at, right = row * down + k * across, load_tile(b, k * size + column, size)
                 r0 = _mix(r0, a, at, across, right)
                 r1 = _mix(r1, a, at + down, across, right)
                 r2 = _mix(r2, a, at + 2 * down, across, right)
                 r3 = _mix(r3, a, at + 3 * down, across, right)
-            _store_tile(out, row * size + column, size, (r0, r1, r2, r3))
+            store_tile(out, row * size + column, size, (r0, r1, r2, r3))
 
 
 @inline
-def _store_tile(out: Any, at: int, size: int, rows: Any) -> None:
+def store_tile(out: Any, at: int, size: int, rows: Any) -> None:
     store(out, at, rows[0])
     store(out, at + size, rows[1])
     store(out, at + 2 * size, rows[2])
@@ -64,7 +63,7 @@ def _store_tile(out: Any, at: int, size: int, rows: Any) -> None:
 
 @inline
 def _tile_columns(a: Any, at: int, size: int) -> Any:
-    rows = _load_tile(a, at, size)
+    rows = load_tile(a, at, size)
     return transposed(rows[0], rows[1], rows[2], rows[3])
 
 
@@ -106,7 +105,7 @@ def sandwich(out: Matrix, a: Matrix, m: Matrix, scratch: Matrix) -> None:
 def _transpose(out: Any, a: Any, size: int) -> None:
     for row in range(0, size, 4):
         for column in range(0, size, 4):
-            _store_tile(out, column * size + row, size, _tile_columns(a, row * size + column, size))
+            store_tile(out, column * size + row, size, _tile_columns(a, row * size + column, size))
 
 
 @inline
@@ -121,8 +120,8 @@ def transpose_in_place(m: Matrix) -> None:
         for column in range(row, size, 4):
             above = _tile_columns(whole, row * size + column, size)
             below = _tile_columns(whole, column * size + row, size)
-            _store_tile(whole, column * size + row, size, above)
-            _store_tile(whole, row * size + column, size, below)
+            store_tile(whole, column * size + row, size, above)
+            store_tile(whole, row * size + column, size, below)
 
 
 @inline
@@ -134,7 +133,7 @@ def set_upper_tile(out: Matrix, first: Any, second: Any, third: Any, last: float
         quad_of(0.0, 0.0, third[0], third[1]),
         quad_of(0.0, 0.0, 0.0, last),
     )
-    _store_tile(pointer(out), 0, 4, rows)
+    store_tile(pointer(out), 0, 4, rows)
 
 
 @inline
@@ -168,8 +167,8 @@ def _symmetrise_of_size(out: Any, a: Any, size: int) -> None:
     for row in range(0, size, 4):
         for column in range(0, size, 4):
             at = row * size + column
-            both = _add_tiles(_load_tile(a, at, size), _tile_columns(a, column * size + row, size))
-            _store_tile(
+            both = _add_tiles(load_tile(a, at, size), _tile_columns(a, column * size + row, size))
+            store_tile(
                 out, at, size, (half * both[0], half * both[1], half * both[2], half * both[3])
             )
 
@@ -190,14 +189,14 @@ def add_mirrored(out: Matrix, total: Matrix, a: Matrix) -> None:
     for row in range(0, size, 4):
         for column in range(row, size, 4):
             at, mirrored = row * size + column, column * size + row
-            both = _add_tiles(_load_tile(source, at, size), _tile_columns(source, mirrored, size))
-            _store_tile(to, at, size, both)
-            _store_tile(whole, at, size, _add_tiles(_load_tile(whole, at, size), both))
+            both = _add_tiles(load_tile(source, at, size), _tile_columns(source, mirrored, size))
+            store_tile(to, at, size, both)
+            store_tile(whole, at, size, _add_tiles(load_tile(whole, at, size), both))
             if column > row:
                 both = transposed(both[0], both[1], both[2], both[3])
-                _store_tile(to, mirrored, size, both)
-                _store_tile(
-                    whole, mirrored, size, _add_tiles(_load_tile(whole, mirrored, size), both)
+                store_tile(to, mirrored, size, both)
+                store_tile(
+                    whole, mirrored, size, _add_tiles(load_tile(whole, mirrored, size), both)
                 )
 
 
@@ -279,7 +278,7 @@ def diagonal_sizes(out: Vector, m: Matrix) -> None:
 @kernel
 def _copy(out: Any, a: Any, count: int) -> None:
     for at in range(0, count - 15, 16):
-        _store_tile(out, at, 4, _load_tile(a, at, 4))
+        store_tile(out, at, 4, load_tile(a, at, 4))
     for at in range(count & -16, count, 4):
         store(out, at, load(a, at))
 
@@ -289,7 +288,7 @@ def copy(out: Any, a: Any) -> None:
     if len(out) != 4:
         _copy(pointer(out), pointer(a), out.size)
     elif out.ndim == 2:
-        _store_tile(pointer(out), 0, 4, _load_tile(pointer(a), 0, 4))
+        store_tile(pointer(out), 0, 4, load_tile(pointer(a), 0, 4))
     else:
         store(pointer(out), 0, load(pointer(a), 0))
 
@@ -299,12 +298,12 @@ def clear(out: Any) -> None:
     zero = splat(0.0)
     if out.ndim == 2 and len(out) != 4 and out.size % 16 == 0:
         for at in range(0, out.size, 16):
-            _store_tile(pointer(out), at, 4, (zero, zero, zero, zero))
+            store_tile(pointer(out), at, 4, (zero, zero, zero, zero))
     elif len(out) != 4:
         for at in range(0, out.size, 4):
             store(pointer(out), at, zero)
     elif out.ndim == 2:
-        _store_tile(pointer(out), 0, 4, (zero, zero, zero, zero))
+        store_tile(pointer(out), 0, 4, (zero, zero, zero, zero))
     else:
         store(pointer(out), 0, zero)
 
@@ -341,13 +340,13 @@ def _mix_rows_of_size(out: Any, weights: Any, m: Any, size: int, first: int) -> 
     for column in range(first, size, 4):
         total = splat(-0.0)
         for k in range(0, size, 4):
-            total = _mix(total, weights, k, 1, _load_tile(m, k * size + column, size))
+            total = _mix(total, weights, k, 1, load_tile(m, k * size + column, size))
         store(out, column, total)
 
 
 @inline
 def _add_sixteen(sums: Any, weight: float, m: Any, at: int) -> Any:
-    factor, row = splat(weight), _load_tile(m, at, 4)
+    factor, row = splat(weight), load_tile(m, at, 4)
     return (
         fused(factor, row[0], sums[0]),
         fused(factor, row[1], sums[1]),
@@ -364,7 +363,7 @@ def _mix_used_rows(out: Any, weights: Any, m: Any, size: int, used: int) -> None
         for k in range(0, used, 2):
             even = _add_sixteen(even, weights[k], m, k * size + column)
             odd = _add_sixteen(odd, weights[k + 1], m, (k + 1) * size + column)
-        _store_tile(
+        store_tile(
             out, column, 4, (even[0] + odd[0], even[1] + odd[1], even[2] + odd[2], even[3] + odd[3])
         )
     _mix_rows_of_size(out, weights, m, size, size - size % 16)
@@ -395,14 +394,14 @@ def _add_outer_of_size(m: Any, factor: float, a: Any, b: Any, size: int) -> None
     for column in range(0, size, 4):
         right = splat(factor) * load(b, column)
         for row in range(0, size, 4):
-            old = _load_tile(m, row * size + column, size)
+            old = load_tile(m, row * size + column, size)
             new = (
                 fused(splat(a[row]), right, old[0]),
                 fused(splat(a[row + 1]), right, old[1]),
                 fused(splat(a[row + 2]), right, old[2]),
                 fused(splat(a[row + 3]), right, old[3]),
             )
-            _store_tile(m, row * size + column, size, new)
+            store_tile(m, row * size + column, size, new)
 
 
 @kernel
@@ -450,93 +449,3 @@ def quadratic(m: Matrix, v: Vector, scratch: Vector) -> float:
     """vᵀ m v, leaving mᵀ v in `scratch`."""
     mix_rows(scratch, v, m)
     return dot(scratch, v)
-
-
-@kernel
-def _eliminate(a: Any, m: Any, v: Any, size: int, used: int) -> float:
-    determinant = 1.0
-    for pivot in range(used):
-        best = pivot
-        for row in range(pivot + 1, used):
-            if abs(a[row * size + pivot]) > abs(a[best * size + pivot]):
-                best = row
-        head = a[best * size + pivot]
-        determinant *= head if best == pivot else -head
-        inverse = 1.0 / head
-        v[best], v[pivot] = v[pivot], v[best] * inverse
-        for column in range(0, size, 4):
-            for matrix in (a, m):
-                chosen = load(matrix, best * size + column) * splat(inverse)
-                store(matrix, best * size + column, load(matrix, pivot * size + column))
-                store(matrix, pivot * size + column, chosen)
-        for row in range(used):
-            if row != pivot:
-                factor = -a[row * size + pivot]
-                v[row] += factor * v[pivot]
-                for column in range(0, size, 4):
-                    at, above = row * size + column, pivot * size + column
-                    store(a, at, fused(splat(factor), load(a, above), load(a, at)))
-                    store(m, at, fused(splat(factor), load(m, above), load(m, at)))
-    return determinant
-
-
-@inline
-def _reduce_row(row: Any, pivot: Any, k: int) -> Any:
-    factor = -lane(row[0], k)
-    return (
-        fused(splat(factor), pivot[0], row[0]),
-        fused(splat(factor), pivot[1], row[1]),
-        row[2] + factor * pivot[2],
-    )
-
-
-@inline
-def _pivot(rows: Any, k: int) -> Any:
-    """Clears column k with the first row, which then goes last."""
-    inverse = 1 / lane(rows[0][0], k)
-    first = rows[0][0] * splat(inverse), rows[0][1] * splat(inverse), rows[0][2] * inverse
-    return (
-        _reduce_row(rows[1], first, k),
-        _reduce_row(rows[2], first, k),
-        _reduce_row(rows[3], first, k),
-        first,
-    )
-
-
-@inline
-def _eliminate_in_registers(a: Any, m: Any, v: Any) -> float:
-    """One tile without row swaps. Returns 0, having changed nothing, if a pivot is small."""
-    left, right = _load_tile(a, 0, 4), _load_tile(m, 0, 4)
-    r0 = (
-        (left[0], right[0], v[0]),
-        (left[1], right[1], v[1]),
-        (left[2], right[2], v[2]),
-        (left[3], right[3], v[3]),
-    )
-    r1 = _pivot(r0, 0)
-    r2 = _pivot(r1, 1)
-    r3 = _pivot(r2, 2)
-    p0, p1, p2, p3 = lane(r0[0][0], 0), lane(r1[0][0], 1), lane(r2[0][0], 2), lane(r3[0][0], 3)
-    if not min(min(p0, p1), min(p2, p3)) > 0.01:
-        return 0.0
-    done = _pivot(r3, 3)
-    _store_tile(m, 0, 4, (done[0][1], done[1][1], done[2][1], done[3][1]))
-    v[0], v[1], v[2], v[3] = done[0][2], done[1][2], done[2][2], done[3][2]
-    return p0 * p1 * p2 * p3
-
-
-@inline
-def solve_near_identity(a: Matrix, m: Matrix, v: Vector, used: int) -> float:
-    """As `solve`, for a = I + something, with the identity in its padding too."""
-    determinant = (
-        _eliminate_in_registers(pointer(a), pointer(m), pointer(v)) if len(a) == 4 else 0.0
-    )
-    return (
-        determinant if determinant else _eliminate(pointer(a), pointer(m), pointer(v), len(a), used)
-    )
-
-
-@inline
-def solve(a: Matrix, m: Matrix, v: Vector, used: int) -> float:
-    """m = a⁻¹ m and v = a⁻¹ v over the first `used` rows. Destroys a; returns its determinant."""
-    return _eliminate(pointer(a), pointer(m), pointer(v), len(a), used)

@@ -4,7 +4,15 @@ from typing import Any
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
-from hybridest.native.matrices import add_outer, dot, mix_rows, sandwich, transpose_in_place
+from hybridest.native.matrices import (
+    add_outer,
+    dot,
+    load_tile,
+    mix_rows,
+    sandwich,
+    store_tile,
+    transpose_in_place,
+)
 from hybridest.native.quads import (
     fused,
     lane_sum,
@@ -36,19 +44,6 @@ def nonzeros(v: Vector) -> int:
 
 
 @inline
-def _load_rows(m: Any, at: int, step: int) -> Any:
-    return load(m, at), load(m, at + step), load(m, at + 2 * step), load(m, at + 3 * step)
-
-
-@inline
-def _store_rows(m: Any, at: int, step: int, rows: Any) -> None:
-    store(m, at, rows[0])
-    store(m, at + step, rows[1])
-    store(m, at + 2 * step, rows[2])
-    store(m, at + 3 * step, rows[3])
-
-
-@inline
 def _add_four(sums: Any, weights: Any, quad: Any) -> Any:
     return (
         fused(weights[0], quad, sums[0]),
@@ -77,10 +72,10 @@ def _mix_used(out: Any, factor: float, weights: Any, m: Any, size: int) -> None:
         while left:
             k, left = lowest_bit(left), left & (left - 1)
             weight, at = splat(factor * weights[k]), k * size + column
-            one = _add_four(one, _load_rows(m, at, 4), weight)
-            two = _add_four(two, _load_rows(m, at + 16, 4), weight)
-        _store_rows(out, column, 4, one)
-        _store_rows(out, column + 16, 4, two)
+            one = _add_four(one, load_tile(m, at, 4), weight)
+            two = _add_four(two, load_tile(m, at + 16, 4), weight)
+        store_tile(out, column, 4, one)
+        store_tile(out, column + 16, 4, two)
         column += 32
     while column + 12 <= size:
         a, b, c, left = splat(0.0), splat(0.0), splat(0.0), used
@@ -133,8 +128,8 @@ def _add_square_of_8(m: Any, factor: float, a: Any) -> None:
     left, right = splat(factor) * load(a, 0), splat(factor) * load(a, 4)
     for row in range(0, 8, 4):
         weights = _splat_four(a, row)
-        _store_rows(m, 8 * row, 8, _add_four(_load_rows(m, 8 * row, 8), weights, left))
-        _store_rows(m, 8 * row + 4, 8, _add_four(_load_rows(m, 8 * row + 4, 8), weights, right))
+        store_tile(m, 8 * row, 8, _add_four(load_tile(m, 8 * row, 8), weights, left))
+        store_tile(m, 8 * row + 4, 8, _add_four(load_tile(m, 8 * row + 4, 8), weights, right))
 
 
 @inline
@@ -170,22 +165,22 @@ def sparse_quadratic(m: Matrix, v: Vector, scratch: Vector) -> float:
 def _four_rows(out: Any, a: Any, step: int, b: Any, used: int, size: int, keep: bool) -> None:
     """The first four rows of aᵀ b, over the `used` rows of a and b."""
     for column in range(0, size - 7, 8):
-        one = _load_rows(out, column, size) if keep else _zeros()
-        two = _load_rows(out, column + 4, size) if keep else _zeros()
+        one = load_tile(out, column, size) if keep else _zeros()
+        two = load_tile(out, column + 4, size) if keep else _zeros()
         left = used
         while left:
             k, left = lowest_bit(left), left & (left - 1)
             weights = _splat_four(a, k * step)
             one = _add_four(one, weights, load(b, k * size + column))
             two = _add_four(two, weights, load(b, k * size + column + 4))
-        _store_rows(out, column, size, one)
-        _store_rows(out, column + 4, size, two)
+        store_tile(out, column, size, one)
+        store_tile(out, column + 4, size, two)
     if size & 4:
-        one, left = _load_rows(out, size - 4, size) if keep else _zeros(), used
+        one, left = load_tile(out, size - 4, size) if keep else _zeros(), used
         while left:
             k, left = lowest_bit(left), left & (left - 1)
             one = _add_four(one, _splat_four(a, k * step), load(b, k * size + size - 4))
-        _store_rows(out, size - 4, size, one)
+        store_tile(out, size - 4, size, one)
 
 
 @kernel

@@ -14,10 +14,10 @@ from hybridest.native.matrices import (
     mix_rows,
     multiply,
     quadratic,
-    solve_near_identity,
     subtract,
 )
 from hybridest.native.record import Record
+from hybridest.native.solving import solve_near_identity
 
 
 class Reshaping(Record):

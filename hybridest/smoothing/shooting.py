@@ -30,9 +30,9 @@ from hybridest.native.matrices import (
     quadratic,
     sandwich,
     scale,
-    solve,
 )
 from hybridest.native.record import Record
+from hybridest.native.solving import solve
 from hybridest.smoothing.forward.floors import rounding_variance
 from hybridest.smoothing.forward.measure import residual_of
 from hybridest.smoothing.history import (

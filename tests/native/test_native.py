@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hybridest.arrays import StateVector
-from hybridest.native import matrices
+from hybridest.native import matrices, solving
 from hybridest.native.exponents import decay, rough_log2
 from hybridest.native.kernels import entry
 from hybridest.native.quads import load, pointer, splat, store
@@ -26,7 +26,7 @@ def everything(a, m, v, w, out, vectors):
     matrices.copy(out[4], m)
     matrices.copy(out[5], a)
     matrices.copy(vectors[1], v)
-    return spread, matrices.solve(out[5], out[4], vectors[1], len(a))
+    return spread, solving.solve(out[5], out[4], vectors[1], len(a))
 
 
 @pytest.mark.parametrize("size", [4, 12])

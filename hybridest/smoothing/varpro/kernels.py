@@ -15,12 +15,12 @@ from hybridest.native.matrices import (
     mix_rows,
     multiply,
     sandwich,
-    solve,
     subtract,
     transpose,
 )
 from hybridest.native.record import Record
 from hybridest.native.simplex import project_on_simplex
+from hybridest.native.solving import solve
 from hybridest.smoothing.forward.measure import residual_of
 
 
