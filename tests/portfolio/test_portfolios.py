@@ -17,7 +17,7 @@ from hybridest import (
     sparse_portfolio,
 )
 from hybridest.native.kernels import entry
-from hybridest.portfolio import sparse
+from hybridest.portfolio import long_only
 from hybridest.portfolio.constraints import limits_for
 from hybridest.portfolio.palm import new_palm, palm_scores, project_on_limits
 from hybridest_sim import simulate_prices
@@ -128,7 +128,7 @@ def test_branch_and_bound_alone_finds_the_best_names(monkeypatch, seed):
     def first_names(limits, palm, solve, *_):
         return solve(np.array([0, 1]), np.zeros(7), np.inf)
 
-    monkeypatch.setattr(sparse, "_local_search", first_names)
+    monkeypatch.setattr(long_only, "_local_search", first_names)
     result = sparse_portfolio(table, NAMES, constraints=limits, gamma=0.05, method="global")
     assert result.certified
     assert (
