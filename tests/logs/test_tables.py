@@ -239,3 +239,17 @@ def test_real_exports(name, rows, column, value, step):
 def test_a_column_named_t_is_not_the_time_if_it_is_a_ticker():
     assert read("date,A,T\n2024-01-02,1,3\n2024-01-03,2,2\n").facts["time"] == "date"
     assert not read("T,A\n3,1\n2,2\n4,1\n").has_time
+
+
+@pytest.mark.parametrize("short", [[3], [500, 700], range(600, 200_000), range(150_000, 200_000)])
+def test_the_first_short_row_is_noted_and_nothing_is_lost(short):
+    rows = [f"{k / 100},1.5" + ("\n" if k in short else ",2.5\n") for k in range(200_000)]
+    table = read(HEADER + "".join(rows))
+    assert np.flatnonzero(np.isnan(table["force"])).tolist() == list(short)
+    assert len(table.notes) == 1
+    assert table.notes[0].startswith(f"line {short[0] + 2} is the first with only 2 of 3 cells")
+
+
+def test_a_last_column_that_is_usually_left_out_gets_no_note():
+    rows = [f"{k / 100},1.5" + ("\n" if k % 50 else ",2.5\n") for k in range(1000)]
+    assert read(HEADER + "".join(rows)).notes == []

@@ -202,8 +202,15 @@ def as_chunks(rows: Iterable[tuple[int, Row]]) -> Iterator[Chunk]:
         yield Chunk(lines, list(zip(*cells, strict=True)))
 
 
+def note_short_row(notes: dict[str, None], line: int, cells: int, usual: int) -> None:
+    """Some programs leave out the empty cells at a row's end. Damage looks the same."""
+    advice = "A short row fills the first columns, so check that no cell is lost or cut"
+    if cells < usual and not any(note.endswith(advice) for note in notes):
+        notes[f"line {line} is the first with only {cells} of {usual} cells. {advice}"] = None
+
+
 def data_rows(
-    rows: Iterable[tuple[int, Row]], layout: Layout, notes: dict[str, None]
+    rows: Iterable[tuple[int, Row]], layout: Layout, notes: dict[str, None], usual_cells: int = 0
 ) -> Iterator[tuple[int, Row]]:
     """Those of the numbered rows below the header that hold data, with a cell for each column."""
     width = len(layout.names)
@@ -223,4 +230,5 @@ def data_rows(
                 "--separator."
             )
         else:
+            note_short_row(notes, line, len(row), usual_cells)
             yield line, cells + [""] * (width - len(cells))

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from hybridest.errors import InputError
-from hybridest_nodes.tables.layout import Layout, Row, as_chunks, data_rows
+from hybridest_nodes.tables.layout import Layout, Row, as_chunks, data_rows, note_short_row
 from hybridest_nodes.tables.raw import Chunk
 from hybridest_nodes.tables.text_cells import TextCells
 
@@ -69,7 +69,7 @@ class Delimited:
     separator: str
     layout: Layout
     least_cells: int
-    """A last line with fewer, and no end, was cut short."""
+    """A line with fewer gets a note. The last, if it also has no end, was cut short."""
     notes: dict[str, None]
 
     def chunks(self, blocks: Iterable[bytes], line: int) -> Iterator[Chunk]:
@@ -87,7 +87,8 @@ class Delimited:
             yield from self._halving(block[:cut], line, halvings - 1)
             yield from self._halving(block[cut:], line + _count_lines(block[:cut]), halvings - 1)
         else:
-            yield from as_chunks(data_rows(self._ragged(block, line), self.layout, self.notes))
+            rows = self._ragged(block, line)
+            yield from as_chunks(data_rows(rows, self.layout, self.notes, self.least_cells))
 
     def _columns(self, block: bytes) -> list[pa.ChunkedArray] | None:
         separator, quoted = self.separator, b'"' in block
@@ -119,13 +120,16 @@ class Delimited:
             or (b'"' in block and block.count(b'"') % 2)
         ):
             return None
-        columns = [*columns[:width], *[pa.nulls(count, pa.string())] * (width - len(columns))]
+        given = len(columns)
+        columns = [*columns[:width], *[pa.nulls(count, pa.string())] * (width - given)]
         if len(odd := self._may_not_be_data(columns)):
             cells = zip(*(TextCells(one.take(odd)) for one in columns), strict=True)
             numbered = zip(lines[odd].tolist(), cells, strict=True)
             data = [number for number, _ in data_rows(numbered, self.layout, self.notes)]
             kept = ~np.isin(lines, np.setdiff1d(lines[odd], data))
             lines, columns = lines[kept], [one.filter(kept) for one in columns]
+        if len(lines):
+            note_short_row(self.notes, lines[0], given, self.least_cells)
         return Chunk(lines, [TextCells(one) for one in columns])
 
     def _may_not_be_data(self, columns: list[pa.ChunkedArray]) -> np.ndarray:
