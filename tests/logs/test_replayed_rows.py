@@ -1,17 +1,21 @@
 """A table replayed many rows at a time, against the same a message at a time."""
 
+import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
 from mcap.reader import make_reader
 
+from hybridest import InputError
 from hybridest_nodes import Launch, replay
 from hybridest_nodes.host import Host
+from hybridest_nodes.launch_file import shipped_files
 from hybridest_nodes.recordings.series import Series
 from hybridest_nodes.recordings.strict_json import encode, load
+from hybridest_nodes.recordings.timed_writer import TimedWriter
 from hybridest_nodes.tables.writing import write_csv
-from support import hop, read_jsonl
+from support import eventually, hop, read_jsonl, running
 
 
 def spoiled(fault):
@@ -71,3 +75,26 @@ def test_names_and_numbers_of_any_kind_are_written_as_single_messages_are():
     fields = {"timestamp": np.arange(3.0), "%s": words, "$ext": {"β,": numbers}, "fixed": "5%"}
     series = Series("topic", fields | {"flag": numbers > 0, "count": np.arange(3)})
     assert [load(text) for text in series.texts] == [encode(series.message(k))[0] for k in range(3)]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_replay_that_is_stopped_leaves_no_file(number):
+    still = np.ones(500_000)
+    write_csv("log.csv", {"t": np.arange(len(still)) / 100, "hip_pos": still, "foot_pos": still})
+    with running("replay", "log.csv", "--launch", "sensor", "-o", "out.jsonl") as process:
+        eventually(lambda: any(path.stat().st_size for path in Path().glob(".*out.jsonl")))
+        process.send_signal(number)
+        assert process.communicate()[0] == ""
+    assert process.returncode == 128 + number
+    assert [path.name for path in Path().iterdir()] == ["log.csv"]
+
+
+def test_a_failure_to_write_rows_fails_the_replay(monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    write_csv("log.csv", {"t": hop().t} | hop().data)
+    monkeypatch.setattr(TimedWriter, "write_rows", full)
+    with pytest.raises(InputError, match="cannot write it: No space"):
+        replay("log.csv", Launch.load(shipped_files()["sensor"]), "out.mcap")
+    assert [path.name for path in Path().iterdir()] == ["log.csv"]

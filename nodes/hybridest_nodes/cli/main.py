@@ -3,7 +3,10 @@
 import atexit
 import gc
 import os
+import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -66,6 +69,16 @@ for _command in (
     app.command()(with_option_groups(_command))
 
 
+@contextmanager
+def _unwinding_when_terminated() -> Iterator[None]:
+    """So that no half-written file stays behind."""
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
 def main() -> None:
     collect_rarely()
     announce_compiling()
@@ -73,7 +86,8 @@ def main() -> None:
     for stream in sys.stdout, sys.stderr:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
-        app()
+        with _unwinding_when_terminated():
+            app()
     except InputError as error:
         say(f"error: {error}")
         sys.exit(2)
