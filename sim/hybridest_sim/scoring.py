@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hybridest import Trajectory
+from hybridest import Event, Trajectory
 from hybridest.arrays import Matrix
 from hybridest.errors import require
 from hybridest.model.model import equations_of
@@ -33,6 +33,13 @@ def _errors(truth: Simulation, estimate: Trajectory) -> Matrix:
         if one.kind in ("rotation", "angle"):
             errors[:, own] = (errors[:, own] + np.pi) % (2 * np.pi) - np.pi
     return errors
+
+
+def separate_events(truth: Simulation) -> list[Event]:
+    """Without those within a sample of the one before, which no estimate can tell from it."""
+    interval = np.ptp(truth.t) / max(len(truth.t) - 1, 1)
+    gaps = np.diff([-np.inf, *(event.t for event in truth.events)])
+    return [event for event, gap in zip(truth.events, gaps, strict=True) if gap >= interval]
 
 
 def score(truth: Simulation, estimate: Trajectory, skip: float = 0.5) -> Score:

@@ -1,13 +1,14 @@
 import csv
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
 
 from hybridest_nodes import read_log
 from hybridest_nodes.cli.main import app
-from hybridest_sim import load_model
+from hybridest_sim import load_model, simulate
 from support import ask, cli, read_jsonl, refusal
 
 
@@ -138,3 +139,12 @@ def test_inspect_says_how_the_file_was_read():
     }
     assert {key: seen[key] for key in expected} == expected
     assert "10 Hz" in cli("inspect", "log.csv")[1]
+
+
+def test_events_too_close_to_be_seen_and_every_file_written_are_named():
+    said = cli("simulate", "ball", "--duration", 10, "-o", "drop.csv")[1]
+    times = [event.t for event in simulate(load_model("ball"), 10).events]
+    close = sum(later - earlier < 0.01 for earlier, later in pairwise(times))
+    assert 0 < close < len(times) and f"{close:,} of those are within a sample" in said
+    said = cli("smooth", "drop.csv", "--model", "ball", "--events", "e.csv", "--plot", "p.png")[1]
+    assert "Wrote e.csv, p.png. Add -o FILE to keep the estimates." in said

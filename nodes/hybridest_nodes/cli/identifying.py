@@ -199,6 +199,6 @@ def identify(
     finish(
         as_json,
         plain(result) | {"regressors": arx.names, "outputs": arx.outputs, "held_out": errors},
-        [*lines, f"Wrote {output}." * bool(output)],
+        [*lines, outputs.report(output, "the model", plot)],
         notes,
     )

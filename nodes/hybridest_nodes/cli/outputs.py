@@ -26,6 +26,13 @@ def check(
         optional("plotly.offline", "html")
 
 
+def report(output: Path | None, kept: str, *others: Path | None) -> str:
+    """Which files were written, and how to get the main one."""
+    written = ", ".join(str(path) for path in (output, *others) if path)
+    said = [f"Wrote {written}."] * bool(written) + [f"Add -o FILE to keep {kept}."] * (not output)
+    return " ".join(said)
+
+
 def summary(
     command: str,
     subjects: Iterable[str | Path],

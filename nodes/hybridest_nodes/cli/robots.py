@@ -70,7 +70,7 @@ def robot(
         f"The IMU is on {quote(found.imu)}, and the base is {quote(found.base)}.",
         grid(("foot", "shape", "joints"), rows),
         f"A log needs acc, gyro and {len(model.inputs) - 6} more columns.",
-        f"Wrote {output}." if output else "Add -o FILE to keep the model.",
+        outputs.report(output, "the model"),
     ]
     guesses = {"imu": None if imu else found.imu, "feet": None if feet else ",".join(links)}
     notes = [f"suggested --{key} {value}: check it" for key, value in guesses.items() if value]

@@ -61,6 +61,7 @@ def simulate(
     import hybridest_sim
     from hybridest_nodes.cli.options import pairs
     from hybridest_nodes.tables.writing import write_log
+    from hybridest_sim.scoring import separate_events
 
     outputs.check([model], output, urdf, plot=plot)
     if model == "quadruped" and not Path(model).is_file():
@@ -104,14 +105,16 @@ def simulate(
         "modes": mode_shares(run.mode),
         "seconds": run.seconds,
     }
+    close = len(run.events) - len(separate_events(run))
     lines = [f"{len(run.t):,} samples with {len(run.events):,} events."]
+    lines += [f"{close:,} of those are within a sample of the event before."] * bool(close)
     lines += [mode_line(run.mode)] * has_own_modes(run.model)
     lines += [mode_line(modes, part) for part, modes in run.parts.items()]
     if plot:
         from hybridest_nodes.plots.trajectories import plot_simulation
 
         plot_simulation(plot, run, outputs.summary("simulate", [model], lines))
-    finish(as_json, result, [*lines, f"Wrote {output}." if output else "Add -o FILE to keep them."])
+    finish(as_json, result, [*lines, outputs.report(output, "them", plot)])
 
 
 def _refuse(reason: str, options: dict[str, object]) -> None:
@@ -150,7 +153,7 @@ def _report_walk(
 
         plot_walk(plot, columns, FEET, outputs.summary("simulate", ["quadruped"], lines))
     lines += [
-        f"Wrote {output}." if output else "Add -o FILE to keep them.",
+        outputs.report(output, "them", plot),
         f"Wrote {urdf}. Its IMU is the link {IMU}, and its feet are {','.join(FEET)}."
         if urdf
         else "",

@@ -194,5 +194,5 @@ def smooth(
         plot_estimate(
             plot, system, estimate, table.t, data, *truths, summary, epoch_of(table), options.gate
         )
-    lines.append(f"Wrote {output}." if output else "Add -o FILE to keep the estimates.")
+    lines.append(outputs.report(output, "the estimates", events, plot))
     finish(as_json, result | judged | {"seconds": estimate.seconds}, lines + judgement, notes)

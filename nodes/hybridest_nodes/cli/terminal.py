@@ -10,7 +10,7 @@ from typing import Any
 
 from hybridest.native.notices import compile_listeners
 
-COMPILING = "Compiling. This happens once, and takes up to a minute."
+COMPILING = "Compiling what has not been used before. This takes up to a minute."
 
 
 def printable(text: object) -> str:

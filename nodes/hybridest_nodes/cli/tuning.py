@@ -78,7 +78,7 @@ def tune(
         first, epoch = estimates[0], epoch_of(tables[0])
         summary = outputs.summary("tune", [logs[0], model], lines, notes, first.problems)
         plot_estimate(plot, result.model, first, *data[0], {}, None, None, summary, epoch)
-    lines.append(f"Wrote {output}." if output else "Add -o FILE to keep the model.")
+    lines.append(outputs.report(output, "the model", plot))
     found = (
         {key: value for key, value in vars(result).items() if key != "model"}
         | {"agreement": agreed}

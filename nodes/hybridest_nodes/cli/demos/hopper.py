@@ -4,6 +4,7 @@ from hybridest_nodes.cli.demos.recorded import Report, Topics, column, estimate,
 from hybridest_nodes.cli.terminal import grid
 from hybridest_nodes.plots.trajectories import plot_estimate
 from hybridest_sim import Simulation, load_model, score
+from hybridest_sim.scoring import separate_events
 
 
 def report(topics: Topics) -> Report:
@@ -20,7 +21,7 @@ def report(topics: Topics) -> Report:
     ]
     return Report(
         dict(scores),
-        f"{sum(event.reset for event in truth.events)} impacts",
+        f"{sum(event.reset for event in separate_events(truth))} impacts",
         grid(("topic", "modes right", "foot velocity error (RMS)"), rows),
         lambda path, summary: plot_estimate(
             path, model, estimates["smoothed"], t, data, true_states, mode, None, summary
