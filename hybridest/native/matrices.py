@@ -62,7 +62,7 @@ def store_tile(out: Any, at: int, size: int, rows: Any) -> None:
 
 
 @inline
-def _tile_columns(a: Any, at: int, size: int) -> Any:
+def tile_columns(a: Any, at: int, size: int) -> Any:
     rows = load_tile(a, at, size)
     return transposed(rows[0], rows[1], rows[2], rows[3])
 
@@ -105,7 +105,7 @@ def sandwich(out: Matrix, a: Matrix, m: Matrix, scratch: Matrix) -> None:
 def _transpose(out: Any, a: Any, size: int) -> None:
     for row in range(0, size, 4):
         for column in range(0, size, 4):
-            store_tile(out, column * size + row, size, _tile_columns(a, row * size + column, size))
+            store_tile(out, column * size + row, size, tile_columns(a, row * size + column, size))
 
 
 @inline
@@ -118,8 +118,8 @@ def transpose_in_place(m: Matrix) -> None:
     size, whole = len(m), pointer(m)
     for row in range(0, size, 4):
         for column in range(row, size, 4):
-            above = _tile_columns(whole, row * size + column, size)
-            below = _tile_columns(whole, column * size + row, size)
+            above = tile_columns(whole, row * size + column, size)
+            below = tile_columns(whole, column * size + row, size)
             store_tile(whole, column * size + row, size, above)
             store_tile(whole, row * size + column, size, below)
 
@@ -167,7 +167,7 @@ def _symmetrise_of_size(out: Any, a: Any, size: int) -> None:
     for row in range(0, size, 4):
         for column in range(0, size, 4):
             at = row * size + column
-            both = _add_tiles(load_tile(a, at, size), _tile_columns(a, column * size + row, size))
+            both = _add_tiles(load_tile(a, at, size), tile_columns(a, column * size + row, size))
             store_tile(
                 out, at, size, (half * both[0], half * both[1], half * both[2], half * both[3])
             )
@@ -189,7 +189,7 @@ def add_mirrored(out: Matrix, total: Matrix, a: Matrix) -> None:
     for row in range(0, size, 4):
         for column in range(row, size, 4):
             at, mirrored = row * size + column, column * size + row
-            both = _add_tiles(load_tile(source, at, size), _tile_columns(source, mirrored, size))
+            both = _add_tiles(load_tile(source, at, size), tile_columns(source, mirrored, size))
             store_tile(to, at, size, both)
             store_tile(whole, at, size, _add_tiles(load_tile(whole, at, size), both))
             if column > row:
@@ -316,11 +316,17 @@ def identity(out: Matrix) -> None:
 
 
 @inline
-def _dot_of_size(a: Any, b: Any, size: int) -> float:
+def lane_products(a: Any, b: Any, size: int) -> Any:
+    """A quad whose lanes add up to the dot product."""
     total = load(a, 0) * load(b, 0)
     for at in range(4, size, 4):
         total = fused(load(a, at), load(b, at), total)
-    return lane_sum(total)
+    return total
+
+
+@inline
+def _dot_of_size(a: Any, b: Any, size: int) -> float:
+    return lane_sum(lane_products(a, b, size))
 
 
 @kernel
@@ -419,13 +425,31 @@ def add_outer(m: Matrix, factor: float, a: Vector, b: Vector) -> None:
 
 
 @inline
+def add_spread(m: Matrix, share: float, covariance: Matrix, offset: Vector) -> None:
+    """m += share (covariance + offset offsetᵀ)"""
+    if len(m) != 4:
+        add_scaled(m, share, covariance)
+        add_outer(m, share, offset, offset)
+        return
+    old, own = load_tile(pointer(m), 0, 4), load_tile(pointer(covariance), 0, 4)
+    factor, row = splat(share), load(pointer(offset), 0)
+    new = (
+        fused(factor, fused(splat(offset[0]), row, own[0]), old[0]),
+        fused(factor, fused(splat(offset[1]), row, own[1]), old[1]),
+        fused(factor, fused(splat(offset[2]), row, own[2]), old[2]),
+        fused(factor, fused(splat(offset[3]), row, own[3]), old[3]),
+    )
+    store_tile(pointer(m), 0, 4, new)
+
+
+@inline
 def _joseph_of_size(m: Any, a: Any, b: Any, c: float, mb: Any, scratch: Any, size: int) -> None:
     _add_outer_of_size(m, -1.0, a, mb, size)
     # Projecting what rounding left of the first product is what keeps the result positive.
     for row in range(0, size, 4):
         total = splat(-c) * load(a, row)
         for column in range(0, size, 4):
-            total = _mix(total, b, column, 1, _tile_columns(m, row * size + column, size))
+            total = _mix(total, b, column, 1, tile_columns(m, row * size + column, size))
         store(scratch, row, total)
     _add_outer_of_size(m, -1.0, scratch, a, size)
 

@@ -88,7 +88,10 @@ class Measuring(Record):
     untested: Vector  # the part of the misfit that stands in for flat readings
     surprise: Matrix  # by sensor: squared, with the innovation's sign
     residual: Matrix
-    steps: StateVectors  # how far the readings have moved the mean, for plain.py
+    # For plain.py: how far the readings have moved the mean; P normal; and a reading's numbers.
+    steps: StateVectors
+    alongs: StateVectors
+    tiles: Vector
 
     predicted: Vector
     noise: Matrix
@@ -134,6 +137,8 @@ def new_measuring(
         misfit=aligned(padded(most)),
         spread=aligned(padded(most)),
         steps=aligned(most, size),
+        alongs=aligned(most, size),
+        tiles=aligned(12 * padded(most)),
         hybrid=hybrid,
         opened=ints(most),
         before=np.zeros(sensors),

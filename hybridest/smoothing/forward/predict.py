@@ -21,7 +21,7 @@ from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
     add_outer,
-    add_scaled,
+    add_spread,
     clear,
     copy,
     diagonal_sizes,
@@ -235,8 +235,7 @@ def collapse_modes(predicting: Predicting, frame: int, previous: int, wary: int)
         mode = frames.mode[previous, source]
         share, covariance = shares[source], predicting.mode_covariance[mode]
         difference(space, offset, frames.mean[previous, source], predicting.mode_mean[mode])
-        add_scaled(covariance, share, frames.covariance[previous, source])
-        add_outer(covariance, share, offset, offset)
+        add_spread(covariance, share, frames.covariance[previous, source], offset)
 
 
 @inline
@@ -267,8 +266,7 @@ def _mix_origins(
         if weights[origin] * routes[origin, mode] > 0:
             share = weights[origin] * routes[origin, mode] / total
             difference(space, offset, predicting.mode_mean[origin], mean)
-            add_scaled(covariance, share, predicting.mode_covariance[origin])
-            add_outer(covariance, share, offset, offset)
+            add_spread(covariance, share, predicting.mode_covariance[origin], offset)
 
 
 @kernel
