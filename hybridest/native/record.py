@@ -6,6 +6,7 @@ block; a kernel's `record.field` is a load from that block.
 """
 
 import typing
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
@@ -25,11 +26,17 @@ SMALL_SIZE, IS_SMALL = 4, "hybridest_is_small"
 
 class RecordType(types.Type):
     def __init__(
-        self, name: str, layout: dict[str, tuple[int, Any]], small: dict[int, int]
+        self,
+        name: str,
+        layout: dict[str, tuple[int, Any]],
+        small: dict[int, int],
+        equal: dict[int, int],
     ) -> None:
         self.layout = layout
         self.small = small
         """By slot: what it holds in a small model, where that is known."""
+        self.equal = equal
+        """By slot: another that always holds the same."""
         super().__init__(name)
 
 
@@ -59,6 +66,8 @@ class Record:
     """Subclass it with fields annotated int, float, another Record, or a hybridest.arrays type.
 
     The class's keywords give whole numbers, and lengths of arrays, that every small model has.
+    `equal_axes` has an axis and the arrays that are equally long in it, so that kernels work out
+    one place for them all.
     """
 
     _numba_type_: ClassVar[RecordType]
@@ -66,7 +75,7 @@ class Record:
     _elements: ClassVar[dict[str, np.dtype]]
     _slots: ClassVar[int]
 
-    def __init_subclass__(cls, **if_small: int) -> None:
+    def __init_subclass__(cls, equal_axes: Sequence[tuple[int, str]] = (), **if_small: int) -> None:
         layout, small, slot = {}, dict[int, int](), 0
         cls._defaults, cls._elements = {}, {}
         for name, annotation in cls.__annotations__.items():
@@ -85,7 +94,12 @@ class Record:
             slot += 1 + getattr(kind, "ndim", 0)
         if if_small:
             raise TypeError(f"{cls.__name__} has no fields {list(if_small)}")
-        cls._numba_type_ = RecordType(f"{cls.__module__}.{cls.__name__}", layout, small)
+        equal = {
+            layout[name][0] + 1 + axis: layout[names.split()[0]][0] + 1 + axis
+            for axis, names in equal_axes
+            for name in names.split()
+        }
+        cls._numba_type_ = RecordType(f"{cls.__module__}.{cls.__name__}", layout, small, equal)
         cls._slots = slot
 
     def __init__(self, **fields: Any) -> None:
@@ -98,6 +112,8 @@ class Record:
             setattr(self, name, values.pop(name))
         if values:
             raise TypeError(f"{type(self).__name__} has no fields {list(values)}")
+        vars(self)["_whole"] = True
+        _check_equal_axes(self)
 
     @classmethod
     def with_scratch(cls, size: int, **fields: object) -> Self:
@@ -120,6 +136,8 @@ class Record:
                 raise TypeError(f"{name} needs {kind.ndim} dimensions, not {value.ndim}")
             for offset, word in enumerate((address_of(value), *value.shape)):
                 words[slot + offset] = word
+            if "_whole" in vars(self):
+                _check_equal_axes(self)
         elif isinstance(kind, RecordType):
             words[slot] = value._address
         else:
@@ -130,6 +148,12 @@ class Record:
 
     def fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._numba_type_.layout}
+
+
+def _check_equal_axes(record: Record) -> None:
+    words = vars(record)["_words"]
+    if any(words[slot] != words[other] for slot, other in record._numba_type_.equal.items()):
+        raise TypeError(f"{type(record).__name__} has arrays that should be equally long")
 
 
 def _is_small(record: Record) -> bool:
@@ -197,7 +221,7 @@ def load_fixed(builder: Any, record: Any, slot: int, element: Any) -> Any:
 
 
 def _load_whole_number(builder: Any, owner: RecordType, record: Any, slot: int) -> Any:
-    value, module = load_fixed(builder, record, slot, _WORD), builder.module
+    value, module = load_fixed(builder, record, owner.equal.get(slot, slot), _WORD), builder.module
     if slot not in owner.small:
         return value
     is_small = module.globals.get(IS_SMALL) or ir.GlobalVariable(module, ir.IntType(1), IS_SMALL)

@@ -50,7 +50,19 @@ SPARES = 3
 PART_RESET, PART_RESET_TIME, PART_SWITCH, PART_SWITCH_TIME, PART_JUMP = range(5)
 
 
-class Frames(Record):
+_EQUAL_AXES = (
+    (1, "mode weight survival vague mean covariance"),
+    (
+        1,
+        "kind source next_edge share event_time folded sequential edge_mean edge_covariance "
+        "transition gain normal scaled_innovation precision edge_pull edge_information",
+    ),
+    (2, "gain normal scaled_innovation precision"),
+    (1, "birth_weight birth_mean birth_covariance"),
+)
+
+
+class Frames(Record, equal_axes=_EQUAL_AXES):
     """Every array's first axis is the ring, followed by the spares."""
 
     depth: int

@@ -27,7 +27,7 @@ LEAST_LAG = 8
 NOT_PLAIN, NOT_MADE = -1, -2
 
 
-class Leaps(Record):
+class Leaps(Record, equal_axes=[(1, "earlier transition pull information")]):
     frames: Frames
     trails: Trails
     lag: int  # zero if there are to be none

@@ -65,7 +65,7 @@ from hybridest.smoothing.frames import (
 )
 
 
-class Trails(Record):
+class Trails(Record, equal_axes=[(1, "hypothesis weight pull information")]):
     """Those at one frame, on `side`, and those being gathered for the frame before."""
 
     quantum: float

@@ -59,7 +59,7 @@ LONGEST_DOUBT = 50
 MILD = 16
 
 
-class Measuring(Record):
+class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise residual")]):
     system: System
     frames: Frames
     edges: Edges
