@@ -1,12 +1,9 @@
 """What the smoother returns."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import pairwise, zip_longest
-from struct import Struct
-from types import CodeType
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from itertools import zip_longest
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,41 +75,6 @@ class Event(NamedTuple):
     to_mode: str
     reset: bool
     jump: dict[str, float]
-
-
-RowReader = Callable[[bytes, int], Estimate]
-
-
-@lru_cache(maxsize=64)
-def _reader_code(modes: int, states: int, parts: tuple[int, ...]) -> CodeType:
-    """Straight-line code builds an estimate in a third of the time. It holds only numbers."""
-    mean, std = HEAD + modes, HEAD + modes + states
-    chances = [*range(HEAD, mean), *parts]
-    used = sorted({0, *chances, *range(mean, std + states)})
-    layout = "".join(f"{8 * (at - last - 1)}xd" for last, at in pairwise([-1, *used]))
-
-    def named(names: str, places: Iterable[int]) -> str:
-        return "{" + ", ".join(f"{names}{k}: r{at}" for k, at in enumerate(places)) + "}"
-
-    lines = [
-        f"def read(rows, start, unpack=Struct({layout!r}).unpack_from):",
-        f"{', '.join(f'r{at}' for at in used)} = unpack(rows, start)",
-        f"index, most = 0, r{HEAD}",
-        *(f"if r{HEAD + k} > most: index, most = {k}, r{HEAD + k}" for k in range(1, modes)),
-        f"return new(Estimate, (r0 + origin, modes[index], index, {named('mode', chances)}, "
-        f"{named('state', range(mean, std))}, {named('state', range(std, std + states))}))",
-    ]
-    return compile("\n    ".join(lines), "<row reader>", "exec")
-
-
-def row_reader(names: Names) -> RowReader:
-    """Its function takes the bytes of some rows, and where one of them starts."""
-    scope: dict[str, Any] = {"Struct": Struct, "Estimate": Estimate, "new": tuple.__new__}
-    scope |= {"origin": names.origin, "modes": names.modes}
-    scope |= {f"mode{k}": name for k, name in enumerate((*names.modes, *names.part_modes))}
-    scope |= {f"state{k}": name for k, name in enumerate(names.states)}
-    exec(_reader_code(len(names.modes), len(names.states), (*names.part_modes.values(),)), scope)
-    return cast(RowReader, scope["read"])
 
 
 def event_from_row(names: Names, row: Sequence[float]) -> Event:

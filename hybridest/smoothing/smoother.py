@@ -30,7 +30,8 @@ from hybridest.smoothing.forward.start import widest_std
 from hybridest.smoothing.health import UNEVEN_TIMES, Health, judge_health, warnings_of
 from hybridest.smoothing.history import open_order
 from hybridest.smoothing.horizon import NO_PACE, TOO_FAR, forecast_steps
-from hybridest.smoothing.intake import DECLINED, new_intake, push_dict
+from hybridest.smoothing.intake import DECLINED, dict_pusher, new_intake
+from hybridest.smoothing.layout import Layout
 from hybridest.smoothing.monitor import COUNTS
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.release import SMOOTHED
@@ -43,7 +44,7 @@ from hybridest.smoothing.results import (
     names_of,
 )
 from hybridest.smoothing.samples import one_sample, with_vectors_split
-from hybridest.smoothing.step import Layout, Step
+from hybridest.smoothing.step import Step
 from hybridest.smoothing.stretch import Stretch, push_stretch
 from hybridest.smoothing.table import symmetric
 from hybridest.smoothing.window import (
@@ -87,11 +88,11 @@ class Smoother:
         self._buffer, self._run = self._sample.data, prepare(solver_of(window), window, 0, 0, 0)
         self._adopt(window, 0.0)
         self._find_faults = prepare(find_faults, self._faults, 0.0)
-        self._push_dict = prepare(push_dict, self._intake, 0.0, 0)
+        self._push_dict = dict_pusher()
 
     def _adopt(self, window: Window, origin: float) -> None:
         rows, window.sample = window.releasing.rows, self._sample
-        self._intake = new_intake(window, self._columns, bool(self._vectors))
+        self._intake = new_intake(window, self._columns, bool(self._vectors), origin)
         self._window, self._origin = window, origin
         self._snapshot = rows[: SMOOTHED + 1].data.tobytes
         names = names_of(self.model, origin, window.releasing.settling.sections.tolist())
@@ -112,14 +113,12 @@ class Smoother:
         raises InputError changes nothing. `on_confirmed` gets the step of a sample that was
         waiting, while `covariance`, `healthy` and `predict` are still that sample's.
         """
-        push, outcome = self._push_dict, DECLINED
-        if type(values) is dict and (isinstance(t, float) or (type(t) is int and abs(t) < 2**53)):
-            outcome = push(self._intake, t - self._origin, id(values))
-        if outcome < 0:
+        push = self._push_dict  # Python is slower to call it as a method
+        if (outcome := push(self._intake, t, values)) == DECLINED:
             outcome = self._push_other(t, values)
         if outcome & _UNUSUAL:
             return self._finish_step(outcome, on_confirmed)
-        snapshot = self._snapshot  # Python is slower to call it as a method
+        snapshot = self._snapshot
         return Step(self._layout, outcome, snapshot())
 
     def _push_other(self, t: object, values: Any) -> int:
@@ -196,7 +195,7 @@ class Smoother:
         stamp, self._sample[0] = self._sample[0], seconds
         self._run(self._window, FORECAST, 0, steps)
         self._sample[0] = stamp  # its sample may be yet to go in
-        return self._layout.read(self._window.releasing.rows[SMOOTHED].tobytes(), 0)
+        return self._layout.read(self._window.releasing.rows[SMOOTHED].tobytes(), False)
 
     @property
     def covariance(self) -> Matrix:
@@ -285,7 +284,7 @@ class Smoother:
         rows, _, events = flush(window)
         begin_stream(window)
         self._adopt(window, 0.0)
-        rest.smoothed.extend(layout.read(row.tobytes(), 0) for row in rows)
+        rest.smoothed.extend(layout.read(row.tobytes(), False) for row in rows)
         rest.events.extend(event_from_row(layout.names, row) for row in events.tolist())
         return rest
 

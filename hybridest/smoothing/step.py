@@ -2,20 +2,9 @@
 
 from collections.abc import Sequence
 
-from hybridest.smoothing.results import Estimate, Event, Names, event_from_row, row_reader
+from hybridest.smoothing.layout import Layout
+from hybridest.smoothing.results import Estimate, Event, event_from_row
 from hybridest.smoothing.window import ACCEPTED, HAS_SMOOTHED, WAITING
-
-
-class Layout:
-    """How to read the rows of one stream."""
-
-    __slots__ = ("names", "read", "row_bytes")
-
-    def __init__(self, names: Names, row_bytes: int) -> None:
-        self.names, self.row_bytes, self.read = names, row_bytes, row_reader(names)
-
-    def __reduce__(self) -> tuple[type["Layout"], tuple[Names, int]]:
-        return Layout, (self.names, self.row_bytes)
 
 
 class Step:
@@ -53,14 +42,14 @@ class Step:
     @property
     def now(self) -> Estimate:
         """The estimate at the latest time seen, from all samples so far."""
-        return self._layout.read(self._rows, 0)
+        return self._layout.read(self._rows, False)
 
     @property
     def smoothed(self) -> Estimate | None:
         """The estimate `lag` samples back. None until there have been that many, and whenever it
         would repeat one, as after a sample that is later than the lag."""
         if self._outcome & HAS_SMOOTHED:
-            return self._layout.read(self._rows, self._layout.row_bytes)
+            return self._layout.read(self._rows, True)
         return None
 
     @property
