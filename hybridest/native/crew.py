@@ -65,10 +65,13 @@ class Crew:
     def _feed(self, helper: "subprocess.Popen[bytes]") -> None:
         assert helper.stdin and helper.stdout
         with suppress(Exception), helper:
-            for job in self._take():
-                pickle.dump(job, helper.stdin)
-                helper.stdin.flush()
-                self._done[job] = pickle.load(helper.stdout)
+            try:
+                for job in self._take():
+                    pickle.dump(job, helper.stdin)
+                    helper.stdin.flush()
+                    self._done[job] = pickle.load(helper.stdout)
+            finally:
+                helper.kill()  # a fork of this process may be keeping its input open
 
     def results(self) -> Iterator[bytes]:
         """In the jobs' order."""

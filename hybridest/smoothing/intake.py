@@ -25,7 +25,6 @@ from hybridest.smoothing.window import PUSH_SAMPLE, Window, solver_of
 
 DECLINED = -1
 _PLAIN_NUMBERS = float, np.float64, int, bool, np.float32, np.int64, np.int32, np.bool_
-
 _PLAIN_TIMES = 3  # the first of those
 
 
@@ -71,16 +70,13 @@ def _is_number(intake: Intake, value: int, kinds: int) -> bool:
 
 @locked_entry
 def _push_dict(intake: Intake, t: Any, values: Any) -> int:
-    sample, found, stamp, address = (
-        intake.window.sample,
-        0,
-        address_of_object(t),
-        address_of_object(values),
-    )
+    stamp, address = address_of_object(t), address_of_object(values)
+    sample, found = intake.window.sample, -1  # the time is no column
     if _kind_of(address) != intake.dict_kind or not _is_number(intake, stamp, _PLAIN_TIMES):
         return DECLINED
     for k in range(len(intake.names) + 1):
-        value, sample[k] = look_up(address, intake.names[k - 1]) if k else stamp, np.nan
+        value = look_up(address, intake.names[k - 1]) if k else stamp
+        sample[k] = np.nan
         if value:
             if not _is_number(intake, value, len(intake.kinds)):
                 return DECLINED
@@ -88,7 +84,7 @@ def _push_dict(intake: Intake, t: Any, values: Any) -> int:
             if sample[k] == -1.0 and failure():  # a whole number past a double's range
                 forget_failure()
                 return DECLINED
-    if found <= intake.least_found or not abs(sample[0]) < 2.0**53:
+    if found < intake.least_found or not abs(sample[0]) < 2.0**53:  # or it may have lost digits
         return DECLINED
     sample[0], thread = sample[0] - intake.origin, unlock()
     outcome = call_int_entry(intake.run_at, (intake.window, PUSH_SAMPLE, 0, 0))

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hybridest.arrays import StateVector
+from hybridest.arrays import Matrix, StateVector
 from hybridest.native import matrices, solving
 from hybridest.native.exponents import decay, rough_log2
 from hybridest.native.kernels import entry
@@ -182,3 +182,35 @@ def test_the_two_forms_of_an_entry_stay_apart_when_other_processes_compiled_them
         for calls in ("general(eight)", "small(eight)", both)
     ]
     assert printed == [["8"], ["4"], ["4", "8", "False"]]
+
+
+class Paired(Record, equal_axes=[(1, "left right")]):
+    left: Matrix
+    right: Matrix
+
+
+@entry
+def last_of_both(paired):
+    return paired.left[1, 2] + paired.right[2, 2]
+
+
+def test_axes_that_are_said_to_be_equal_must_be():
+    paired = Paired(left=np.arange(6.0).reshape(2, 3), right=10 * np.arange(9.0).reshape(3, 3))
+    assert last_of_both(paired) == 85
+    with pytest.raises(TypeError, match="equally long"):
+        Paired(left=np.zeros((2, 3)), right=np.zeros((2, 4)))
+    with pytest.raises(TypeError, match="equally long"):
+        paired.left = np.zeros((2, 4))
+
+
+@entry
+def spread(m, covariance, offset):
+    matrices.add_spread(m, 0.3, covariance, offset)
+
+
+@pytest.mark.parametrize("size", [4, 8])
+def test_a_spread_is_added_as_numpy_would(size):
+    m, covariance, offsets = np.random.default_rng(0).normal(size=(3, size, size))
+    expected = m + 0.3 * (covariance + np.outer(offsets[0], offsets[0]))
+    spread(m, covariance, offsets[0])
+    np.testing.assert_allclose(m, expected, atol=1e-14)

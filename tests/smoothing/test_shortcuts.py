@@ -1,11 +1,13 @@
 """What makes a small switching model quick, against the long way."""
 
+import gc
 import pickle
+import sys
 
 import numpy as np
 import pytest
 
-from hybridest import InputError, Model, Smoother, smooth
+from hybridest import Estimate, InputError, Model, Smoother, smooth
 from hybridest.smoothing import release, window
 from hybridest.smoothing.backward import leaps
 from hybridest_sim import load_model
@@ -114,6 +116,40 @@ def test_a_column_that_a_dict_lacks_is_missing_and_not_the_last_one():
     for smoother in lacking, empty:
         smoother.update(0.0, {"a": 1.0, "b": 1.1})
     assert lacking.update(1.0, {"a": 2.0}).now == empty.update(1.0, [2.0, np.nan]).now
+
+
+@pytest.mark.parametrize("t", [3, np.float64(3), np.float32(3), np.int64(3), 2**60, 2.0**60])
+def test_any_kind_of_number_is_that_time(t):
+    assert Smoother(coasting()).update(t, {"z": 1.0}).now.t == t
+
+
+@pytest.mark.parametrize("t", [np.nan, np.inf, "3", None, 10**400])
+def test_a_time_that_is_none_is_refused(t):
+    with pytest.raises(InputError):
+        Smoother(coasting()).update(t, {"z": 1.0})
+
+
+def test_kernels_neither_keep_nor_lose_pythons_objects():
+    smoother, values = Smoother(load_model("hopper"), 2), {"hip_pos": 2.0, "foot_pos": 1.0}
+    watched = values, *values.values(), *smoother.model.modes, *smoother.model.states, Estimate
+
+    def count_after(samples):
+        for k in samples:
+            step = smoother.update(k / 100, values)
+            assert type(step.smoothed or step.now) is Estimate
+        del step
+        gc.collect()
+        return [sys.getrefcount(one) for one in watched], sys.getallocatedblocks()
+
+    before, after = count_after(range(500)), count_after(range(500, 5500))
+    assert before[0] == after[0] and abs(after[1] - before[1]) < 500
+
+
+def test_a_step_outlives_its_smoother_and_each_reading_of_it_is_new():
+    step = Smoother(coasting()).update(0.0, {"z": 1.5})
+    gc.collect()
+    step.now.state.clear()
+    assert step.now.state["x"] == pytest.approx(1.5)
 
 
 def test_a_step_can_be_pickled_whatever_its_names():

@@ -87,10 +87,8 @@ def _apply(
 ) -> None:
     frames, along = measuring.frames, measuring.alongs[edge]
     covariance, normal = frames.edge_covariance[frame, edge], frames.normal[frame, edge, sensor]
-    gain, noise = (
-        frames.gain[frame, edge, sensor],
-        measuring.nominal[measuring.edges.mode[edge], sensor],
-    )
+    gain = frames.gain[frame, edge, sensor]
+    noise = measuring.nominal[measuring.edges.mode[edge], sensor]
     frames.precision[frame, edge, sensor] = precision
     frames.scaled_innovation[frame, edge, sensor] = innovation * precision
     scale(gain, precision, along)
@@ -154,11 +152,8 @@ def _by_mode(table: Matrix, modes: Ints, first: int, sensor: int) -> Any:
 @inline
 def _weigh_four(measuring: Measuring, first: int, sensor: int) -> bool:
     """As the first half of `_take_reading`. False, with nothing done, unless all four are usual."""
-    tile, modes, rows = (
-        _tile_of(measuring, first),
-        measuring.edges.mode,
-        measuring.residual.shape[1],
-    )
+    tile, modes = _tile_of(measuring, first), measuring.edges.mode
+    rows = measuring.residual.shape[1]
     noise = _by_mode(measuring.nominal, modes, first, sensor)
     variance = greater(splat(0.0), _sums(tile, VARIANCE_TERMS)) + noise
     residual = gather(pointer(measuring.residual), first * rows + sensor, rows)
