@@ -82,7 +82,7 @@ def test_a_smoothed_log_zooms_together_and_tells_its_numbers(browser):
     estimate = smooth(run.model, run.t, run.data)
     browser.open("p.html")
     assert status == 0 and texts(browser, ".badge") == ["Healthy"]
-    said = [line for line in out.splitlines() if not line.startswith("Add -o")]
+    said = [line for line in out.splitlines() if not line.startswith("Wrote p.html. Add -o")]
     assert "\n".join(texts(browser, "#verdict div > *")).splitlines() == said
     titles = texts(browser, "h2")
     assert titles == [*run.model.states, *(f"{k}: innovation" for k in run.model.measurements)]
@@ -326,7 +326,7 @@ def test_other_commands_have_a_page_with_their_verdict(command, titles, figures)
     assert [panel["title"] for spec in specs for panel in spec["panels"]] == titles
     assert page.count('<img id="figure"') == figures
     said = re.findall('<(?:p class="line"|pre class="table")>([^<]*)', page)
-    assert unescape("\n".join(said)) == out.rstrip("\n")
+    assert unescape("\n".join(said)) == out.rstrip("\n").partition("\nWrote p.html.")[0]
 
 
 def test_a_basket_has_a_calendar_and_a_figure(browser):
