@@ -253,3 +253,8 @@ def test_the_first_short_row_is_noted_and_nothing_is_lost(short):
 def test_a_last_column_that_is_usually_left_out_gets_no_note():
     rows = [f"{k / 100},1.5" + ("\n" if k % 50 else ",2.5\n") for k in range(1000)]
     assert read(HEADER + "".join(rows)).notes == []
+
+
+def test_empty_lines_at_the_end_hide_no_short_row():
+    notes = read(CLEAN.replace("1.25,\n", "1.25\n") + "\n\n").notes
+    assert [note[:40] for note in notes] == ["line 3 is the first with only 2 of 3 cel"]

@@ -53,7 +53,8 @@ def read_text(file: TextFile, options: ReadOptions) -> RawTable:
     if holds_pairs(sample):
         return read_pairs(file)
     separator, layout = _choose_separator(sample, options.separator)
-    last = max(len(cells) for _, cells in split_lines(sample[-2:], separator))
+    filled = [line for line in sample if line.strip()]
+    last = max((len(cells) for _, cells in split_lines(filled[-2:], separator)), default=0)
     ends = [0, *(line for line, _ in islice(split_lines(sample, separator), layout.start))]
     rows = Delimited(separator, layout, min(len(layout.names), last), file.notes)
     facts: dict[str, object] = {
