@@ -16,6 +16,7 @@ from hybridest.smoothing.backward.rows import HEAD, TIME
 from hybridest.smoothing.faults import Faults, find_faults, new_faults
 from hybridest.smoothing.forward.coast import MOST_COASTING_STEPS
 from hybridest.smoothing.forward.start import widest_std
+from hybridest.smoothing.layout import places_of
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.results import names_of
 from hybridest.smoothing.window import (
@@ -66,10 +67,7 @@ def new_device(model: Model, lag: int, options: SmootherOptions | None) -> Devic
     system, monitor = window.system, window.monitor
     faults = new_faults(model, monitor, monitor.errors, monitor.recent)
     names = names_of(model, 0.0, window.releasing.settling.sections.tolist())
-    means = HEAD + system.modes
-    places = np.r_[
-        HEAD:means, list(names.part_modes.values()), means : means + 2 * len(names.states)
-    ]
+    places = places_of(names)
     estimates = np.full((3, ESTIMATE_HEAD + len(places)), np.nan)
     estimates.view(np.int64)[:, ESTIMATE_MODE] = KEEP_MODE
     events = room_for_events(system, 2)  # a sample may bring in one that waited
@@ -83,7 +81,7 @@ def new_device(model: Model, lag: int, options: SmootherOptions | None) -> Devic
         faults=faults,
         run_at=address_for(windows.solver_of(window), window, 0, 0, 0),
         find_faults_at=address_for(find_faults, faults, 0.0),
-        places=places.astype(np.int64),
+        places=places,
         estimates=estimates,
         estimate_words=estimates.view(np.int64),
         events=events,

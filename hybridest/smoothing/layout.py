@@ -78,16 +78,22 @@ def _read(reading: _Reading, given: Any, second: bool) -> Any:
     return object_at(estimate if whole else 0)
 
 
+def places_of(names: Names) -> Ints:
+    """Where in a row an estimate's probabilities, states and deviations are."""
+    mean = HEAD + len(names.modes)
+    places = np.r_[HEAD:mean, [*names.part_modes.values()], mean : mean + 2 * len(names.states)]
+    return np.asarray(places, np.int64)
+
+
 class Layout:
     """How to read the rows of one stream."""
 
     __slots__ = ("names", "read", "row_bytes")
 
     def __init__(self, names: Names, row_bytes: int) -> None:
-        self.names, self.row_bytes, mean = names, row_bytes, HEAD + len(names.modes)
+        self.names, self.row_bytes = names, row_bytes
         named = (*names.modes, *names.part_modes), names.states, names.states
         blanks = [dict.fromkeys(one) for one in named]
-        places = np.r_[HEAD:mean, [*names.part_modes.values()], mean : mean + 2 * len(names.states)]
         reading = _Reading(
             origin=names.origin,
             modes=len(names.modes),
@@ -96,7 +102,7 @@ class Layout:
             blanks=np.array([id(one) for one in blanks]),
             first=np.cumsum([0, *map(len, named)]),
             keys=np.array([id(name) for one in named for name in one]),
-            places=places.astype(np.int64),
+            places=places_of(names),
         )
         vars(reading)["kept alive"] = blanks, named
         self.read = partial(taking_objects(_read, _Reading, object, bool), reading)
