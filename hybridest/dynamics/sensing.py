@@ -5,6 +5,7 @@ import numpy as np
 from hybridest.arrays import Array3, Flags, IntMatrix, Ints, Matrix, Vector, ints
 from hybridest.dynamics.slopes import jacobian
 from hybridest.dynamics.space import angle_ratio, hamilton
+from hybridest.dynamics.structure import states_in
 from hybridest.formula.machine_code import Routine
 from hybridest.model.equations import Equations
 from hybridest.model.readings import CONSTRAINT
@@ -20,6 +21,8 @@ LEAST_VARIANCE = 1e-120
 
 class Sensing(Record):
     plain: int  # every row is a sensor with a fixed std above zero, and none is a quaternion
+    starts: Ints  # the first column of each whole sensor, and then the end of the last
+    backed: Flags  # by whole sensor: what it reads is predicted from measured inputs
     sensor: Ints  # by row
     part: Ints
     part_modes: Ints
@@ -50,7 +53,13 @@ def new_sensing(equations: Equations, statistics: Statistics) -> Sensing:
     for moved, delay in zip(delayed, equations.delays, strict=True):
         moved[[1 + k for k in delay.sensors] + [1 + sensors + k for k in delay.inputs]] = 1
     quaternions = np.flatnonzero([row.quaternion for row in rows])
+    spans = [one.span for one in equations.measurements.values()]
+    read = [[value for k in span for value in rows[k].values] for span in spans]
     return Sensing(
+        starts=np.array([*(span.start for span in spans), sensors]),
+        backed=np.array(
+            [bool(states_in(equations.graph, one) & equations.driven) for one in read], bool
+        ),
         plain=len(rows) == sensors and (form == FIXED_STD).all() and not len(quaternions),
         sensor=np.array([row.sensor for row in rows]),
         part=np.array([row.part for row in rows]),

@@ -25,7 +25,8 @@ Saved = Mapping[str, Any]
 _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted")
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
 _OPTIONAL_FRAME = ("given", "averages", "part_waited", "phase", "age", "wild_run", "last_wild")
-_OPTIONAL = (*_OPTIONAL_FRAME, "vague", "directions")
+_TRACKS = ("leader", "troubled", "tracks", "conditions")
+_OPTIONAL = (*_OPTIONAL_FRAME, *_TRACKS, "vague", "directions", "track")
 _MONITOR = ("recent", "failing", "failed", "reports", "silence", "usual_silence")
 _ORDER = ("resets", "reset_mode", "reset_mean", "reset_std")
 
@@ -37,8 +38,10 @@ def _names(model: Model) -> list[list[str]]:
 
 def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.ndarray]:
     """Of what a frame carries, without the padding."""
-    views = {name: getattr(frames, name)[frame, ...] for name in (*_FRAME, *_OPTIONAL_FRAME)}
-    for name in (*_MIXTURE, "vague", "directions"):
+    views = {
+        name: getattr(frames, name)[frame, ...] for name in (*_FRAME, *_OPTIONAL_FRAME, *_TRACKS)
+    }
+    for name in (*_MIXTURE, "vague", "directions", "track"):
         array = getattr(frames, name)[frame, :count]
         views[name] = array[(slice(None), *[slice(states)] * (array.ndim - 1))]
     if modes := frames.part_chance.shape[2]:
@@ -83,6 +86,8 @@ def save_window(window: Window, model: Model) -> dict[str, Any]:
         views = _views(snapshots, slot, snapshots.count[slot], window.system.states)
         if not views["vague"].any():
             del views["vague"], views["directions"]
+        if not views["troubled"]:
+            del views["tracks"], views["conditions"]
         start = {name: view.tolist() for name, view in views.items()}
     rows = np.arange(base, newest + 1) % len(history.order)
     orders, order_of = np.unique([*history.order[rows], history.latest_order], return_inverse=True)

@@ -3,6 +3,7 @@
 A frame holds hypotheses (a mode, a weight and a Gaussian) and the edges that led to them. An edge
 is one way of getting from the previous frame to this one, with the sample folded in. Edges that
 end in much the same place are merged into one hypothesis, which bounds the cost of a sample.
+Each hypothesis belongs to a track: see forward/tracks.py.
 """
 
 import math
@@ -31,9 +32,17 @@ from hybridest.errors import require
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import copy, padded
 from hybridest.native.record import Record
+from hybridest.smoothing.options import SmootherOptions
+from hybridest.smoothing.track_fields import (
+    CONDITION_FIELDS,
+    MOST_TRACKS,
+    TRACK_FIELDS,
+    TRACK_WEIGHT,
+)
 
-# Kinds of edge. The first three are births, which start from a mixture of hypotheses.
-SWITCH, JUMP, RECOVERY, STAY, GUARD, GUARD_WITH_RESET = range(6)
+# Kinds of edge. The first three are births, which start from a mixture of hypotheses. The last
+# two are a switch and a jump from one hypothesis.
+SWITCH, JUMP, RECOVERY, STAY, GUARD, GUARD_WITH_RESET, OWN_SWITCH, OWN_JUMP = range(8)
 BIRTHS = 3
 GUARDS_FOLLOWED = 2
 
@@ -51,7 +60,7 @@ PART_RESET, PART_RESET_TIME, PART_SWITCH, PART_SWITCH_TIME, PART_JUMP = range(5)
 
 
 _EQUAL_AXES = (
-    (1, "mode weight survival vague mean covariance"),
+    (1, "mode track weight survival vague mean covariance"),
     (
         1,
         "kind source next_edge share event_time folded sequential edge_mean edge_covariance "
@@ -66,6 +75,7 @@ class Frames(Record, equal_axes=_EQUAL_AXES):
     """Every array's first axis is the ring, followed by the spares."""
 
     depth: int
+    per_mode: int  # hypotheses, unless more tracks need a place
     skipped: int = 0  # samples that came before the first here, in a restored stream
     space: Space
     time: Vector
@@ -90,8 +100,14 @@ class Frames(Record, equal_axes=_EQUAL_AXES):
     log_likelihood: Vector
     surprise: Matrix  # each reading's innovation, in standard deviations
 
+    leader: Ints  # the likeliest track
+    troubled: Ints  # there is another, or a sensor's episode. Only then are the next two kept up
+    tracks: Array3  # see track_fields.py
+    conditions: Array4  # by track and sensor column
+
     count: Ints
     mode: IntMatrix
+    track: IntMatrix
     weight: Matrix
     survival: Matrix  # the chance that no guard held when it was last asked
     mean: StateVectorTable
@@ -151,6 +167,7 @@ class Frames(Record, equal_axes=_EQUAL_AXES):
     turn_pull: Array3
 
     doubt: StateMatrices  # the covariance that a recovery adds
+    pooled: Array3  # by kind of birth: each earlier hypothesis's weight in its mixture
     birth_weight: Matrix
     birth_mean: StateVectorTable
     birth_covariance: StateMatrixTable
@@ -170,14 +187,25 @@ def _first_turn_rows(system: System) -> Ints:
     return np.cumsum([0, *system.parts.white])
 
 
+def own_births(system: System, per_mode: int) -> int:
+    """How many edges there is room for by a switch or a jump from one hypothesis. They are what
+    makes the mixture exact in the limit, but cost too much for the default."""
+    most = per_mode * system.modes * (2 * system.modes - 1)
+    return min(per_mode * max(per_mode - SmootherOptions.hypotheses, 0), most)
+
+
 def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str, tuple[int, ...]]:
     size, sensors, inputs = len(system.jump_covariance), system.rows, len(system.inputs)
-    hypotheses, births = per_mode * system.modes, BIRTHS * system.modes
+    tracks = min(max(per_mode, 2), MOST_TRACKS)
+    hypotheses, births = max(per_mode, tracks) * system.modes, BIRTHS * system.modes
     edges = hypotheses * (1 + GUARDS_FOLLOWED * system.guarded) + births
+    edges += own_births(system, per_mode)
     parts, switches, local = system.parts, len(system.parts.owner), system.parts.local_size
     turn_rows = int(_first_turn_rows(system)[-1])
     carried: dict[str, tuple[int, ...]] = {
-        "time run typical_interval phase age doubted count any_vague": (),
+        "time run typical_interval phase age doubted count any_vague leader troubled": (),
+        "tracks": (tracks, TRACK_FIELDS),
+        "conditions": (tracks, system.sensors, CONDITION_FIELDS),
         "readings": (system.sensors,),
         "averages": (system.averages,),
         "part_waited": (2 * parts.count,),
@@ -186,7 +214,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "part_offset": (hypotheses * switches, local),
         "part_widening": (hypotheses * switches, local, local),
         "inputs given": (inputs,),
-        "mode weight survival vague": (hypotheses,),
+        "mode track weight survival vague": (hypotheses,),
         "mean": (hypotheses, size),
         "covariance directions": (hypotheses, size, size),
     }
@@ -212,6 +240,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "turn_pull": (edges, turn_rows),
         "bound_pull": (edges, size * bool(len(system.space.bounded))),
         "doubt": (size, size),
+        "pooled": (BIRTHS, hypotheses),
         "birth_weight": (births,),
         "birth_mean": (births, size),
         "birth_covariance": (births, size, size),
@@ -223,7 +252,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
 
 
 def _allocate(
-    system: System, shapes: dict[str, tuple[int, ...]], depth: int, spares: int
+    system: System, per_mode: int, shapes: dict[str, tuple[int, ...]], depth: int, spares: int
 ) -> Frames:
     whole = {
         name for name, kind in Frames.__annotations__.items() if kind is Ints or kind is IntMatrix
@@ -233,7 +262,7 @@ def _allocate(
         for name, shape in shapes.items()
     }
     shared = {"space": system.space, "first_turn_row": _first_turn_rows(system)}
-    return Frames(depth=depth, **shared, **arrays)  # type: ignore[arg-type]
+    return Frames(depth=depth, per_mode=per_mode, **shared, **arrays)  # type: ignore[arg-type]
 
 
 def new_frames(system: System, per_mode: int, depth: int, shrink: bool = False) -> Frames:
@@ -248,12 +277,30 @@ def new_frames(system: System, per_mode: int, depth: int, shrink: bool = False) 
         f"the window would take {depth * frame_bytes / 2**30:.1f} GiB, past the limit of "
         f"{limits.WINDOW_BYTES // 2**30}. Use a shorter lag or fewer hypotheses.",
     )
-    return _allocate(system, shapes, depth, SPARES)
+    return _allocate(system, per_mode, shapes, depth, SPARES)
 
 
 def new_snapshots(system: System, per_mode: int, count: int) -> Frames:
     """Frames with room for only what `carry_over` copies."""
-    return _allocate(system, _frame_shapes(system, per_mode, True), count, 0)
+    return _allocate(system, per_mode, _frame_shapes(system, per_mode, True), count, 0)
+
+
+@kernel
+def copy_track(to: Frames, slot: int, place: int, frames: Frames, frame: int, track: int) -> None:
+    for field in range(TRACK_FIELDS):
+        to.tracks[slot, place, field] = frames.tracks[frame, track, field]
+    for column in range(frames.conditions.shape[2]):
+        for field in range(CONDITION_FIELDS):
+            to.conditions[slot, place, column, field] = frames.conditions[
+                frame, track, column, field
+            ]
+
+
+@inline
+def carry_tracks(to: Frames, slot: int, frames: Frames, frame: int) -> None:
+    to.leader[slot], to.troubled[slot] = frames.leader[frame], frames.troubled[frame]
+    for track in range(frames.tracks.shape[1] if frames.troubled[frame] else 0):
+        copy_track(to, slot, track, frames, frame, track)
 
 
 @kernel
@@ -264,6 +311,7 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
     to.phase[slot], to.age[slot] = frames.phase[frame], frames.age[frame]
     to.doubted[slot], to.count[slot] = frames.doubted[frame], frames.count[frame]
     to.any_vague[slot] = frames.any_vague[frame]
+    carry_tracks(to, slot, frames, frame)
     for k in range(frames.readings.shape[1]):
         to.readings[slot, k] = frames.readings[frame, k]
     for k in range(frames.seen.shape[1]):
@@ -279,6 +327,7 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
     for h in range(frames.count[frame]):
         to.mode[slot, h], to.weight[slot, h] = frames.mode[frame, h], frames.weight[frame, h]
         to.survival[slot, h], to.vague[slot, h] = frames.survival[frame, h], frames.vague[frame, h]
+        to.track[slot, h] = frames.track[frame, h]
         copy(to.mean[slot, h], frames.mean[frame, h])
         copy(to.covariance[slot, h], frames.covariance[frame, h])
         if frames.vague[frame, h]:
@@ -292,12 +341,29 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
         copy(to.part_widening[slot, at], frames.part_widening[frame, at])
 
 
+@inline
+def leading_weight(frames: Frames, frame: int, h: int) -> float:
+    """A hypothesis's weight, given that the leading track is the right one."""
+    if not frames.troubled[frame]:
+        return frames.weight[frame, h]
+    leader = frames.leader[frame]
+    share = frames.weight[frame, h] / frames.tracks[frame, leader, TRACK_WEIGHT]
+    return share if frames.track[frame, h] == leader else 0.0
+
+
 @kernel
 def heaviest_of(frames: Frames, frame: int) -> int:
-    heaviest = 0
+    """Of the leading track's hypotheses."""
+    heaviest, most = 0, 0.0
     for h in range(frames.count[frame]):
-        heaviest = h if frames.weight[frame, h] > frames.weight[frame, heaviest] else heaviest
+        weight = leading_weight(frames, frame, h)
+        heaviest, most = (h, weight) if weight > most else (heaviest, most)
     return heaviest
+
+
+@inline
+def is_jump(kind: int) -> bool:
+    return kind in (JUMP, OWN_JUMP)
 
 
 @inline

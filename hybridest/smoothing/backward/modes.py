@@ -12,14 +12,22 @@ from hybridest.smoothing.backward.rows import (
     SWITCH_TIME_SUM,
     TIME,
 )
-from hybridest.smoothing.frames import CONTINUED, GUARD_WITH_RESET, JUMP, RECOVERY, STAY, Frames
+from hybridest.smoothing.frames import (
+    CONTINUED,
+    GUARD_WITH_RESET,
+    RECOVERY,
+    STAY,
+    Frames,
+    is_jump,
+    leading_weight,
+)
 
 
 @inline
 def begin_beliefs(frames: Frames, frame: int, belief: Vector) -> None:
     clear(belief)
     for h in range(frames.count[frame]):
-        belief[h] = frames.weight[frame, h]
+        belief[h] = leading_weight(frames, frame, h)
 
 
 @inline
@@ -66,8 +74,10 @@ def report_event_chances(frames: Frames, frame: int, belief: Vector, row: Vector
                 when = chance * (frames.event_time[frame, edge] - frames.time[frame])
                 row[SWITCH_CHANCE] += chance
                 row[SWITCH_TIME_SUM] += when
-                if kind in (JUMP, GUARD_WITH_RESET) or (
-                    kind == RECOVERY and _doubts(frames, frame)
+                if (
+                    is_jump(kind)
+                    or kind == GUARD_WITH_RESET
+                    or (kind == RECOVERY and _doubts(frames, frame))
                 ):
                     row[RESET_CHANCE] += chance
                     row[RESET_TIME_SUM] += when

@@ -25,6 +25,7 @@ from hybridest.smoothing.frames import (
     PART_SWITCH,
     PART_SWITCH_TIME,
     Frames,
+    leading_weight,
 )
 
 
@@ -50,7 +51,9 @@ def begin_part_beliefs(beliefs: PartBeliefs, frame: int) -> None:
     for mode in range(len(beliefs.belief)):
         beliefs.belief[mode] = 0.0
         for h in range(frames.count[frame]):
-            beliefs.belief[mode] += frames.weight[frame, h] * frames.part_chance[frame, h, mode]
+            beliefs.belief[mode] += (
+                leading_weight(frames, frame, h) * frames.part_chance[frame, h, mode]
+            )
 
 
 @kernel

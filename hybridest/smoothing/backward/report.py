@@ -23,13 +23,11 @@ from hybridest.smoothing.backward.rows import HEAD
 from hybridest.smoothing.backward.states import Trails, slot_of
 from hybridest.smoothing.backward.vague import add_findings
 from hybridest.smoothing.frames import (
-    RECOVERY,
     UNKNOWN,
     Frames,
+    heaviest_of,
 )
-
-# A recovery this faint has only the one wild reading for it, which may be any distance away.
-UNSUPPORTED = 1e-4
+from hybridest.smoothing.track_fields import CONTENDER, TRACK_WEIGHT
 
 
 class Reporting(Record):
@@ -105,11 +103,16 @@ def _add_vague(reporting: Reporting, frame: int, h: int, slot: int, first: bool)
     return unknown
 
 
-@inline
-def _is_unsupported(frames: Frames, frame: int, h: int) -> bool:
-    if frames.weight[frame, h] > UNSUPPORTED or frames.first_edge[frame, h] < 0:
-        return False
-    return frames.kind[frame, frames.first_edge[frame, h]] == RECOVERY
+@kernel
+def _cover_other_tracks(reporting: Reporting, frame: int) -> None:
+    """The mean is the leading track's, but the deviations reach to the others that may be right."""
+    frames, apart = reporting.frames, reporting.apart
+    for h in range(frames.count[frame]):
+        track, weight = frames.track[frame, h], frames.weight[frame, h]
+        if track != frames.leader[frame] and frames.tracks[frame, track, TRACK_WEIGHT] > CONTENDER:
+            difference(frames.space, apart, frames.mean[frame, h], reporting.mean)
+            add_squares(reporting.variance, weight, apart)
+            add_outer(reporting.covariance, weight, apart, apart)
 
 
 @inline
@@ -139,9 +142,11 @@ def _mix(reporting: Reporting, frame: int, smoothed: bool, whole: bool) -> None:
     heaviest, total, most_unknown, reporting.vague = 0, 0.0, 0, 0
     for k in range(count if frames.any_vague[frame] or not frames.space.flat else 0):
         heaviest = k if weights[k] > weights[heaviest] else heaviest
+    if frames.troubled[frame] and not smoothed:
+        heaviest = heaviest_of(frames, frame)
     for turn in range(count):
         k = heaviest if turn == 0 else 0 if turn == heaviest else turn
-        if not smoothed and _is_unsupported(frames, frame, k):
+        if not smoothed and frames.track[frame, k] != frames.leader[frame]:
             continue
         h, unknown = trails.hypothesis[trails.side, k] if smoothed else k, 0
         own, remaining = frames.mean[frame, h], frames.covariance[frame, h]
@@ -183,6 +188,8 @@ def report_states(reporting: Reporting, frame: int, row: Vector, smoothed: bool)
     """Writes the mean and deviation of each column."""
     frames, publishing, values = reporting.frames, reporting.publishing, reporting.mean
     _mix(reporting, frame, smoothed, reporting.full != 0 or publishing.address != 0)
+    if frames.troubled[frame] and not smoothed:
+        _cover_other_tracks(reporting, frame)
     confine(frames.space, values)
     for state in range(len(values) if reporting.ambiguous else 0):
         reporting.variance[state] += reporting.ambiguity[state] ** 2

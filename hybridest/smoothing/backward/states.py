@@ -57,11 +57,12 @@ from hybridest.smoothing.frames import (
     BIRTHS,
     CONTINUED,
     GUARD_WITH_RESET,
-    JUMP,
     RECOVERY,
     Frames,
     frame_before,
     heaviest_of,
+    is_jump,
+    leading_weight,
 )
 
 
@@ -149,8 +150,9 @@ def begin_trails(trails: Trails, frame: int, young: int) -> None:
     heaviest = heaviest_of(frames, frame)
     trails.owed, trails.findings.active = 0.0, 0
     for h in range(frames.count[frame]):
-        weight = _sampled(trails, frames.weight[frame, h])
-        faint = frames.weight[frame, h] < trails.quantum <= frames.weight[frame, heaviest]
+        own = leading_weight(frames, frame, h)
+        weight = _sampled(trails, own)
+        faint = own < trails.quantum <= leading_weight(frames, frame, heaviest)
         if weight > 0 and not (faint and _is_young(frames, frame, h, young)):
             trails.hypothesis[side, count], trails.weight[side, count] = h, weight
             clear(trails.pull[side, count])
@@ -189,7 +191,7 @@ def _find_origins(trails: Trails, frame: int, previous: int, edge: int) -> None:
     factor = 1 / frames.birth_weight[frame, birth]
     for source in range(frames.count[previous]):
         route = routes[frames.mode[previous, source], mode]
-        trails.origins[source] = frames.weight[previous, source] * route * factor
+        trails.origins[source] = frames.pooled[frame, kind, source] * route * factor
 
 
 @kernel
@@ -254,7 +256,7 @@ def _note_jump(trails: Trails, frame: int, edge: int, weight: float, row: Vector
         1 - trails.side,
     )
     jump, pull, pull_at_start = trails.jump, trails.edge_pull, trails.pull[side, trails.count[side]]
-    if kind == JUMP:
+    if is_jump(kind):
         undo_readings(frames, frame, edge, pull)
         if not trails.system.discrete:
             combine(pull, 0.5, pull, 0.5, pull_at_start)
@@ -345,7 +347,7 @@ def _follow(
     else:
         out, out_information = trails.pull[1 - side, new], trails.information[1 - side, new]
         cross_edge(trails.pulling, frame, edge, pull, information, out, out_information)
-    if len(row) and kind in (JUMP, RECOVERY, GUARD_WITH_RESET):
+    if len(row) and (is_jump(kind) or kind in (RECOVERY, GUARD_WITH_RESET)):
         _note_jump(trails, frame, edge, weight, row)
     if kind < BIRTHS:
         _leave_birth(trails, frame, previous, edge, weight)

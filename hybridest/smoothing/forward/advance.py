@@ -30,14 +30,14 @@ from hybridest.smoothing.forward.merge import Merging, merge_edges, new_merging,
 from hybridest.smoothing.forward.part_turns import REMEMBER, work_on_parts
 from hybridest.smoothing.forward.predict import (
     Predicting,
-    add_births,
     add_stays,
-    collapse_modes,
+    add_switches_and_jumps,
     new_predicting,
 )
-from hybridest.smoothing.forward.recover import PROBE_EVERY, Recovering, add_recoveries
 from hybridest.smoothing.forward.reset import Resetting, reset_frame
+from hybridest.smoothing.forward.rivals import PROBE_EVERY, Challenging, challenge, longest_doubt
 from hybridest.smoothing.forward.start import Starting, new_starting, start
+from hybridest.smoothing.forward.tracks import begin_tracks, notice_trouble
 from hybridest.smoothing.forward.vague import (
     carry_directions,
     hold_edges_apart,
@@ -48,9 +48,7 @@ from hybridest.smoothing.frames import (
     AFTER_GAP,
     AFTER_RESET,
     CONTINUED,
-    JUMP,
     STARTED,
-    SWITCH,
     Frames,
 )
 from hybridest.smoothing.options import SmootherOptions
@@ -72,7 +70,7 @@ class Forward(Record):
     predicting: Predicting
     crossing: Crossing
     measuring: Measuring
-    recovering: Recovering
+    challenging: Challenging
     merging: Merging
     averaging: Averaging
     max_gap: float
@@ -107,11 +105,12 @@ def new_forward(model: Model, system: System, frames: Frames, options: SmootherO
         part_mode=np.full(system.parts.count, np.nan),
     )
     chance = np.zeros(len(system.target))
+    starting = new_starting(model, measuring, resetting, journey)
     forward = Forward(
         system=system,
         frames=frames,
         edges=edges,
-        starting=new_starting(model, measuring, resetting, journey),
+        starting=starting,
         resetting=resetting,
         all_lasting=bool(system.lasting.all()),
         predicting=predicting,
@@ -124,7 +123,13 @@ def new_forward(model: Model, system: System, frames: Frames, options: SmootherO
             chance=chance,
         ),
         measuring=measuring,
-        recovering=Recovering.with_scratch(size, predicting=predicting, measuring=measuring),
+        challenging=Challenging.with_scratch(
+            size,
+            predicting=predicting,
+            measuring=measuring,
+            starting=starting,
+            tested=np.zeros(system.rows, bool),
+        ),
         # Hypotheses born a sample apart look alike at first, and must not be merged for that.
         merging=new_merging(frames, edges, system.modes, -np.inf if spontaneous else 1e-2),
         averaging=new_averaging(system, frames, equations_of(model)),
@@ -171,16 +176,15 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
         switch, jump = _switch_chance(forward, dt), -np.expm1(-dt * forward.jump_rate)
     edges.count, forward.measuring.turns.memory.previous = 0, previous
     system.parameters[system.dt_slot] = dt
+    begin_tracks(forward.measuring, frame, previous)
     add_stays(predicting, frame, previous, dt, switch, jump)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, 0)
-    if predicting.spontaneous:
-        collapse_modes(predicting, frame, previous, forward.measuring.wary)
     if dt > 0 and system.guarded:
         add_crossings(forward.crossing, frame, previous)
     first_birth = edges.count
-    add_births(predicting, frame, previous, SWITCH, switch * (1 - jump), False)
-    add_births(predicting, frame, previous, JUMP, jump, False)
+    if predicting.spontaneous:
+        add_switches_and_jumps(predicting, frame, previous, switch * (1 - jump), jump)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, first_birth)
     if pause:
@@ -222,16 +226,20 @@ def _continue(forward: Forward, frame: int, previous: int, pause: bool) -> int:
     best = _weigh_ways(forward, frame, previous, pause)
     if best < 0:
         return AFTER_GAP if pause else AFTER_FAILURE
+    if not frames.troubled[previous]:
+        notice_trouble(forward.measuring, frame, best)
     wild, used = note_surprise(forward.measuring, frame, best)
     if pause and frames.run[previous] >= 10 and _is_worthless(forward, frame, best, wild, used):
         return AFTER_GAP
     frames.doubted[frame] = 0 if used else frames.doubted[previous] + (wild > 0)
     probing = frames.run[frame] % PROBE_EVERY == 0 and frames.span[frame] > 0
-    if wild or (probing and not forward.forecasting):
-        add_recoveries(forward.recovering, frame, previous, best, wild > 0)
+    if (wild or probing or frames.troubled[frame]) and not forward.forecasting:
+        challenge(forward.challenging, frame, previous, best, probing and not wild)
     _merge(forward, frame)
     trace_ancestry(frames, forward.predicting.routes, frame, previous)
-    return CONTINUED if frames.doubted[frame] < LONGEST_DOUBT else AFTER_FAILURE
+    doubted = frames.doubted[frame]
+    lost = doubted >= LONGEST_DOUBT and doubted >= longest_doubt(forward.measuring, frame)
+    return AFTER_FAILURE if lost else CONTINUED
 
 
 @inline

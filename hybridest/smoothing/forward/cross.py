@@ -24,7 +24,7 @@ from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import clear, copy
 from hybridest.native.record import Record
 from hybridest.smoothing.directions import see
-from hybridest.smoothing.forward.edges import Edges, open_edge
+from hybridest.smoothing.forward.edges import Edges, least_weight_of, open_edge
 from hybridest.smoothing.forward.predict import adopt_motion, select_parts
 from hybridest.smoothing.forward.vague import add_directions, carry_directions
 from hybridest.smoothing.frames import GUARD, GUARD_WITH_RESET, GUARDS_FOLLOWED, Frames
@@ -119,7 +119,7 @@ def _add_crossing(
         travel(system, journey, dt / pieces)
     if journey.event_count == 0:  # the mean stops short of the guard, but not all of the Gaussian
         cross(system, journey, transition, not system.discrete)
-    edge = open_edge(frames, edges, frame, GUARD, source, motion.mode, weight)
+    edge = open_edge(frames, edges, frame, GUARD, source, motion.mode, edges.track[source], weight)
     copy(frames.edge_covariance[frame, edge], frames.covariance[previous, source])
     adopt_motion(frames, frame, edge, motion)
     if vague:
@@ -170,7 +170,7 @@ def add_crossings(crossing: Crossing, frame: int, previous: int) -> None:
             for transition in range(first, last):
                 likeliest = transition if chances[transition] > chances[likeliest] else likeliest
             weight = leaving * chances[likeliest] / total
-            if not weight > max(1e-3 * edges.weight[source], 1e2 * edges.least_weight):
+            if not weight > max(1e-3 * edges.weight[source], 1e2 * least_weight_of(edges, source)):
                 break
             chances[likeliest] = 0.0
             edges.weight[source] -= weight

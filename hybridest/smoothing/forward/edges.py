@@ -22,8 +22,10 @@ class Edges(Record):
     """What is not kept once the frame is built. The rest of an edge is in the frame."""
 
     count: int = 0
-    least_weight: float  # a lighter edge is dropped
+    least_weight: float  # an edge with less of its track's weight is dropped
+    track_weight: Vector
     mode: Ints
+    track: Ints
     weight: Vector
     survival: Vector
     vague: Ints
@@ -42,7 +44,9 @@ def new_edges(frames: Frames, states: int, least_weight: float) -> Edges:
         size,
         states=states,
         least_weight=least_weight,
+        track_weight=np.ones(frames.tracks.shape[1]),
         mode=ints(most),
+        track=ints(most),
         weight=aligned(padded(most)),
         survival=np.zeros(most),
         vague=ints(most),
@@ -52,14 +56,27 @@ def new_edges(frames: Frames, states: int, least_weight: float) -> Edges:
 
 @inline
 def open_edge(
-    frames: Frames, edges: Edges, frame: int, kind: int, source: int, mode: int, weight: float
+    frames: Frames,
+    edges: Edges,
+    frame: int,
+    kind: int,
+    source: int,
+    mode: int,
+    track: int,
+    weight: float,
 ) -> int:
     edge = edges.count
     edges.count += 1
     frames.kind[frame, edge], frames.source[frame, edge] = kind, source
     frames.folded[frame, edge] = frames.sequential[frame, edge] = edges.vague[edge] = 0
     edges.mode[edge], edges.weight[edge], edges.survival[edge] = mode, weight, 1.0
+    edges.track[edge] = track
     return edge
+
+
+@inline
+def least_weight_of(edges: Edges, edge: int) -> float:
+    return edges.least_weight * edges.track_weight[edges.track[edge]]
 
 
 @inline

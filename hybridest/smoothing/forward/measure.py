@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybridest.arrays import (
+    IntMatrix,
     Ints,
     Matrix,
     StateMatrix,
@@ -35,7 +36,7 @@ from hybridest.smoothing.directions import pivot_of, see
 from hybridest.smoothing.forward.bounds import Bounding, pull_within
 from hybridest.smoothing.forward.edges import Edges
 from hybridest.smoothing.forward.floors import Floors, find_floors
-from hybridest.smoothing.forward.misfit import IN_A_BURST, bent, flat_variance
+from hybridest.smoothing.forward.misfit import IN_A_BURST, UNDEFINED, bent, flat_variance
 from hybridest.smoothing.forward.part_memory import forget_shapes
 from hybridest.smoothing.forward.part_turns import (
     ABSORB_EVIDENCE,
@@ -46,6 +47,7 @@ from hybridest.smoothing.forward.part_turns import (
 )
 from hybridest.smoothing.forward.vague import absorb, gather_into_one, make_sequential
 from hybridest.smoothing.frames import STAY, Frames
+from hybridest.smoothing.track_fields import ADDED_NOISE, GATE_WIDENING
 
 # A squared surprise past this is beyond a double's digits, so even a first reading is wild.
 ABSURD = 1e30
@@ -57,9 +59,11 @@ OPENING = 1e3
 LONGEST_DOUBT = 50
 # A reading that cuts its variance less than this many times loses no digits to a plain subtraction.
 MILD = 16
+# Gauss-Newton steps for a rival's first update: enough for a rotation that is nearly upside down.
+RELINEARISATIONS = 6
 
 
-class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise residual")]):
+class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise variance residual")]):
     system: System
     frames: Frames
     edges: Edges
@@ -74,7 +78,11 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise residual")])
     readings: Vector  # those of the frame that are new evidence
     offered: Vector  # and that the edge in hand is to use
     hybrid: int
+    curved: int  # some row is
     wary: int = 0  # at a start, or just after a wild reading
+    discounting: int = 0  # some track may have a disturbed sensor
+    added_noise: Vector  # by row, for the edge in hand
+    gates: Vector  # squared
     guided: int = 0  # linearise at the guide, not at each edge's mean
     guide: StateVector
     # The mean's step from the guide, before and after the readings. It may be over half a turn.
@@ -87,7 +95,12 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise residual")])
     opened: Ints
     untested: Vector  # the part of the misfit that stands in for flat readings
     surprise: Matrix  # by sensor: squared, with the innovation's sign
+    variance: Matrix  # of the innovation, with the stated noise
     residual: Matrix
+    # For tracks.py, by track.
+    best_edge: Ints
+    observed: IntMatrix  # by sensor: it had a reading
+    errors: Vector
     # For plain.py: how far the readings have moved the mean; P normal; and a reading's numbers.
     steps: StateVectors
     alongs: StateVectors
@@ -102,12 +115,14 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise residual")])
     saved_mean: StateVector
     saved_covariance: StateMatrix
     saved_directions: StateMatrix
+    saved_vague: int = 0
+    saved_sequential: int = 0
 
 
 def new_measuring(
     system: System, frames: Frames, edges: Edges, gate: float, hybrid: bool
 ) -> Measuring:
-    most, sensors, turns = len(edges.mode), system.rows, new_turns(system, frames, edges, gate)
+    most, sensors, turns = len(edges.mode), system.rows, new_turns(system, frames, edges)
     size = len(system.jump_covariance)
     return Measuring.with_scratch(
         size,
@@ -140,12 +155,19 @@ def new_measuring(
         alongs=aligned(most, size),
         tiles=aligned(12 * padded(most)),
         hybrid=hybrid,
+        curved=system.sensor_is_curved.any(),
         opened=ints(most),
         before=np.zeros(sensors),
         untested=np.zeros(most),
         flat_misfit=np.zeros(sensors),
         surprise=turns.edge_surprise,
+        variance=turns.edge_variance,
         residual=turns.residual,
+        added_noise=turns.added_noise,
+        gates=turns.gates,
+        best_edge=ints(len(edges.track_weight)),
+        observed=ints(len(edges.track_weight), len(system.sensing.backed)),
+        errors=np.zeros(sensors),
         predicted=np.zeros(2 * sensors),
         noise=np.zeros((sensors, sensors)),
     )
@@ -216,6 +238,12 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
     which is the same for every hypothesis that rejects it.
     """
     measuring.opened[edge] = 0
+    conditions = measuring.frames.conditions[frame, measuring.edges.track[edge]]
+    for row in range(measuring.system.rows):
+        column = measuring.system.sensing.sensor[row] if measuring.discounting else -1
+        widening = conditions[column, GATE_WIDENING] if column >= 0 else 0.0
+        measuring.added_noise[row] = conditions[column, ADDED_NOISE] if column >= 0 else 0.0
+        measuring.gates[row] = measuring.gate_squared * (1 + widening)
     if measuring.wary and measuring.system.rows > 2:
         _measure_by_majority(measuring, frame, edge)
     else:
@@ -223,37 +251,69 @@ def measure(measuring: Measuring, frame: int, edge: int) -> None:
 
 
 @kernel
+def _save_prediction(measuring: Measuring, frame: int, edge: int) -> None:
+    frames, edges = measuring.frames, measuring.edges
+    copy(measuring.saved_mean, frames.edge_mean[frame, edge])
+    copy(measuring.saved_covariance, frames.edge_covariance[frame, edge])
+    copy(measuring.saved_directions, edges.directions[edge])
+    measuring.saved_vague, measuring.saved_sequential = (
+        edges.vague[edge],
+        frames.sequential[frame, edge],
+    )
+
+
+@kernel
+def _restore_prediction(measuring: Measuring, frame: int, edge: int) -> None:
+    frames, edges = measuring.frames, measuring.edges
+    copy(frames.edge_mean[frame, edge], measuring.saved_mean)
+    copy(frames.edge_covariance[frame, edge], measuring.saved_covariance)
+    copy(edges.directions[edge], measuring.saved_directions)
+    edges.vague[edge], frames.sequential[frame, edge] = (
+        measuring.saved_vague,
+        measuring.saved_sequential,
+    )
+    frames.absorbed[frame, edge] = 0
+    for sensor in range(measuring.system.rows):
+        frames.left_open[frame, edge, sensor] = 0.0
+
+
+@kernel
+def relinearise(measuring: Measuring, frame: int, edge: int) -> None:
+    """As `measure`, for an edge that its readings may move far: an iterated update, with no gate
+    until its last pass."""
+    guided, gate = measuring.guided, measuring.gate_squared
+    if measuring.curved and not guided:
+        _save_prediction(measuring, frame, edge)
+        clear(measuring.lead)
+        measuring.gate_squared, measuring.wary = np.inf, 0
+        for _ in range(RELINEARISATIONS):
+            measure(measuring, frame, edge)
+            copy(measuring.guide, measuring.frames.edge_mean[frame, edge])
+            _restore_prediction(measuring, frame, edge)
+            measuring.guided = 1
+        measuring.gate_squared = gate
+    measure(measuring, frame, edge)
+    measuring.guided = guided
+
+
+@kernel
 def _measure_by_majority(measuring: Measuring, frame: int, edge: int) -> None:
     """A wide prediction believes whichever reading comes first. If that makes several others wild,
     each earlier one is tried as the wild one instead."""
-    frames, edges, sensors = measuring.frames, measuring.edges, measuring.system.rows
-    mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
-    vague, sequential, best, fewest = (
-        edges.vague[edge],
-        frames.sequential[frame, edge],
-        -1,
-        sensors + 1,
-    )
-    copy(measuring.saved_mean, mean)
-    copy(measuring.saved_covariance, covariance)
-    copy(measuring.saved_directions, edges.directions[edge])
+    sensors = measuring.system.rows
+    best, fewest = -1, sensors + 1
+    _save_prediction(measuring, frame, edge)
     for suspect in range(-1, sensors - 1):  # the last turn repeats the best
         last = suspect == sensors - 2
         wild = _measure(measuring, frame, edge, best if last else suspect)
         if last or (suspect < 0 and wild < 2):
             return
         best, fewest = (suspect, wild) if wild < fewest else (best, fewest)
-        copy(mean, measuring.saved_mean)
-        copy(covariance, measuring.saved_covariance)
-        copy(edges.directions[edge], measuring.saved_directions)
-        edges.vague[edge], frames.sequential[frame, edge] = vague, sequential
-        frames.absorbed[frame, edge] = 0
-        for sensor in range(sensors):
-            frames.left_open[frame, edge, sensor] = 0.0
+        _restore_prediction(measuring, frame, edge)
 
 
 @inline
-def _is_stuck(measuring: Measuring, frame: int, sensor: int) -> bool:
+def is_stuck(measuring: Measuring, frame: int, sensor: int) -> bool:
     """A wild value that comes again to the last digit, such as −9999, is no second witness."""
     frames = measuring.frames
     repeats = measuring.readings[sensor] == frames.last_wild[frame, sensor]
@@ -289,7 +349,7 @@ def _begin_elaborate(measuring: Measuring, frame: int, edge: int) -> float:
     if frames.kind[frame, edge] > STAY:
         misfit = _weigh_earlier_readings(measuring, frame, edge)
     for row in system.parts.rows:
-        if _is_stuck(measuring, frame, row):
+        if is_stuck(measuring, frame, row):
             offered[row], measuring.surprise[edge, row] = np.nan, 2 * measuring.gate_squared
     return misfit + work_on_parts(measuring.turns, TAKE_TURNS, frame, edge)
 
@@ -353,18 +413,20 @@ def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
         normal, gain = normals[sensor], frames.gain[frame, edge, sensor]
         floored = not (measuring.plain or system.correlated)
         own_noise = measuring.floors.noise[sensor] if floored else noise[sensor, sensor]
-        own = max(quadratic(covariance, normal, along), 0.0) + own_noise
+        stated = max(quadratic(covariance, normal, along), 0.0) + own_noise
+        own_noise += measuring.added_noise[sensor]
+        own, gate = stated + measuring.added_noise[sensor], measuring.gates[sensor]
         partial = system.sensing.partial[sensor]
         vague = 0.0
         if edges.vague[edge]:
             sizes = frames.sizes[frame, edge, sensor]
             vague = see(edges.directions[edge], edges.vague[edge], normal, sizes)
-        variance = own + vague
+        variance, measuring.variance[edge, sensor] = own + vague, stated + vague
         innovation, precision = residuals[sensor] - dot(normal, moved), 1 / variance
         squared = innovation * innovation * precision
-        if not squared < 1e280:  # the sensor's formula is undefined here
-            squared = innovation = 1e280
-        if _is_stuck(measuring, frame, sensor):
+        if not squared < UNDEFINED:
+            squared = innovation = UNDEFINED
+        if is_stuck(measuring, frame, sensor):
             measuring.surprise[edge, sensor] = max(squared, 2 * measuring.gate_squared)
             continue
         if vague > FLAT * own and squared < 1 and sensor != suspect:
@@ -375,7 +437,7 @@ def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
             if not tested:
                 tested = 2 * (variance - own_noise) < measuring.before[sensor]
             if sensor == suspect:
-                squared, tested = max(squared, 1.01 * measuring.gate_squared), True
+                squared, tested = max(squared, 1.01 * gate), True
             measuring.surprise[edge, sensor] = squared if innovation > 0 else -squared
             if partial:
                 spread *= variance / flat_variance(
@@ -386,10 +448,10 @@ def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
                 spread *= variance / measuring.nominal[mode, sensor]
             if spread > 1e100 or spread < 1e-100:
                 misfit, spread = misfit + np.log(spread), 1.0
-            bend = measuring.gate_squared
-            bend = min(bend, IN_A_BURST) if frames.wild_run[frame, sensor] else bend
+            in_a_burst = sensor >= system.sensors and frames.wild_run[frame, sensor]
+            bend = min(gate, IN_A_BURST) if in_a_burst else gate
             misfit += bent(squared, bend) if tested else squared
-            if (tested and squared > measuring.gate_squared) or squared == 1e280:
+            if (tested and squared > gate) or squared == UNDEFINED:
                 wild += 1
                 continue
         frames.precision[frame, edge, sensor] = precision
@@ -401,6 +463,7 @@ def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
         own_gain = frames.own_gain[frame, edge, sensor] if vague else gain
         narrow(covariance, own_gain, normal, own_noise, own, along, measuring.projected)
         if system.correlated:
+            measuring.noise[sensor, sensor] = own_noise
             _condition_later_sensors(measuring, frame, edge, sensor)
     if not measuring.plain:
         _settle(measuring, frame, edge)

@@ -40,7 +40,7 @@ from hybridest.native.quads import (
     store,
 )
 from hybridest.native.record import Record
-from hybridest.smoothing.forward.edges import Edges
+from hybridest.smoothing.forward.edges import Edges, least_weight_of
 from hybridest.smoothing.frames import BIRTHS, Frames
 
 
@@ -51,12 +51,13 @@ class Merging(Record):
     edges: Edges
     modes: int
     per_mode: int
+    room: int  # in a mode, for groups that must stay apart
     merge_below: float  # pairs this cheap are merged even when there is room for both
 
     weight: Vector
     survival: Vector
     first_edge: Ints
-    any_vague: int = 0
+    any_differ: int = 0
     mean: StateVectors
     covariance: StateMatrices
     mean_t: Matrix  # by state, then group
@@ -77,7 +78,8 @@ def new_merging(frames: Frames, edges: Edges, modes: int, merge_below: float) ->
         frames=frames,
         edges=edges,
         modes=modes,
-        per_mode=hypotheses // modes,
+        per_mode=frames.per_mode,
+        room=hypotheses // modes,
         merge_below=merge_below,
         weight=aligned(most),
         survival=np.zeros(most),
@@ -136,9 +138,9 @@ def _price(merging: Merging, first: int, last: int, others: int) -> None:
 
 @inline
 def _differ(merging: Merging, i: int, j: int) -> bool:
-    """Whether they are vague in different directions, so that no one Gaussian stands for both."""
-    vague = merging.edges.vague
-    return vague[merging.first_edge[i]] != vague[merging.first_edge[j]]
+    """Whether no one Gaussian stands for both: their tracks or their vague directions differ."""
+    edges, one, other = merging.edges, merging.first_edge[i], merging.first_edge[j]
+    return edges.vague[one] != edges.vague[other] or edges.track[one] != edges.track[other]
 
 
 @kernel
@@ -202,14 +204,16 @@ def _merge_groups(merging: Merging, frame: int, groups: int) -> None:
         _note_diagonal(merging, group)
     _price(merging, 0, groups, 0)
     for left in range(groups, 1, -1):
-        if merging.any_vague:
+        if merging.any_differ:
             _price_apart(merging, groups)
         kept, gone, least = _cheapest_pair(merging, groups)
         if left <= merging.per_mode and not least < merging.merge_below * min(
             weight[kept], weight[gone]
         ):
             return
-        if merging.any_vague and _differ(merging, kept, gone):
+        if merging.any_differ and _differ(merging, kept, gone):
+            if left <= merging.room:
+                return
             lighter = gone if weight[gone] < weight[kept] else kept
             weight[lighter], merging.own[lighter] = 0.0, -np.inf
             continue
@@ -243,13 +247,14 @@ def _merge_about_heaviest(merging: Merging, frame: int, groups: int) -> None:
 def merge_edges(merging: Merging, frame: int) -> None:
     """The edges' weights must sum to one."""
     frames, edges, count = merging.frames, merging.edges, 0
-    merging.any_vague = 0
+    any_vague = 0
     for edge in range(edges.count):
-        merging.any_vague |= edges.vague[edge]
+        any_vague |= edges.vague[edge]
+    merging.any_differ = any_vague | frames.troubled[frame]
     for mode in range(merging.modes):
         groups = 0
         for edge in range(edges.count):
-            if edges.mode[edge] == mode and edges.weight[edge] > edges.least_weight:
+            if edges.mode[edge] == mode and edges.weight[edge] > least_weight_of(edges, edge):
                 frames.next_edge[frame, edge], merging.first_edge[groups] = -1, edge
                 merging.weight[groups] = edges.weight[edge]
                 merging.survival[groups] = edges.survival[edge]
@@ -268,6 +273,7 @@ def merge_edges(merging: Merging, frame: int) -> None:
                 continue
             frames.mode[frame, count], frames.weight[frame, count] = mode, weight
             frames.survival[frame, count] = merging.survival[group]
+            frames.track[frame, count] = edges.track[edge]
             frames.first_edge[frame, count], frames.vague[frame, count] = edge, edges.vague[edge]
             if edges.vague[edge]:
                 copy(frames.directions[frame, count], edges.directions[edge])
@@ -282,14 +288,14 @@ def merge_edges(merging: Merging, frame: int) -> None:
                 frames.share[frame, edge] = edges.weight[edge] / weight
                 edge = frames.next_edge[frame, edge]
             count += 1
-    frames.count[frame], frames.any_vague[frame] = count, merging.any_vague != 0
+    frames.count[frame], frames.any_vague[frame] = count, any_vague != 0
 
 
 @kernel
 def trace_ancestry(frames: Frames, all_routes: Array3, frame: int, previous: int) -> None:
     """Row h of the frame's ancestry: where the weight of hypothesis h came from."""
     modes, count = all_routes.shape[1], frames.count[previous]
-    weights, origins = frames.weight[previous], frames.mode[previous]
+    pooled, origins = frames.pooled[frame], frames.mode[previous]
     for h in range(frames.count[frame]):
         row, edge = frames.ancestry[frame, h], frames.first_edge[frame, h]
         clear(row)
@@ -306,7 +312,7 @@ def trace_ancestry(frames: Frames, all_routes: Array3, frame: int, previous: int
                     share / frames.birth_weight[frame, source],
                 )
                 for k in range(count):
-                    row[k] += share * weights[k] * routes[origins[k], mode]
+                    row[k] += share * pooled[kind, k] * routes[origins[k], mode]
             else:
                 row[source] += share
             edge = frames.next_edge[frame, edge]

@@ -5,8 +5,10 @@ import numpy as np
 from hybridest.dynamics.sensing import Sensing
 from hybridest.native.kernels import inline
 
-# Wild readings come in bursts, so from this squared surprise on, the next one tells less.
+# Where errors are already known to be unusual, the tails begin at this squared surprise.
 IN_A_BURST = 9.0
+# A squared surprise from here on says that the row's formula is undefined.
+UNDEFINED = 1e280
 
 
 @inline

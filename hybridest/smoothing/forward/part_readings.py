@@ -11,7 +11,7 @@ from hybridest.native.matrices import (
 )
 from hybridest.native.wide import add_square, sparse_quadratic
 from hybridest.smoothing.directions import see
-from hybridest.smoothing.forward.misfit import IN_A_BURST, bent, flat_variance
+from hybridest.smoothing.forward.misfit import IN_A_BURST, UNDEFINED, bent, flat_variance
 from hybridest.smoothing.forward.part_scratch import OWN, SHARED, Turns
 from hybridest.smoothing.frames import UNKNOWN
 
@@ -49,10 +49,11 @@ def read_rows(
             continue
         noise = turns.noise[row] + (turns.unheard[own] if stage == SHARED else 0.0)
         explained = max(sparse_quadratic(covariance, normal, turns.along), 0.0)
+        turns.variance[own], noise = explained + noise, noise + turns.added_noise[row]
         variance = explained + noise
         innovation = turns.innovation[own] - dot(normal, mean)
         precision = 1 / variance
-        squared = min(innovation**2 * precision, 1e280)
+        squared = min(innovation**2 * precision, UNDEFINED)
         turns.surprise[own] = np.nan if stage == SHARED else np.copysign(squared, innovation)
         usual = (
             _without_tails(turns, normal, variance, noise)
@@ -67,9 +68,9 @@ def read_rows(
             spread *= min(1 + np.pi / 2 * innovation**2 / usual, 1e40) ** 2
         if not 1e-100 < spread < 1e100:
             misfit, spread = misfit + np.log(spread), 1.0
-        bend = turns.gate_squared if frames.seen[frame, row] else np.inf
+        bend = turns.gates[row] if frames.seen[frame, row] else np.inf
         # A shared reading that fits badly may be another part's doing, so it tells less.
-        doubtful = frames.wild_run[frame, row] or stage == SHARED
+        doubtful = stage == SHARED or (frames.wild_run[frame, row] and sensing.sensor[row] < 0)
         if usual == variance:
             misfit += bent(squared, min(bend, IN_A_BURST) if doubtful else bend)
         if squared <= bend and explained:

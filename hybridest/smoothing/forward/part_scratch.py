@@ -31,15 +31,17 @@ class Turns(Record):
     memory: PartMemory
     space: PartSpace
     ways: Ways
-    gate_squared: float
     address: int = 0  # of the code that takes them
 
     # By row, shared with the rest of the measuring. A row that a turn takes is no longer offered.
     offered: Vector
     noise: Vector
+    added_noise: Vector
+    gates: Vector
     moved: Vector
     residual: Matrix  # and by edge
     edge_surprise: Matrix
+    edge_variance: Matrix
 
     # By row of the part in hand.
     stage: Ints
@@ -48,7 +50,9 @@ class Turns(Record):
     unheard: Vector  # the variance that the parts still to come are expected to add
     innovation: Vector
     surprise: Vector
+    variance: Vector
     best_surprise: Vector
+    best_variance: Vector
     blinding: int = 0  # the vague directions that kept a row from the edge's turns, and are finite
     best: float = 0.0  # the log-weight of its heaviest way
 
@@ -70,7 +74,7 @@ class Turns(Record):
     along: Vector
 
 
-def empty_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Turns:
+def empty_turns(system: System, frames: Frames, edges: Edges) -> Turns:
     parts, moved = system.parts, aligned(frames.mean.shape[2])
     memory, space = new_part_memory(parts, frames, edges), new_part_space(parts, frames)
     small, (rows, modes) = len(space.basis), (len(space.normals), parts.most_modes + 1)
@@ -82,12 +86,16 @@ def empty_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Tu
         memory=memory,
         space=space,
         ways=new_ways(system, memory, space, moved),
-        gate_squared=gate**2,
+        added_noise=np.zeros(system.rows),
+        gates=np.zeros(system.rows),
         offered=np.zeros(system.rows),
         noise=np.zeros(system.rows),
         moved=moved,
         residual=np.zeros((len(edges.mode), system.rows)),
         edge_surprise=np.zeros((len(edges.mode), system.rows)),
+        edge_variance=np.zeros((len(edges.mode), system.rows)),
+        variance=np.zeros(rows),
+        best_variance=np.zeros(rows),
         stage=ints(rows),
         unheard=np.zeros(rows),
         looked=np.zeros(modes),

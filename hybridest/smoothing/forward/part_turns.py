@@ -98,6 +98,7 @@ def _finish_way(
     if log_weight > turns.best:
         turns.best = log_weight
         blend_row(turns.best_surprise, 1.0, turns.surprise)
+        blend_row(turns.best_variance, 1.0, turns.variance)
     share = _merge_into(turns, target - first, log_weight, ways.mean, ways.covariance)
     turns.looked[target - first] += share * (looked - turns.looked[target - first])
     memory.survival[edge, target] += share * (ways.survival - memory.survival[edge, target])
@@ -259,7 +260,9 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
         row = parts.rows[parts.first_row[part] + own]
         sensor = turns.system.sensing.sensor[row]
         if not np.isnan(turns.best_surprise[own]):
-            turns.edge_surprise[edge, row if sensor < 0 else sensor] = turns.best_surprise[own]
+            place = row if sensor < 0 else sensor
+            turns.edge_surprise[edge, place] = turns.best_surprise[own]
+            turns.edge_variance[edge, place] = turns.best_variance[own]
     turns.has_looked[part], log_likelihood = turns.looks, turns.log_weight[whole]
     for mode in modes_of(parts, part):  # the update will count the shared readings
         log_likelihood -= memory.chance[edge, mode] * turns.looked[mode - first]
@@ -285,8 +288,8 @@ def _work(turns: Turns, work: int, frame: int, edge: int) -> float:
     return misfit
 
 
-def new_turns(system: System, frames: Frames, edges: Edges, gate: float) -> Turns:
-    turns = empty_turns(system, frames, edges, gate)
+def new_turns(system: System, frames: Frames, edges: Edges) -> Turns:
+    turns = empty_turns(system, frames, edges)
     turns.address = address_for(_work, turns, 0, 0, 0) if system.parts.count else 0
     return turns
 

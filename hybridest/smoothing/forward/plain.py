@@ -36,7 +36,7 @@ from hybridest.native.quads import (
     store,
 )
 from hybridest.smoothing.forward.measure import ABSURD, Measuring, narrow, residual_of
-from hybridest.smoothing.forward.misfit import bent
+from hybridest.smoothing.forward.misfit import UNDEFINED, bent
 
 # The states of the edges that take a reading together. More would not stay in the cache.
 TOGETHER = 128
@@ -47,7 +47,9 @@ VARIANCE_TERMS, STEP_TERMS, VARIANCE, PRECISION, INNOVATION, SURPRISE = 0, 16, 3
 
 @inline
 def is_plain(measuring: Measuring) -> bool:
-    unusual = measuring.wary or measuring.guided or measuring.system.correlated
+    unusual = (
+        measuring.wary | measuring.discounting | measuring.guided | measuring.system.correlated
+    )
     for edge in range(measuring.edges.count):
         unusual |= measuring.edges.vague[edge]
     return measuring.plain != 0 and not unusual
@@ -89,7 +91,7 @@ def _apply(
     covariance, normal = frames.edge_covariance[frame, edge], frames.normal[frame, edge, sensor]
     gain = frames.gain[frame, edge, sensor]
     noise = measuring.nominal[measuring.edges.mode[edge], sensor]
-    frames.precision[frame, edge, sensor] = precision
+    frames.precision[frame, edge, sensor], measuring.variance[edge, sensor] = precision, variance
     frames.scaled_innovation[frame, edge, sensor] = innovation * precision
     scale(gain, precision, along)
     add_scaled(measuring.steps[edge], innovation, gain)
@@ -110,9 +112,10 @@ def _take_reading(measuring: Measuring, frame: int, edge: int, sensor: int) -> N
     if spread > WIDEST_SPREAD:
         misfit, spread = misfit + np.log(spread), 1.0
     measuring.spread[edge] = spread
-    if not squared <= min(measuring.gate_squared, 1e279):
-        if not squared < 1e280:  # the sensor's formula is undefined here
-            squared = innovation = 1e280
+    if not squared <= min(measuring.gate_squared, UNDEFINED / 10):
+        if not squared < UNDEFINED:
+            squared = innovation = UNDEFINED
+        measuring.variance[edge, sensor] = variance
         if frames.seen[frame, sensor] or squared > ABSURD:
             measuring.surprise[edge, sensor] = np.copysign(squared, innovation)
             measuring.misfit[edge] = misfit + bent(squared, measuring.gate_squared)
@@ -160,7 +163,7 @@ def _weigh_four(measuring: Measuring, first: int, sensor: int) -> bool:
     innovation, precision = residual - _sums(tile, STEP_TERMS), splat(1.0) / variance
     squared = innovation * innovation * precision
     spread = load(pointer(measuring.spread), first) * (variance / noise)
-    wildness = squared - lesser(squared, splat(min(measuring.gate_squared, 1e279)))
+    wildness = squared - lesser(squared, splat(min(measuring.gate_squared, UNDEFINED / 10)))
     if nonzero_lanes(wildness + (spread - lesser(spread, splat(WIDEST_SPREAD)))):
         return False
     misfit = load(pointer(measuring.misfit), first) + _by_mode(

@@ -36,10 +36,19 @@ from hybridest.native.record import Record
 from hybridest.native.wide import WIDE, sparse_sandwich
 from hybridest.smoothing.forward.bounds import Bounding, release_drivers
 from hybridest.smoothing.forward.edges import Edges, open_edge
-from hybridest.smoothing.frames import BIRTHS, JUMP, RECOVERY, STAY, Frames, heaviest_of
-
-# A hypothesis this many of the main one's variances from it is a rival to it.
-RIVAL = 1e4
+from hybridest.smoothing.frames import (
+    BIRTHS,
+    JUMP,
+    OWN_JUMP,
+    OWN_SWITCH,
+    RECOVERY,
+    STAY,
+    SWITCH,
+    Frames,
+    heaviest_of,
+    is_jump,
+    own_births,
+)
 
 
 class Predicting(Record):
@@ -50,6 +59,7 @@ class Predicting(Record):
     routes: Array3  # by kind of birth, from, to
     switch_total: Vector  # by mode: the sum of its routes by a switch
     spontaneous: int = 0  # there are births at every sample, and not only recoveries
+    own_births: int  # the most edges by a switch or a jump from one hypothesis
     guided: int = 0  # linearise at the guide, not at each edge's start
     guide: StateVector
     last_lead: StateVector  # see Measuring.lead
@@ -66,6 +76,8 @@ class Predicting(Record):
 
     offset: StateVector
     ahead: StateVector
+    doubt_step: StateVector  # what a recovery adds to the mean
+    stepped: StateVector
     doubted: StateMatrix
     product: StateMatrix
 
@@ -78,6 +90,7 @@ def new_predicting(system: System, frames: Frames, edges: Edges, motion: Motion)
         frames=frames,
         edges=edges,
         motion=motion,
+        own_births=own_births(system, frames.per_mode),
         bounding=Bounding.with_scratch(size, system=system, frames=frames),
         routes=np.zeros((BIRTHS, modes, modes)),
         switch_total=np.zeros(modes),
@@ -115,7 +128,7 @@ def _propagate_nonlinear(predicting: Predicting, frame: int, edge: int, dt: floa
     mean = frames.edge_mean[frame, edge]
     about = predicting.guide if predicting.guided else mean
     begin(motion, frames.time[frame] - dt, predicting.edges.mode[edge], about)
-    if frames.kind[frame, edge] == JUMP:
+    if is_jump(frames.kind[frame, edge]):
         scale(motion.extra_noise_rate, 1 / dt, predicting.system.jump_covariance)
     covariance = frames.edge_covariance[frame, edge]
     if len(covariance) >= WIDE:
@@ -142,7 +155,7 @@ def _propagate(
     mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
     if has_linear_step(system, mode, dt):
         step, steps = linear_step(system, mode, dt), system.steps
-        noise = steps.noise_with_jump if frames.kind[frame, edge] == JUMP else steps.noise
+        noise = steps.noise_with_jump if is_jump(frames.kind[frame, edge]) else steps.noise
         take_linear_step(system, mode, step, x, mean)
         copy(frames.transition[frame, edge], steps.transition[step])
         sandwich(covariance, steps.transition_t[step], p, predicting.product)
@@ -165,7 +178,9 @@ def add_stays(
         mode = frames.mode[previous, source]
         weight = frames.weight[previous, source] * (1 - jump)
         weight *= max(1 - switch * predicting.switch_total[mode], 0.0)
-        edge = open_edge(frames, edges, frame, STAY, source, mode, weight)
+        edge = open_edge(
+            frames, edges, frame, STAY, source, mode, frames.track[previous, source], weight
+        )
         edges.survival[edge] = frames.survival[previous, source]
         select_parts(predicting.system, frames, previous, source)
         _propagate(
@@ -178,55 +193,94 @@ def add_stays(
         )
 
 
-@kernel
-def _leave_out_rivals(predicting: Predicting, previous: int) -> None:
-    """A mode's track and a rival that believed wild readings have no one Gaussian between them."""
-    frames, shares, count = predicting.frames, predicting.shares, predicting.frames.count[previous]
-    for mode in range(len(predicting.mode_weight)):
-        main, kept = -1, 0.0
-        for source in range(count):
-            if frames.mode[previous, source] == mode and (
-                main < 0 or shares[source] > shares[main]
-            ):
-                main = source
-        for source in range(count):
-            if frames.mode[previous, source] != mode:
-                continue
-            apart = predicting.offset
-            difference(
-                frames.space, apart, frames.mean[previous, source], frames.mean[previous, main]
-            )
-            for k in range(predicting.system.states):
-                own = frames.covariance[previous, main, k, k]
-                if (
-                    own > 0
-                    and apart[k] ** 2 + frames.covariance[previous, source, k, k] > RIVAL * own
-                ):
-                    shares[source] = 0.0
-            kept += shares[source]
-        for source in range(count):
-            shares[source] /= kept if frames.mode[previous, source] == mode else 1.0
+@inline
+def _is_routed(predicting: Predicting, kind: int, mode: int, target: int, chance: float) -> bool:
+    return chance * predicting.routes[kind, mode, target] > 0
 
 
 @kernel
-def collapse_modes(predicting: Predicting, frame: int, previous: int, wary: int) -> None:
-    """One Gaussian for each mode of the previous frame, and where its stays were predicted."""
+def _add_own_births(
+    predicting: Predicting, frame: int, previous: int, switch: float, jump: float
+) -> None:
+    """The heaviest hypotheses leave the pool and get edges of their own, while there is room."""
+    frames, edges, system = predicting.frames, predicting.edges, predicting.system
+    pooled, last = frames.pooled[frame], edges.count + predicting.own_births
+    for _ in range(frames.count[previous]):
+        source, wanted = 0, 0
+        for h in range(frames.count[previous]):
+            source = h if pooled[SWITCH, h] > pooled[SWITCH, source] else source
+        mode, weight = frames.mode[previous, source], pooled[SWITCH, source]
+        for target in range(system.modes):
+            wanted += _is_routed(predicting, SWITCH, mode, target, switch)
+            wanted += _is_routed(predicting, JUMP, mode, target, jump)
+        if not weight or edges.count + wanted > last:
+            return
+        pooled[SWITCH, source] = pooled[JUMP, source] = 0.0
+        select_parts(system, frames, previous, source)
+        mean, covariance = frames.mean[previous, source], frames.covariance[previous, source]
+        for kind, own_kind, chance in ((SWITCH, OWN_SWITCH, switch), (JUMP, OWN_JUMP, jump)):
+            for target in range(system.modes):
+                if _is_routed(predicting, kind, mode, target, chance):
+                    share = weight * chance * predicting.routes[kind, mode, target]
+                    track = edges.track[source]
+                    edge = open_edge(frames, edges, frame, own_kind, source, target, track, share)
+                    _propagate(predicting, frame, edge, frames.span[frame], mean, covariance)
+                    _time_the_event(predicting, frame, edge, frames.edge_mean[frame, source])
+
+
+@inline
+def _pool_the_leader(frames: Frames, frame: int, previous: int, kind: int) -> None:
+    """Only the leading track has births, since no one Gaussian stands for several tracks."""
+    for h in range(frames.count[previous]):
+        leads = frames.track[previous, h] == frames.leader[previous]
+        frames.pooled[frame, kind, h] = frames.weight[previous, h] if leads else 0.0
+
+
+@kernel
+def add_switches_and_jumps(
+    predicting: Predicting, frame: int, previous: int, switch: float, jump: float
+) -> None:
+    """`switch` and `jump` are their chances in this interval."""
+    frames = predicting.frames
+    _pool_the_leader(frames, frame, previous, SWITCH)
+    _pool_the_leader(frames, frame, previous, JUMP)
+    if predicting.own_births:
+        _add_own_births(predicting, frame, previous, switch, jump)
+    _collapse_modes(predicting, frame, previous, SWITCH)
+    _add_births(predicting, frame, previous, SWITCH, switch, frames.leader[previous])
+    _add_births(predicting, frame, previous, JUMP, jump, frames.leader[previous])
+
+
+@kernel
+def add_recoveries(
+    predicting: Predicting, frame: int, previous: int, chance: float, track: int
+) -> None:
+    """Edges that add the frame's doubt. In the leading track, they go only to modes that have less
+    weight than they would bring."""
+    _pool_the_leader(predicting.frames, frame, previous, RECOVERY)
+    _collapse_modes(predicting, frame, previous, RECOVERY)
+    _add_births(predicting, frame, previous, RECOVERY, chance, track)
+
+
+@kernel
+def _collapse_modes(predicting: Predicting, frame: int, previous: int, kind: int) -> None:
+    """One Gaussian for each mode of the pool, and where its stays were predicted."""
     frames, offset, shares = predicting.frames, predicting.offset, predicting.shares
-    space = frames.space
+    space, pooled = frames.space, frames.pooled[frame, kind]
     for mode in range(len(predicting.mode_weight)):
         predicting.mode_weight[mode] = predicting.summed[mode] = 0.0
         clear(predicting.mode_mean[mode])
         clear(predicting.mode_prediction[mode])
         clear(predicting.mode_covariance[mode])
     for source in range(frames.count[previous]):
-        predicting.mode_weight[frames.mode[previous, source]] += frames.weight[previous, source]
+        predicting.mode_weight[frames.mode[previous, source]] += pooled[source]
     for source in range(frames.count[previous]):
         total = predicting.mode_weight[frames.mode[previous, source]]
-        shares[source] = frames.weight[previous, source] / total
-    if wary:
-        _leave_out_rivals(predicting, previous)
+        shares[source] = pooled[source] / total if total else 0.0
     for source in range(frames.count[previous]):
         mode, share = frames.mode[previous, source], shares[source]
+        if not share:
+            continue
         mean, ahead = predicting.mode_mean[mode], predicting.mode_prediction[mode]
         add_to_mean(space, mean, predicting.summed[mode], share, frames.mean[previous, source])
         add_to_mean(space, ahead, predicting.summed[mode], share, frames.edge_mean[frame, source])
@@ -234,6 +288,8 @@ def collapse_modes(predicting: Predicting, frame: int, previous: int, wary: int)
     for source in range(frames.count[previous]):
         mode = frames.mode[previous, source]
         share, covariance = shares[source], predicting.mode_covariance[mode]
+        if not share:
+            continue
         difference(space, offset, frames.mean[previous, source], predicting.mode_mean[mode])
         add_spread(covariance, share, frames.covariance[previous, source], offset)
 
@@ -269,17 +325,27 @@ def _mix_origins(
             add_spread(covariance, share, predicting.mode_covariance[origin], offset)
 
 
-@kernel
-def add_births(
-    predicting: Predicting, frame: int, previous: int, kind: int, chance: float, lost_only: bool
-) -> None:
-    """An edge into each mode, from the mixture of the modes that can lead there.
+@inline
+def _time_the_event(predicting: Predicting, frame: int, edge: int, ahead: Vector) -> None:
+    """The old flow, which was heading for `ahead`, ran for a part of the interval that is uniform
+    on [0, 1]."""
+    frames, offset, flows = predicting.frames, predicting.offset, not predicting.system.discrete
+    frames.event_time[frame, edge] = frames.time[frame] - (frames.span[frame] / 2 if flows else 0.0)
+    if flows and frames.kind[frame, edge] != RECOVERY:
+        arrived = frames.edge_mean[frame, edge]
+        difference(frames.space, offset, ahead, arrived)
+        if np.isfinite(dot(offset, offset)):
+            shift(frames.space, arrived, 0.5, offset)
+            add_outer(frames.edge_covariance[frame, edge], 1 / 12, offset, offset)
 
-    A recovery also adds the doubt of its frame. With `lost_only`, the edges lead only to modes that
-    have less weight than they would bring.
-    """
+
+@kernel
+def _add_births(
+    predicting: Predicting, frame: int, previous: int, kind: int, chance: float, track: int
+) -> None:
+    """An edge into each mode, from the mixture of the modes that can lead there."""
     frames, edges, modes = predicting.frames, predicting.edges, predicting.system.modes
-    offset, ahead, space, dt = predicting.offset, predicting.ahead, frames.space, frames.span[frame]
+    rival, least = track != frames.leader[previous], 1e-3 * edges.least_weight
     if predicting.system.parts.count:
         select_parts(predicting.system, frames, previous, heaviest_of(frames, previous))
     mixed = -1
@@ -287,9 +353,9 @@ def add_births(
         birth, total = kind * modes + mode, 0.0
         for origin in range(modes):
             total += predicting.mode_weight[origin] * predicting.routes[kind, origin, mode]
-        if not total * chance > 1e-3 * edges.least_weight:
+        if not total * chance > (0.0 if rival else least):
             continue
-        if lost_only and predicting.mode_weight[mode] > total * chance:
+        if kind == RECOVERY and not rival and predicting.mode_weight[mode] > total * chance:
             continue
         mean, covariance = frames.birth_mean[frame, birth], frames.birth_covariance[frame, birth]
         frames.birth_weight[frame, birth] = total
@@ -299,18 +365,11 @@ def add_births(
         else:
             _mix_origins(predicting, kind, mode, total, mean, covariance)
         mixed = mode
-        edge = open_edge(frames, edges, frame, kind, birth, mode, total * chance)
+        edge = open_edge(frames, edges, frame, kind, birth, mode, track, total * chance)
         if kind == RECOVERY:
             add(predicting.doubted, covariance, frames.doubt[frame])
-            covariance = predicting.doubted
-        _propagate(predicting, frame, edge, dt, mean, covariance)
-        frames.event_time[frame, edge] = frames.time[frame] - (
-            0.0 if predicting.system.discrete else dt / 2
-        )
-        if kind != RECOVERY and not predicting.system.discrete:
-            # The old flow ran for a part of the interval that is uniform on [0, 1].
-            arrived = frames.edge_mean[frame, edge]
-            difference(space, offset, ahead, arrived)
-            if np.isfinite(dot(offset, offset)):
-                shift(space, arrived, 0.5, offset)
-                add_outer(frames.edge_covariance[frame, edge], 1 / 12, offset, offset)
+            copy(predicting.stepped, mean)
+            shift(frames.space, predicting.stepped, 1.0, predicting.doubt_step)
+            mean, covariance = predicting.stepped, predicting.doubted
+        _propagate(predicting, frame, edge, frames.span[frame], mean, covariance)
+        _time_the_event(predicting, frame, edge, predicting.ahead)

@@ -19,6 +19,8 @@ from hybridest.smoothing.frames import (
     RESET_SPARE,
     Frames,
     carry_over,
+    heaviest_of,
+    leading_weight,
     spare_frame,
 )
 
@@ -70,17 +72,29 @@ def reset_parts(resetting: Resetting, chances: Vector) -> None:
 
 
 @kernel
+def _keep_only_the_leader(frames: Frames, frame: int) -> None:
+    """The user's word settles which sensors were right."""
+    heaviest = heaviest_of(frames, frame)
+    for h in range(frames.count[frame]):
+        frames.weight[frame, h] = leading_weight(frames, frame, h)
+        if frames.track[frame, h] != frames.leader[frame]:
+            copy(frames.mean[frame, h], frames.mean[frame, heaviest])
+    frames.troubled[frame] = 0
+
+
+@kernel
 def reset_frame(resetting: Resetting, frame: int) -> int:
     """Returns a spare frame that holds the result."""
     frames, total = resetting.frames, 0.0
     spare = spare_frame(frames, RESET_SPARE)
     carry_over(frames, spare, frames, frame)
+    _keep_only_the_leader(frames, spare)
     clear(resetting.centre)
     for h in range(frames.count[spare]):
         total += frames.weight[spare, h]
-        move_towards(
-            frames.space, resetting.centre, frames.weight[spare, h] / total, frames.mean[spare, h]
-        )
+        if frames.weight[spare, h] > 0:
+            share = frames.weight[spare, h] / total
+            move_towards(frames.space, resetting.centre, share, frames.mean[spare, h])
     frames.doubted[spare], frames.origin[spare] = 0, AFTER_RESET
     for h in range(frames.count[spare]):
         frames.vague[spare, h] = reset_gaussian(

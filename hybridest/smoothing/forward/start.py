@@ -60,6 +60,7 @@ class Starting(Record):
     mode_prior: Vector
     mode_is_given: int
     state_is_given: Flags
+    limited: Flags  # by state: it is lasting, so its prior and its drift say where it can be
     state_mean: StateVector
     state_covariance: StateMatrix
     unknown_std: StateVector  # of a state with no prior
@@ -92,6 +93,10 @@ def new_starting(
 ) -> Starting:
     system, statistics = measuring.system, statistics_of(model)
     size, states = len(system.jump_covariance), system.states
+    equations = equations_of(model)
+    deriving = new_deriving(system, equations, statistics)
+    limited = system.lasting & statistics.state_is_given & (deriving.derived[:states] == 0)
+    limited[[*equations.varying_noise, *(system.space.rotations[:, None] + np.arange(3)).flat]] = 0
     starting = Starting.with_scratch(
         size,
         system=system,
@@ -100,7 +105,8 @@ def new_starting(
         measuring=measuring,
         resetting=resetting,
         journey=journey,
-        deriving=new_deriving(system, equations_of(model), statistics),
+        deriving=deriving,
+        limited=limited,
         single_gaussian=not (measuring.hybrid or system.curved or system.sensor_is_curved.any()),
         mode_prior=statistics.mode_prior.copy(),
         mode_is_given=statistics.mode_is_given,
@@ -146,6 +152,18 @@ def _keep_lasting(starting: Starting, elapsed: float, step: float) -> None:
                 covariance[k, other] *= kept
                 covariance[other, k] *= kept
             mean[k], covariance[k, k] = moved, left
+
+
+@kernel
+def age_the_prior(starting: Starting, frame: int) -> None:
+    """Leaves in `mean` and `covariance` what the prior alone says now of the states in `known`."""
+    frames = starting.frames
+    copy(starting.mean, starting.state_mean)
+    copy(starting.covariance, starting.state_covariance)
+    for k in range(starting.system.states):
+        starting.known[k] = starting.limited[k]
+    step = starting.system.period or frames.typical_interval[frame]
+    _keep_lasting(starting, frames.age[frame], step)
 
 
 @kernel
@@ -247,7 +265,7 @@ def _open_edges(starting: Starting, frame: int, reset: bool) -> None:
     for mode in range(system.modes):
         weight = starting.mode_prior[mode] if started else 1 / system.modes
         weight = 1.0 * (mode == resetting.mode) if reset and resetting.mode >= 0 else weight
-        edge = open_edge(frames, edges, frame, STAY, -1, mode, weight)
+        edge = open_edge(frames, edges, frame, STAY, -1, mode, 0, weight)
         mean, covariance = frames.edge_mean[frame, edge], frames.edge_covariance[frame, edge]
         directions = edges.directions[edge]
         copy(mean, starting.mean)
@@ -276,6 +294,8 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
     frames, measuring = starting.frames, starting.measuring
     _choose_gaussian(starting, frame, previous, learned)
     frames.run[frame], frames.doubted[frame], frames.phase[frame] = 0, 0, 0.0
+    frames.leader[frame] = frames.troubled[frame] = measuring.discounting = 0
+    starting.edges.track_weight[0] = 1.0
     _choose_part_modes(starting, frame, reset)
     for sensor in range(starting.system.rows):
         frames.seen[frame, sensor] = frames.wild_run[frame, sensor] = 0

@@ -48,7 +48,7 @@ def _main_source(frames: Frames, routes: Array3, frame: int, previous: int, edge
     kind, source, most = frames.kind[frame, edge], frames.source[frame, edge], 0.0
     mode = source - kind * routes.shape[1]
     for h in range(frames.count[previous] if kind < BIRTHS else 0):
-        share = frames.weight[previous, h] * routes[kind, frames.mode[previous, h], mode]
+        share = frames.pooled[frame, kind, h] * routes[kind, frames.mode[previous, h], mode]
         source, most = (h, share) if share > most else (source, most)
     return source
 

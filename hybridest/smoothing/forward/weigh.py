@@ -11,11 +11,12 @@ from hybridest.native.quads import gather, lane_sum, load, magnitude, pointer, r
 from hybridest.smoothing.forward.edges import normalise
 from hybridest.smoothing.forward.measure import Measuring, measure
 from hybridest.smoothing.forward.plain import is_plain, measure_plainly
+from hybridest.smoothing.forward.tracks import judge_tracks, settle_tracks
 
 
 @kernel
 def weigh(measuring: Measuring, frame: int) -> int:
-    """Multiplies the edges' weights by their likelihoods; returns the heaviest, or -1."""
+    """Multiplies the edges' weights by their likelihoods; returns the leader's best, or -1."""
     frames, edges = measuring.frames, measuring.edges
     weight, best_fit, plain = edges.weight, np.inf, is_plain(measuring)
     if plain:
@@ -24,6 +25,9 @@ def weigh(measuring: Measuring, frame: int) -> int:
         if not plain:
             measure(measuring, frame, edge)
         drop_if_broken(measuring, frame, edge)
+    if frames.troubled[frame]:
+        judge_tracks(measuring, frame)
+    for edge in range(edges.count):
         if weight[edge] > 0:
             best_fit = min(best_fit, measuring.misfit[edge])
         else:
@@ -42,7 +46,7 @@ def weigh(measuring: Measuring, frame: int) -> int:
         return -1
     normalise(edges, total)
     frames.log_likelihood[frame] = np.log(total) - (best_fit - measuring.untested[heaviest]) / 2
-    return heaviest
+    return settle_tracks(measuring, frame) if frames.troubled[frame] else heaviest
 
 
 @inline
@@ -66,10 +70,8 @@ def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int
         squared = measuring.surprise[edge, sensor]
         frames.surprise[frame, sensor] = np.copysign(np.sqrt(abs(squared)), squared)
         if not np.isnan(squared):
-            # A part's turn leaves no precision.
-            trusted = (
-                frames.precision[frame, edge, sensor] > 0 or abs(squared) <= measuring.gate_squared
-            )
+            untested = frames.precision[frame, edge, sensor] > 0 and not frames.seen[frame, sensor]
+            trusted = untested or abs(squared) <= measuring.gate_squared
             wild, used = wild + (not trusted), used + trusted
             frames.wild_run[frame, sensor] = 0 if trusted else frames.wild_run[frame, sensor] + 1
             frames.last_wild[frame, sensor] = measuring.readings[sensor]

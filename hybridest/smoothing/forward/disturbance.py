@@ -1,0 +1,257 @@
+"""What may be wrong with a sensor: a hidden Markov model of its errors, one for each track.
+
+A reading past the gate opens an episode, in which the sensor is one of three things:
+
+- sound: its error is N(0, S), as the model says;
+- wandering: its error is autoregressive, of a size and a correlation that are learned;
+- shifted: its error is a constant, which is learned, plus the usual noise.
+
+Trouble outlasts n readings with the chance (3 / (3 + n))⁴. So most wild readings are alone, and the
+longer trouble has lasted the longer it is expected to. While a sensor is probably not sound, its
+readings count for as much as a mean of such errors is worth.
+"""
+
+import numpy as np
+
+from hybridest.arrays import Matrix, Vector
+from hybridest.native.kernels import inline, kernel
+from hybridest.smoothing.forward.measure import Measuring, is_stuck
+from hybridest.smoothing.forward.misfit import IN_A_BURST, UNDEFINED, bent
+from hybridest.smoothing.track_fields import (
+    ADDED_NOISE,
+    BELIEVED,
+    GAIN,
+    GATE_WIDENING,
+    LAST_ERROR,
+    LASTED,
+    MEAN_ERROR,
+    MEAN_ERROR_POWER,
+    NEXT_RIVAL,
+    NOISE,
+    OFFSET,
+    OFFSET_READINGS,
+    POWER,
+    RECENT_STEP_POWER,
+    RIVALS,
+    SHIFTED,
+    STEP_POWER,
+    WANDERING,
+)
+
+USUAL_LENGTH, LENGTH_POWER = 3.0, 4
+# The share of shifts that end in wandering, and not in a sound sensor.
+SHIFT_TO_WANDERING = 0.1
+# In readings. The size of the errors is learned slowly, so that a swing and its return weigh alike
+# and cancel. What the next error will be is learned quickly.
+SIZE_MEMORY, PREDICTION_MEMORY = 200.0, 10.0
+# An episode is over when trouble is no likelier than a reading past the default gate.
+OVER = 1e-6
+# A correlation counts when it is this many standard errors from none.
+SIGNIFICANT = 2.5
+# A steady shift is held off for this many of the filter's time constants, which is about as long as
+# believing the readings would take to follow it...
+PATIENCE = 5.0
+# ...but if no measured input backs the prediction, for no more readings than this, so that a real
+# jump is known within the 20 samples after which events are reported.
+UNBACKED_PATIENCE = 15.0
+# A filter whose time constant is longer has all but stopped listening.
+LONGEST_TIME_CONSTANT = 5000.0
+# Once the model is found to be at fault, the sensor is believed for so many patiences more.
+BELIEF_IN_PATIENCES = 20.0
+
+
+@inline
+def outlasts(readings: float) -> float:
+    return (USUAL_LENGTH / (USUAL_LENGTH + readings)) ** LENGTH_POWER
+
+
+@inline
+def goes_on(readings: float) -> float:
+    """The chance that trouble which has lasted so long lasts one reading more."""
+    return outlasts(readings) / outlasts(readings - 1)
+
+
+@inline
+def patience_of(own: Vector, backed: bool) -> float:
+    """The readings for which a steady shift is likelier to be the sensor's than the state's."""
+    patience = PATIENCE / max(own[GAIN], 1 / LONGEST_TIME_CONSTANT)
+    return patience if backed else min(patience, UNBACKED_PATIENCE)
+
+
+@inline
+def is_disturbed(own: Vector) -> bool:
+    return own[LASTED] > 1 and own[WANDERING] + own[SHIFTED] > 0.5
+
+
+@inline
+def _correlation(column: Vector) -> float:
+    return max(1 - column[STEP_POWER] / (2 * column[POWER]), 0.0)
+
+
+@inline
+def _chance_correlation(own: Vector) -> float:
+    return SIGNIFICANT / np.sqrt(min(own[LASTED], SIZE_MEMORY))
+
+
+@kernel
+def is_correlated(columns: Matrix) -> bool:
+    """Whether a sensor's errors are more than a larger noise."""
+    found = False
+    for column in columns:
+        large = column[POWER] > 2 * column[NOISE] > 0
+        found |= large and _correlation(column) > _chance_correlation(columns[0])
+    return found
+
+
+@kernel
+def suppose_a_shift(columns: Matrix) -> None:
+    """From the latest reading on, unless a shift is already the likelier."""
+    own = columns[0]
+    if own[SHIFTED] <= own[WANDERING]:
+        own[SHIFTED] = own[WANDERING] = (own[SHIFTED] + own[WANDERING]) / 2
+        own[OFFSET_READINGS] = 1
+        for column in columns:
+            column[OFFSET] = column[LAST_ERROR]
+
+
+@inline
+def _misfit(error: float, variance: float, bend: float) -> float:
+    return np.log(variance) + bent(error * error / variance, bend)
+
+
+@inline
+def _wandering_misfit(column: Vector, error: float) -> float:
+    correlation = _correlation(column)
+    variance = max(column[RECENT_STEP_POWER] * (1 + correlation) / 2, column[NOISE])
+    return _misfit(error - correlation * column[LAST_ERROR], variance, IN_A_BURST)
+
+
+@inline
+def _offset_gain(own: Vector) -> float:
+    """That of a running mean, until it is the filter's own: the state drifts under the offset."""
+    return max(1 / (own[OFFSET_READINGS] + 1), own[GAIN])
+
+
+@inline
+def _shifted_misfit(own: Vector, column: Vector, error: float) -> float:
+    widening = max((1 + 1 / own[OFFSET_READINGS]) * (1 - own[GAIN]), 1.0)
+    return _misfit(error - column[OFFSET], column[NOISE] * widening, IN_A_BURST)
+
+
+@kernel
+def _begin_column(column: Vector, error: float, variance: float) -> None:
+    column[NOISE], column[LAST_ERROR], column[OFFSET] = variance, error, error
+    column[MEAN_ERROR], column[MEAN_ERROR_POWER] = error, 0.0
+    column[POWER] = column[STEP_POWER] = column[RECENT_STEP_POWER] = max(error * error, variance)
+
+
+@kernel
+def _learn(own: Vector, column: Vector, error: float, gate_squared: float) -> None:
+    """One error counts for no more than the gate allows, or it would be remembered for ages."""
+    count, most = min(own[LASTED], SIZE_MEMORY), gate_squared * max(column[POWER], column[NOISE])
+    step = min((error - column[LAST_ERROR]) ** 2, 2 * most)
+    clipped = min(max(error, -np.sqrt(most)), np.sqrt(most))
+    column[POWER] += (clipped * clipped - column[POWER]) / count
+    column[STEP_POWER] += (step - column[STEP_POWER]) / count
+    column[RECENT_STEP_POWER] += (step - column[RECENT_STEP_POWER]) / min(count, PREDICTION_MEMORY)
+    column[MEAN_ERROR] += (clipped - column[MEAN_ERROR]) / count
+    column[MEAN_ERROR_POWER] += (count * column[MEAN_ERROR] ** 2 - column[MEAN_ERROR_POWER]) / count
+    column[OFFSET] += _offset_gain(own) * (error - column[OFFSET])
+    column[LAST_ERROR] = error
+
+
+@kernel
+def _discount(measuring: Measuring, edge: int, columns: Matrix, first: int) -> None:
+    """Sets the noise that the next readings are given: n times the variance of a mean of n errors.
+    All the columns get the same factor, so that the sensor's axes do not matter.
+
+    If the model is at fault, only the white part of the error is the sensor's. The gain is then the
+    errors' correlation, as in a local level model, and never more than with the stated noise.
+    """
+    own, factor, mode = columns[0], 1.0, measuring.edges.mode[edge]
+    for column in columns:
+        column[ADDED_NOISE] = column[GATE_WIDENING] = 0.0
+        if column[NOISE]:
+            factor = max(factor, max(column[POWER], column[MEAN_ERROR_POWER]) / column[NOISE])
+    for k in range(len(columns) if is_disturbed(own) else 0):
+        column, row = columns[k], first + k
+        column[ADDED_NOISE] = (factor - 1) * column[NOISE]
+        if own[BELIEVED] and column[NOISE]:
+            stated = min(measuring.system.sensor_covariance[mode, row, row], column[NOISE])
+            gain = max(_correlation(column) - _chance_correlation(own), 1e-9)
+            predicted = max(measuring.variance[edge, row] - stated, 0.0)
+            noise = min(predicted * (1 - gain) / gain, column[STEP_POWER] / 2)
+            column[ADDED_NOISE] = max(noise - stated, 0.0)
+            column[GATE_WIDENING] = column[POWER] / (column[NOISE] + column[ADDED_NOISE])
+
+
+@kernel
+def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> float:
+    """Updates the sensor's condition in the edge's track, and makes the edge's surprises those that
+    the stated noise gives. Returns what to add to the misfit that the update found; or NaN if there
+    was nothing to observe."""
+    frames, starts, gate = measuring.frames, measuring.system.sensing.starts, measuring.gate_squared
+    first, errors, surprises = starts[sensor], measuring.errors, measuring.surprise[edge]
+    columns = frames.conditions[frame, measuring.edges.track[edge]][first : starts[sensor + 1]]
+    own, used, sound, wandering, shifted, worst, gain = columns[0], 0.0, 0.0, 0.0, 0.0, -1.0, 0.0
+    for k in range(len(columns)):
+        row, column, errors[k] = first + k, columns[k], np.nan
+        if not (abs(surprises[row]) < UNDEFINED and frames.seen[frame, row]):
+            continue
+        if is_stuck(measuring, frame, row):
+            continue
+        variance, squared = measuring.variance[edge, row], abs(surprises[row])
+        error = np.copysign(np.sqrt(squared * (variance + column[ADDED_NOISE])), surprises[row])
+        errors[k], surprises[row] = error, error * abs(error) / variance
+        stated = measuring.system.sensor_covariance[measuring.edges.mode[edge], row, row]
+        worst, gain = max(worst, abs(surprises[row])), max(gain, 1 - stated / variance)
+        if own[LASTED] and column[NOISE]:
+            used += _misfit(
+                error, variance + column[ADDED_NOISE], gate * (1 + column[GATE_WIDENING])
+            )
+            sound += _misfit(error, variance, gate)
+            wandering += _wandering_misfit(column, error)
+            shifted += _shifted_misfit(own, column, error)
+    if worst < 0:
+        return np.nan
+    correction = 0.0
+    if own[LASTED]:
+        correction = _weigh_conditions(own, sound, wandering, shifted) - used
+    begins = worst > gate and own[WANDERING] + own[SHIFTED] < 0.5
+    if begins:
+        own[LASTED], own[OFFSET_READINGS], own[NEXT_RIVAL], own[RIVALS] = 1, 1, 0, 0
+        own[GAIN], own[WANDERING], own[SHIFTED] = gain, 0.5, 0.5
+    elif not own[LASTED]:
+        return 0.0
+    else:
+        own[LASTED] += 1
+        own[WANDERING] = 1 - own[SHIFTED] if worst > gate else own[WANDERING]
+    for k in range(len(columns)):
+        if np.isnan(errors[k]):
+            columns[k, NOISE] *= not begins
+        elif begins or not columns[k, NOISE]:
+            _begin_column(columns[k], errors[k], measuring.variance[edge, first + k])
+        else:
+            _learn(own, columns[k], errors[k], gate)
+    own[OFFSET_READINGS] += not begins
+    if own[BELIEVED]:
+        renewed = BELIEF_IN_PATIENCES * patience_of(own, measuring.system.sensing.backed[sensor])
+        own[BELIEVED] = renewed if is_disturbed(own) else max(own[BELIEVED] - 1, 0.0)
+    elif own[WANDERING] + own[SHIFTED] < OVER:
+        own[LASTED] = own[WANDERING] = own[SHIFTED] = 0.0
+    _discount(measuring, edge, columns, first)
+    return correction
+
+
+@kernel
+def _weigh_conditions(own: Vector, sound: float, wandering: float, shifted: float) -> float:
+    """One step of the chain, given each condition's misfit; returns the misfit of their mixture."""
+    lasts, best = goes_on(own[LASTED]), min(sound, wandering, shifted)
+    own[WANDERING] = own[WANDERING] * lasts + own[SHIFTED] * (1 - lasts) * SHIFT_TO_WANDERING
+    own[SHIFTED] *= lasts
+    total = max(1 - own[WANDERING] - own[SHIFTED], 0.0) * np.exp((best - sound) / 2)
+    own[WANDERING] *= np.exp((best - wandering) / 2)
+    own[SHIFTED] *= np.exp((best - shifted) / 2)
+    total += own[WANDERING] + own[SHIFTED] + 1e-300
+    own[WANDERING], own[SHIFTED] = own[WANDERING] / total, own[SHIFTED] / total
+    return best - 2 * np.log(total)

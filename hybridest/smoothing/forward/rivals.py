@@ -1,0 +1,326 @@
+"""Rival tracks, which suppose that a disagreeing sensor is right and the estimate wrong.
+
+There are three kinds, tried in turn while the disagreement lasts:
+
+- a shift: the states that the sensor reads have moved for good, or the sensor has;
+- a jump: so have the states that drive them, as in an impact that the model lacks;
+- lost: the model cannot keep up, so after such a jump the sensor is believed, though it fits badly.
+
+A rival starts with the odds that a disturbance outlasts its sensor's patience. So it wins sooner
+only by predicting the readings better than a disturbance does, and never if others contradict it.
+"""
+
+import numpy as np
+
+from hybridest.arrays import Flags, StateVector
+from hybridest.dynamics.space import difference
+from hybridest.native.kernels import inline, kernel, piece
+from hybridest.native.matrices import add_outer, clear, copy, dot, quadratic
+from hybridest.native.record import Record
+from hybridest.smoothing.forward.disturbance import (
+    is_correlated,
+    is_disturbed,
+    outlasts,
+    patience_of,
+    suppose_a_shift,
+)
+from hybridest.smoothing.forward.measure import LONGEST_DOUBT, Measuring, measure, relinearise
+from hybridest.smoothing.forward.misfit import UNDEFINED
+from hybridest.smoothing.forward.predict import Predicting, add_recoveries
+from hybridest.smoothing.forward.start import ANY_TURN, WIDE_TURN, Starting, age_the_prior
+from hybridest.smoothing.forward.tracks import open_tracks, scale_track, sum_tracks
+from hybridest.smoothing.forward.vague import carry_directions, hold_edges_apart
+from hybridest.smoothing.forward.weigh import drop_if_broken
+from hybridest.smoothing.frames import UNKNOWN, copy_track
+from hybridest.smoothing.track_fields import (
+    ADDED_NOISE,
+    BELIEVED,
+    GATE_WIDENING,
+    LASTED,
+    LEAST_WEIGHT,
+    NEXT_RIVAL,
+    NO_SENSOR,
+    RIVAL_KIND,
+    RIVAL_READINGS,
+    RIVAL_SAMPLES,
+    RIVALS,
+    SHIFTED,
+    TESTED,
+    TRACK_WEIGHT,
+    WANDERING,
+)
+
+NO_RIVAL, SHIFT, JUMP, LOST = range(4)
+# A constraint has no disturbances, so it takes only a few readings that agree to overturn a track.
+CONSTRAINT_ODDS = 1e-5
+# Sensors that go wild together are seldom disturbed by chance; but one bad packet has them all.
+MOST_ODDS = 1e-3
+# A rival is dropped when the readings have cut its odds by this factor.
+REFUTED = 1e-6
+# A state's doubt is this many times what would just explain the reading. The reading that calls a
+# rival does not weigh it, so too much costs little.
+MARGIN = 10.0
+# A state is read by a row if it has this share of the largest term in the row's variance.
+READ = 0.1
+# The wait for the next rival grows with the episode, up to the patience or else so many readings.
+WAIT_SHARE, LEAST_WAIT, LONG_WAIT = 0.25, 2.0, 64.0
+# Past this squared surprise, the doubt would swamp the digits of the covariance.
+FAR_OFF = 1e6
+# A track is lost when nothing has fitted for so many patiences, and no rival has mended that.
+LOST_IN_PATIENCES = 4.0
+# A mode with no weight left gets this much, once in this many samples, to see if it fits again.
+PROBE_WEIGHT, PROBE_EVERY = 1e-7, 100
+
+
+class Challenging(Record):
+    predicting: Predicting
+    measuring: Measuring
+    starting: Starting
+    tested: Flags  # by row: the rival in hand is to explain it
+
+    # Of the rival in hand.
+    kind: int = NO_RIVAL
+    sensor: int = NO_SENSOR
+    odds: float = 0.0
+    read: StateVector  # 1 for each state that a tested row reads
+    along: StateVector
+
+
+@inline
+def _is_wild(measuring: Measuring, edge: int, row: int) -> bool:
+    return measuring.gate_squared < abs(measuring.surprise[edge, row]) < UNDEFINED
+
+
+@kernel
+def _is_on_trial(measuring: Measuring, frame: int, sensor: int, kind: int) -> bool:
+    frames, first = measuring.frames, measuring.system.sensing.starts[sensor]
+    for track in range(frames.tracks.shape[1]):
+        own, condition = frames.tracks[frame, track], frames.conditions[frame, track, first]
+        trailing = own[TRACK_WEIGHT] > 0 and track != frames.leader[frame]
+        same = own[TESTED] == sensor and own[RIVAL_KIND] == kind
+        if trailing and same and (kind == LOST or not is_disturbed(condition)):
+            return True
+    return False
+
+
+@kernel
+def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -> None:
+    """Adds the sensor to those that the rival in hand is to explain, if its turn has come."""
+    measuring, sensing = challenging.measuring, challenging.measuring.system.sensing
+    first, last, leader = (
+        sensing.starts[sensor],
+        sensing.starts[sensor + 1],
+        measuring.edges.track[edge],
+    )
+    columns = measuring.frames.conditions[frame, leader][first:last]
+    own = columns[0]
+    troubled = own[LASTED] == 1 or is_disturbed(own)
+    if not (measuring.observed[leader, sensor] and troubled and own[LASTED] >= own[NEXT_RIVAL]):
+        return
+    patience, kind = patience_of(own, sensing.backed[sensor]), SHIFT
+    if own[RIVALS] % 2:
+        lost = own[LASTED] >= patience and not own[BELIEVED] and is_correlated(columns)
+        wide = own[LASTED] >= patience or not sensing.backed[sensor]
+        kind = LOST if lost else JUMP if wide else SHIFT
+    wait = min(max(WAIT_SHARE * own[LASTED], LEAST_WAIT), max(patience, LONG_WAIT))
+    own[NEXT_RIVAL] = own[LASTED] + (np.floor(wait) if own[RIVALS] else 1.0)
+    own[RIVALS] += 1
+    if _is_on_trial(measuring, frame, sensor, kind):
+        return
+    suppose_a_shift(columns)
+    for row in range(first, last):
+        challenging.tested[row] = abs(measuring.surprise[edge, row]) < UNDEFINED
+    odds = outlasts(patience)
+    if challenging.kind != NO_RIVAL:  # the leader has paid for a second onset
+        odds = max(odds, challenging.odds) * np.exp(measuring.gate_squared / 2 * (own[LASTED] == 1))
+        odds = max(min(odds, MOST_ODDS), challenging.odds)
+    challenging.kind, challenging.sensor, challenging.odds = (
+        max(challenging.kind, kind),
+        sensor,
+        odds,
+    )
+
+
+@kernel
+def _choose_rival(challenging: Challenging, frame: int, edge: int) -> None:
+    measuring, frames = challenging.measuring, challenging.measuring.frames
+    challenging.kind, challenging.sensor, challenging.odds = NO_RIVAL, NO_SENSOR, 0.0
+    for row in range(len(challenging.tested)):
+        challenging.tested[row] = False
+    for sensor in range(len(measuring.system.sensing.backed) if frames.troubled[frame] else 0):
+        _test_sensor(challenging, frame, edge, sensor)
+    for row in range(measuring.system.sensors, measuring.system.rows):
+        run = frames.wild_run[frame, row]
+        if _is_wild(measuring, edge, row) and not run & (run - 1):  # at the 1st, 2nd, 4th...
+            challenging.tested[row] = True
+            challenging.kind = max(challenging.kind, JUMP)
+            challenging.odds = max(challenging.odds, CONSTRAINT_ODDS)
+
+
+@kernel
+def _doubt_for_row(challenging: Challenging, frame: int, edge: int, row: int) -> None:
+    """A state is doubted as far as the row's error could be its doing, going by their covariance.
+    A lasting state with a prior is read only if nothing else is."""
+    measuring, along, limited = (
+        challenging.measuring,
+        challenging.along,
+        challenging.starting.limited,
+    )
+    whole, normal = measuring.edges.whole, measuring.frames.normal[frame, edge, row]
+    doubt, states = measuring.frames.doubt[frame], measuring.system.states
+    error = MARGIN**2 * max(abs(measuring.surprise[edge, row]), 1.0) * measuring.variance[edge, row]
+    explained, largest, any_free = quadratic(whole, normal, along), 0.0, False
+    for k in range(states):
+        any_free |= normal[k] != 0 and not limited[k]
+    for k in range(states):
+        largest = max(largest, normal[k] ** 2 * whole[k, k] * (not (any_free and limited[k])))
+    for k in range(states):
+        read = normal[k] != 0 and normal[k] ** 2 * whole[k, k] >= READ * largest
+        if read and not (any_free and limited[k]):
+            challenging.read[k] = 1.0
+            doubt[k, k] = max(doubt[k, k], error / normal[k] ** 2)
+        elif challenging.kind != SHIFT and explained > 0:
+            doubt[k, k] = max(doubt[k, k], error * (along[k] / explained) ** 2)
+
+
+@kernel
+def _limit_doubt(challenging: Challenging, frame: int, edge: int) -> None:
+    """A lasting state goes back to its prior at the most, and a rotation stays where it can be
+    linearised."""
+    starting, frames, read = challenging.starting, challenging.measuring.frames, challenging.read
+    doubt, step = frames.doubt[frame], challenging.predicting.doubt_step
+    age_the_prior(starting, frame)
+    difference(frames.space, challenging.along, starting.mean, frames.edge_mean[frame, edge])
+    for k in range(starting.system.states):
+        limited = starting.limited[k] and starting.known[k] and not read[k]
+        if limited and doubt[k, k] > starting.covariance[k, k]:
+            doubt[k, k], step[k] = starting.covariance[k, k], challenging.along[k]
+    for at in frames.space.rotations:
+        most = ANY_TURN if read[at] + read[at + 1] + read[at + 2] else WIDE_TURN
+        widest = max(doubt[at, at], doubt[at + 1, at + 1], doubt[at + 2, at + 2])
+        for k in range(at, at + 3):
+            doubt[k, k] = min(widest, most**2)
+
+
+@kernel
+def _find_doubt(challenging: Challenging, frame: int, edge: int) -> float:
+    """The covariance that the rival adds. Returns the worst squared surprise that it explains."""
+    measuring, edges, worst = challenging.measuring, challenging.measuring.edges, 0.0
+    copy(edges.whole, measuring.frames.edge_covariance[frame, edge])
+    for row in range(edges.states if edges.vague[edge] else 0):
+        direction = edges.directions[edge, row]
+        add_outer(edges.whole, 1.0 * (dot(direction, direction) < UNKNOWN**2), direction, direction)
+    clear(challenging.read)
+    for row in range(measuring.system.rows):
+        if challenging.tested[row]:
+            _doubt_for_row(challenging, frame, edge, row)
+            worst = max(worst, abs(measuring.surprise[edge, row]))
+    _limit_doubt(challenging, frame, edge)
+    return worst
+
+
+@kernel
+def _open_track(challenging: Challenging, frame: int) -> int:
+    """In place of the lightest, if that is lighter. Returns it, or −1."""
+    measuring, frames = challenging.measuring, challenging.measuring.frames
+    if not frames.troubled[frame]:
+        open_tracks(frames, frame)
+    tracks, track, starts = frames.tracks[frame], 0, measuring.system.sensing.starts
+    for other in range(len(tracks)):
+        track = other if tracks[other, TRACK_WEIGHT] < tracks[track, TRACK_WEIGHT] else track
+    if track == frames.leader[frame] or tracks[track, TRACK_WEIGHT] > challenging.odds:
+        return -1
+    scale_track(measuring, track, 0.0)
+    copy_track(frames, frame, track, frames, frame, frames.leader[frame])
+    own = tracks[track]
+    own[LEAST_WEIGHT], own[TESTED] = REFUTED * challenging.odds, challenging.sensor
+    own[RIVAL_KIND], own[RIVAL_READINGS], own[RIVAL_SAMPLES] = challenging.kind, 0, 0
+    for sensor in range(len(starts) - 1):
+        condition, tested = frames.conditions[frame, track, starts[sensor]], False
+        for row in range(starts[sensor], starts[sensor + 1]):
+            tested |= challenging.tested[row]
+        for row in range(starts[sensor], starts[sensor + 1] if tested else 0):
+            column = frames.conditions[frame, track, row]
+            column[ADDED_NOISE] = column[GATE_WIDENING] = 0.0
+        if tested:
+            condition[BELIEVED] = max(condition[BELIEVED], challenging.kind == LOST)
+            condition[SHIFTED], condition[WANDERING] = 0.0, 0.5 * (condition[BELIEVED] > 0)
+            condition[LASTED] *= condition[BELIEVED] > 0
+    return track
+
+
+@kernel
+def _is_refuted(challenging: Challenging, edge: int, best: int) -> bool:
+    """By the sample that called it: one that the leader accepts, or that it was to explain."""
+    measuring = challenging.measuring
+    for row in range(measuring.system.rows):
+        accepted = not _is_wild(measuring, best, row) and not np.isnan(
+            measuring.surprise[best, row]
+        )
+        expected = accepted or (challenging.tested[row] and challenging.kind != LOST)
+        if expected and abs(measuring.surprise[edge, row]) > measuring.gate_squared:
+            return True
+    return False
+
+
+@kernel
+def _add_edges(
+    challenging: Challenging, frame: int, previous: int, track: int, chance: float, worst: float
+) -> int:
+    """Returns the first."""
+    predicting, frames = challenging.predicting, challenging.measuring.frames
+    edges, first = predicting.edges, predicting.edges.count
+    add_recoveries(predicting, frame, previous, chance, track)
+    if frames.any_vague[previous]:
+        carry_directions(frames, edges, predicting.routes, frame, previous, first)
+    if worst > FAR_OFF:
+        hold_edges_apart(frames, edges, predicting.routes, frame, previous, first)
+    challenging.measuring.wary = 1
+    return first
+
+
+@piece
+def challenge(challenging: Challenging, frame: int, previous: int, best: int, probe: bool) -> None:
+    """Starts a rival to the leader, whose best edge this is, if one is due. Otherwise `probe` tries
+    the modes that have no weight left. The new edges are not weighed by this sample."""
+    measuring, frames = challenging.measuring, challenging.measuring.frames
+    edges, leader = measuring.edges, frames.leader[frame]
+    if leader != frames.leader[previous]:
+        return
+    clear(frames.doubt[frame])
+    clear(challenging.predicting.doubt_step)
+    _choose_rival(challenging, frame, best)
+    track = _open_track(challenging, frame) if challenging.kind != NO_RIVAL else -1
+    if track >= 0:
+        worst = _find_doubt(challenging, frame, best)
+        first = _add_edges(challenging, frame, previous, track, challenging.odds, worst)
+    elif probe:
+        chance = PROBE_WEIGHT * measuring.system.modes
+        first = _add_edges(challenging, frame, previous, leader, chance, 0.0)
+    else:
+        return
+    measuring.discounting = frames.troubled[frame]
+    for edge in range(first, edges.count):
+        if track >= 0:
+            relinearise(measuring, frame, edge)
+        else:
+            measure(measuring, frame, edge)
+        drop_if_broken(measuring, frame, edge)
+        edges.weight[edge] *= not (track >= 0 and _is_refuted(challenging, edge, best))
+    sum_tracks(measuring, frame)
+
+
+@kernel
+def longest_doubt(measuring: Measuring, frame: int) -> float:
+    """For how many samples running every reading may be wild before the estimate starts afresh.
+    A larger noise is no reason to."""
+    frames, sensing, longest = measuring.frames, measuring.system.sensing, 1.0 * LONGEST_DOUBT
+    conditions = frames.conditions[frame, frames.leader[frame]]
+    for sensor in range(len(sensing.backed) if frames.troubled[frame] else 0):
+        columns = conditions[sensing.starts[sensor] : sensing.starts[sensor + 1]]
+        if is_disturbed(columns[0]):
+            patience = patience_of(columns[0], sensing.backed[sensor])
+            longest = max(
+                longest, LOST_IN_PATIENCES * patience if is_correlated(columns) else np.inf
+            )
+    return longest
