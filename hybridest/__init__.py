@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         SensorHealth,
         Trajectory,
         UnevenTimesWarning,
+        UnhealthySpan,
     )
     from hybridest.smoothing.smoother import Remainder, Smoother
     from hybridest.smoothing.step import Step
@@ -40,7 +41,8 @@ else:
             "errors": "InputError",
             "model.model": "Model",
             "smoothing.options": "SmootherOptions",
-            "smoothing.results": "Estimate Event SensorHealth Trajectory UnevenTimesWarning",
+            "smoothing.results": "Estimate Event SensorHealth Trajectory UnevenTimesWarning "
+            "UnhealthySpan",
             "smoothing.whole_log": "smooth",
             "smoothing.smoother": "Remainder Smoother",
             "smoothing.step": "Step",
@@ -90,6 +92,7 @@ __all__ = [
     "Trajectory",
     "Tuning",
     "UnevenTimesWarning",
+    "UnhealthySpan",
     "VarproResult",
     "arx_model",
     "efficient_frontier",

@@ -15,6 +15,7 @@ Array4: TypeAlias = Annotated[NDArray[np.float64], "float64", 4]
 Ints: TypeAlias = Annotated[NDArray[np.int64], "int64", 1]
 IntMatrix: TypeAlias = Annotated[NDArray[np.int64], "int64", 2]
 Flags: TypeAlias = Annotated[NDArray[np.bool_], "bool", 1]
+FlagMatrix: TypeAlias = Annotated[NDArray[np.bool_], "bool", 2]
 
 # The last axis, or the last two, run over the padded states.
 StateVector: TypeAlias = Annotated[Vector, "state"]

@@ -36,6 +36,8 @@ from hybridest.native.record import Record
 from hybridest.native.wide import sparse_sandwich
 
 MOST_STEPS = 20_000
+# That is some fifty swings between two samples. A state that needs more has run away.
+MOST_STEPS_A_SAMPLE = 1000
 # After this many explicit steps, with several times as many to go, the flow is taken to be stiff.
 EXPLICIT_STEPS = 30
 # The precision of a sensitivity whose noise is not summed exactly either.
@@ -74,6 +76,7 @@ class Motion(Record):
     has_early_noise: int = 0
     early_noise: StateMatrix
     tolerance: float
+    usual_span: float = 0.0  # between samples, if the work for each is to be limited
 
     series: Series
     core: Series  # of the states that move
@@ -322,7 +325,8 @@ def _integrate(system: System, motion: Motion, whole: float, linearise: bool) ->
     as_change(system.space, motion.x, rate_at_start)
     copy(motion.start, motion.x)
     clear(motion.rounding)
-    for attempt in range(MOST_STEPS):
+    samples = max(whole / motion.usual_span, 1.0)
+    for attempt in range(int(min(MOST_STEPS_A_SAMPLE * samples, MOST_STEPS))):
         stiff = stiff or (attempt >= EXPLICIT_STEPS and span > 4 * EXPLICIT_STEPS * h)
         if stiff:  # the noise at the end is that of the last step's Jacobian, so it stays short
             h = min(h, span, max(span / 2, whole / 64))

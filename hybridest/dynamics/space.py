@@ -16,6 +16,10 @@ from hybridest.native.record import Record
 
 Quaternion = tuple[float, float, float, float]
 
+# How far inside a bound a slope is taken that is infinite on it: this share of the state's range, or
+# with one bound, of that bound's size or else of one unit.
+CLEARANCE = 1e-6
+
 
 class Space(Record, flat=1, rotations=0, angles=0):
     flat: int  # it has no rotation and no angle
@@ -181,6 +185,15 @@ def _confine(space: Space, x: Vector) -> bool:
 def confine(space: Space, x: Vector) -> bool:
     """Brings a point within its bounds and its half turn; returns whether that changed it."""
     return not space.free and _confine(space, x)
+
+
+@kernel
+def keep_clear_of_bounds(space: Space, x: Vector, clearances: float) -> None:
+    for k in space.bounded:
+        low, high = space.low[k], space.high[k]
+        size = high - low if high - low < np.inf else min(abs(low), abs(high)) or 1.0
+        room = clearances * CLEARANCE * size
+        x[k] = min(max(x[k], low + room), high - room)
 
 
 @kernel

@@ -20,7 +20,7 @@ from hybridest.dynamics.parts import Parts, new_parts
 from hybridest.dynamics.sensing import Sensing, new_sensing, sensor_routines
 from hybridest.dynamics.series import Series, new_series
 from hybridest.dynamics.slopes import jacobian, padded_with_zeros, square_routine
-from hybridest.dynamics.space import Space, new_space
+from hybridest.dynamics.space import Space, keep_clear_of_bounds, new_space
 from hybridest.dynamics.structure import (
     bending_states,
     has_exact_steps,
@@ -37,7 +37,7 @@ from hybridest.formula.shaped import scaled
 from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import entry, inline, kernel
-from hybridest.native.matrices import add_outer, padded, scale
+from hybridest.native.matrices import add_outer, copy, padded, scale
 from hybridest.native.record import Record
 from hybridest.native.wide import WIDE, add_product
 
@@ -116,6 +116,9 @@ class System(Record):
     resets: Flags
 
     steps: ExactSteps
+    inside: StateVector  # for `call_within`
+    kept_values: Vector
+    no_slopes: Matrix
 
 
 def _new_steps(modes: int, states: int, chain: int) -> ExactSteps:
@@ -228,6 +231,9 @@ def compile_system(model: Model) -> System:
         reset_at=addresses[4],
         resets=np.array([one.resets for one in transitions]),
         steps=_new_steps(modes, count, longest_chain(equations)),
+        inside=aligned(size),
+        no_slopes=np.zeros((0, 0)),
+        kept_values=np.zeros(max(size, 2 * len(equations.rows), len(equations.published))),
     )
     system.parameters[parts.first_selector :][: len(parts.prior)] = parts.prior
     load_statistics(system, statistics)
@@ -257,7 +263,7 @@ def add_input_noise(
     """Adds what the inputs' noise makes of a flow's in a second. For a map, factor is 1 / step."""
     slopes, address = system.input_slopes, system.input_slopes_at[mode]
     if len(slopes):
-        call(address, t, x, system.inputs, system.parameters, slopes, slopes)
+        call_within(system, address, t, x, system.inputs, system.kept_values[:0], slopes)
     if len(noise) == slopes.shape[1] >= WIDE:
         for k in range(len(slopes)):
             scale(slopes[k], np.sqrt(factor * system.input_noise[k]), slopes[k])
@@ -287,17 +293,65 @@ def lateness_of(system: System, row: int) -> float:
     return lateness
 
 
+@kernel
+def _are_finite(values: Vector, slopes: Matrix) -> bool:
+    total = 0.0
+    for value in values:
+        total += 0 * value
+    for row in slopes:
+        for slope in row:
+            total += 0 * slope
+    return total == 0
+
+
+@kernel
+def _call_inside(
+    system: System,
+    address: int,
+    t: float,
+    x: Vector,
+    inputs: Vector,
+    values: Vector,
+    slopes: Matrix,
+) -> None:
+    space, inside, kept = system.space, system.inside, system.kept_values
+    copy(inside, x)
+    keep_clear_of_bounds(space, inside, 0.0)
+    call(address, t, inside, inputs, system.parameters, kept, slopes)
+    keep_clear_of_bounds(space, inside, 1.0)
+    call(address, t, inside, inputs, system.parameters, values, slopes)
+    for k in range(len(values)):
+        values[k] = kept[k] if np.isfinite(kept[k]) else values[k]
+
+
+@inline
+def call_within(
+    system: System,
+    address: int,
+    t: float,
+    x: Vector,
+    inputs: Vector,
+    values: Vector,
+    slopes: Matrix,
+) -> None:
+    """Runs a routine. A root is undefined past a state's bound and infinitely steep on it, so there
+    the values are those on the bound, and the slopes are those just inside."""
+    call(address, t, x, inputs, system.parameters, values, slopes)
+    if len(system.space.bounded) and not _are_finite(values, slopes):
+        _call_inside(system, address, t, x, inputs, values, slopes)
+
+
 @inline
 def rate(system: System, mode: int, t: float, x: Vector, out: Vector) -> None:
     """The flow at x, or for a map the next state."""
-    call(system.rate_at[mode], t, x, system.inputs, system.parameters, out, out)
+    call_within(system, system.rate_at[mode], t, x, system.inputs, out, system.no_slopes)
 
 
 @inline
 def rate_and_slope(
     system: System, mode: int, t: float, x: Vector, out: Vector, slope: Matrix
 ) -> None:
-    call(system.rate_and_slope_at[mode], t, x, system.inputs, system.parameters, out, slope)
+    call_within(system, system.rate_and_slope_at[mode], t, x, system.inputs, out, slope)
 
 
 @entry

@@ -27,7 +27,10 @@ _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
 _OPTIONAL_FRAME = ("given", "averages", "part_waited", "phase", "age", "wild_run", "last_wild")
 _TRACKS = ("leader", "troubled", "tracks", "conditions")
 _OPTIONAL = (*_OPTIONAL_FRAME, *_TRACKS, "vague", "directions", "track")
-_MONITOR = ("recent", "failing", "failed", "reports", "silence", "usual_silence")
+_MONITOR = (
+    *("recent", "failing", "failed", "reports", "silence", "usual_silence", "alarm_level"),
+    *("alarmed", "fitted", "drift_share", "strayed", "prior_is_void", "contested"),
+)
 _ORDER = ("resets", "reset_mode", "reset_mean", "reset_std")
 
 

@@ -12,21 +12,21 @@ from hybridest.smoothing.monitor import (
     FAILURES,
     GAPS,
     LATE,
-    LEAST_QUIET,
     MEMORY,
-    QUIET,
     READINGS,
     SAMPLES,
     SQUARED_SURPRISE,
     STRAY,
     WILD,
     Monitor,
+    is_quiet,
 )
-from hybridest.smoothing.results import GONE_QUIET, NEVER_GIVEN, SOUND
+from hybridest.smoothing.results import DISTURBED, GONE_QUIET, NEVER_GIVEN, SOUND, TOO_CLEAN
 
-# With one reading to go by, a sensor's pace is not known.
-FIRST_SILENCE = 1000
-MOST_DROPPED = MOST_FAILED = 0.01
+MOST_DROPPED = 0.01
+# Stamps in too small a unit make errors this small, and the drift between samples nearly all of
+# what is expected. No logger's tick is finer than its unit, so the samples seem half a second apart.
+SMALL_ERRORS, MOSTLY_DRIFT, LONG_INTERVAL, ENOUGH_READINGS = 0.25, 0.9, 0.5, 10
 MOST_EVENTS_A_SAMPLE = 3
 # Entries of Faults.of_stream.
 TOO_SPARSE, MANY_LATE, MANY_STRAYS, KEEPS_RESTARTING = range(4)
@@ -39,7 +39,6 @@ class Faults(Record):
     # Laid out as the monitor's, over the stretch to be judged.
     errors: Matrix
     counts: Vector
-    whole_log: int
     event_rate: float
     # By measurement, then input. A command may be given once and for all, but a sensor that drives
     # the model must keep coming. A quaternion's x, y and z stand for all of it.
@@ -48,13 +47,10 @@ class Faults(Record):
     error_ratio: Vector
     rejected: Vector
     of_column: Ints
-    of_check: Flags
     of_stream: Flags
 
 
-def new_faults(
-    model: Model, monitor: Monitor, errors: Matrix, counts: Vector, whole_log: bool = False
-) -> Faults:
+def new_faults(model: Model, monitor: Monitor, errors: Matrix, counts: Vector) -> Faults:
     equations, statistics = equations_of(model), statistics_of(model)
     sensors = len(model.measurements)
     watched = [not row.quaternion for row in equations.rows[:sensors]] + [
@@ -65,32 +61,35 @@ def new_faults(
         monitor=monitor,
         errors=errors,
         counts=counts,
-        whole_log=int(whole_log),
         event_rate=float(statistics.jump_rate + statistics.switch_rate * (len(model.modes) > 1)),
         watched=np.array(watched, bool),
         error_ratio=np.zeros(sensors),
         rejected=np.zeros(sensors),
         of_column=ints(len(watched)),
-        of_check=np.zeros(len(monitor.failing), bool),
         of_stream=np.zeros(4, bool),
     )
 
 
 @inline
-def _column_fault(faults: Faults, k: int) -> int:
+def _column_fault(faults: Faults, k: int, interval: float) -> int:
     monitor, is_sensor = faults.monitor, k < len(faults.rejected)
-    readings, usual = faults.errors[READINGS, k] if is_sensor else 0.0, monitor.usual_silence[k]
+    readings = faults.errors[READINGS, k] if is_sensor else 0.0
     if not (monitor.reports[k] or readings):
         return NEVER_GIVEN
     if not faults.watched[k]:
         return SOUND
-    quiet = monitor.silence[k] > (max(QUIET * usual, LEAST_QUIET) if usual else FIRST_SILENCE)
+    quiet = is_quiet(monitor, k)
     if not is_sensor:
         return GONE_QUIET if quiet else SOUND
     wild = faults.errors[WILD, k]
     faults.error_ratio[k] = np.sqrt(faults.errors[SQUARED_SURPRISE, k] / max(readings - wild, 1e-9))
     faults.rejected[k] = wild / readings if readings else 0.0
-    return _sensor_fault(faults.error_ratio[k], faults.rejected[k], round(readings), quiet)
+    fault = _sensor_fault(faults.error_ratio[k], faults.rejected[k], round(readings), quiet)
+    if fault != SOUND or monitor.alarmed[k]:
+        return fault or DISTURBED
+    small = faults.error_ratio[k] < SMALL_ERRORS and readings >= ENOUGH_READINGS
+    sparse = monitor.drift_share[k] > MOSTLY_DRIFT and interval >= LONG_INTERVAL
+    return TOO_CLEAN if small and sparse else SOUND
 
 
 @entry
@@ -99,12 +98,13 @@ def find_faults(faults: Faults, interval: float) -> int:
     monitor, counts, found = faults.monitor, faults.counts, 0
     samples = max(counts[SAMPLES], 1.0)
     for k in range(len(faults.of_column)):
-        faults.of_column[k] = _column_fault(faults, k)
+        faults.of_column[k] = _column_fault(faults, k, interval)
         found += faults.of_column[k] != SOUND
-    for k in range(len(faults.of_check)):
-        often = monitor.failed[k] > MOST_FAILED * samples
-        faults.of_check[k] = often if faults.whole_log else monitor.failing[k] != 0
-        found += faults.of_check[k]
+    for failing in monitor.failing:
+        found += failing != 0
+    for strayed in monitor.strayed:
+        found += strayed
+    found += monitor.contested
     restarts = counts[FAILURES] + counts[CLOCK_RESETS] + counts[GAPS]
     faults.of_stream[TOO_SPARSE] = faults.event_rate * interval > MOST_EVENTS_A_SAMPLE
     faults.of_stream[MANY_LATE] = counts[LATE] > max(MOST_DROPPED * samples, 2.0)

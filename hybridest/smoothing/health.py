@@ -1,5 +1,6 @@
 """Whether an estimate can be trusted, with the reasons in words."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from hybridest.smoothing.monitor import (
     FAILURES,
     GAPS,
     LATE,
+    MEMORY,
     READINGS,
     SAMPLES,
     STRAY,
@@ -26,12 +28,21 @@ from hybridest.smoothing.monitor import (
     Monitor,
 )
 from hybridest.smoothing.opening import Opening
-from hybridest.smoothing.results import GONE_QUIET, NEVER_GIVEN, SensorHealth
+from hybridest.smoothing.results import (
+    DISTURBED,
+    GONE_QUIET,
+    MISFITS,
+    NEVER_GIVEN,
+    NOISIER,
+    TOO_CLEAN,
+    SensorHealth,
+)
 
 UNEVEN_TIMES = (
     "the samples are unevenly spaced, but the model takes one step for each. If rows are lost, "
     'give the model its "period" in seconds'
 )
+CONTESTED = "it is not yet known whether a sensor is disturbed or the state has jumped"
 UNSETTLED = (
     "the first samples did not settle a rotation, as when a vehicle starts parked. Until it has "
     "moved for a while, that rotation's std may be far too small: give it a prior, or a sensor"
@@ -43,28 +54,65 @@ class Health(NamedTuple):
     problems: list[str]
 
 
-def _input_problems(model: Model, faults: Faults) -> list[str]:
-    equations, problems = equations_of(model), []
-    for k, name in enumerate(model.inputs):
-        fault = faults.of_column[len(model.measurements) + k]
-        if fault == NEVER_GIVEN:
-            result = "and is taken as zero"
-            if k in equations.start_inputs:
-                result = "so the estimate cannot start"
-            elif k in equations.unheld_inputs or k in equations.stated_inputs:
-                result = "so its sensor is not used"
-            problems.append(f"the input {name} has never been given, {result}")
-        elif fault == GONE_QUIET:
-            problems.append(f"the input {name} has gone quiet")
-    return problems
+def disturbed(sensor: str) -> str:
+    return (
+        f"{sensor} does not fit, though it does at other times: it is disturbed, or something "
+        "happens that the model lacks"
+    )
 
 
-def _stream_problems(model: Model, faults: Faults, interval: float) -> list[str]:
+def strayed(state: str) -> str:
+    return (
+        f"{state} is further from its prior than that and its drift allow: its prior is too narrow, "
+        "or it is making up for another error"
+    )
+
+
+def quiet_problem(model: Model, column: int) -> str:
+    name = (*model.measurements, *model.inputs)[column]
+    return f"{'the input ' * (column >= len(model.measurements))}{name} has gone quiet"
+
+
+def _never_given(model: Model, k: int) -> str:
+    equations, result = equations_of(model), "and is taken as zero"
+    if k in equations.start_inputs:
+        result = "so the estimate cannot start"
+    elif k in equations.unheld_inputs or k in equations.stated_inputs:
+        result = "so its sensor is not used"
+    return f"the input {model.inputs[k]} has never been given, {result}"
+
+
+def _sensor_health(faults: Faults, k: int) -> SensorHealth:
+    return SensorHealth(
+        float(faults.error_ratio[k]),
+        float(faults.rejected[k]),
+        round(faults.errors[READINGS, k]),
+        bool(faults.of_column[k] == GONE_QUIET),
+    )
+
+
+def column_problem(model: Model, faults: Faults, column: int) -> str:
+    """Of a measurement or an input that has a fault, taken over the whole stretch."""
+    fault, sensors = faults.of_column[column], len(model.measurements)
+    if fault == GONE_QUIET:
+        return quiet_problem(model, column)
+    if column >= sensors:
+        return _never_given(model, column - sensors)
+    name, sensor = model.measurements[column], _sensor_health(faults, column)
+    if fault == TOO_CLEAN:
+        return (
+            f"{name} has errors only {sensor.error_ratio:.2g} times as large as the model says, "
+            "which expects a large drift between samples so far apart: check that the stamps are "
+            "in seconds, or try tuning"
+        )
+    if fault == DISTURBED:
+        return f"{name} does not fit just now"
+    return f"{name} {'has never reported' if fault == NEVER_GIVEN else sensor.problem}"
+
+
+def stream_problems(faults: Faults, interval: float) -> list[str]:
     counts, problems = faults.counts, []
-    samples, messages = max(counts[SAMPLES], 1), equations_of(model).watched.messages
-    for k in np.flatnonzero(faults.of_check):
-        share = f"for {faults.monitor.failed[k] / samples:.0%} of the samples, "
-        problems.append(share * faults.whole_log + messages[k])
+    samples = max(counts[SAMPLES], 1)
     if faults.of_stream[TOO_SPARSE]:
         problems.append(
             f"samples are {interval:.3g} s apart, but the model switches or jumps every "
@@ -87,23 +135,30 @@ def _stream_problems(model: Model, faults: Faults, interval: float) -> list[str]
     return problems
 
 
-def judge_health(model: Model, faults: Faults, interval: float) -> Health:
-    """Of a stretch in which samples were typically `interval` apart."""
+def judge_sensors(model: Model, faults: Faults, interval: float) -> dict[str, SensorHealth]:
+    """Finds the faults of a stretch in which samples were typically `interval` apart."""
     find_faults(faults, interval)
-    sensors, problems = {}, []
-    for k, name in enumerate(model.measurements):
-        if faults.of_column[k] == NEVER_GIVEN:
-            problems.append(f"{name} has never reported")
-        elif faults.watched[k]:
-            sensors[name] = sensor = SensorHealth(
-                float(faults.error_ratio[k]),
-                float(faults.rejected[k]),
-                round(faults.errors[READINGS, k]),
-                bool(faults.of_column[k] == GONE_QUIET),
-            )
-            problems += [f"{name} {sensor.problem}"] if faults.of_column[k] else []
-    problems += _input_problems(model, faults) + _stream_problems(model, faults, interval)
-    return Health(sensors, problems)
+    return {
+        name: _sensor_health(faults, k)
+        for k, name in enumerate(model.measurements)
+        if faults.watched[k] and faults.of_column[k] != NEVER_GIVEN
+    }
+
+
+def judge_health(model: Model, faults: Faults, interval: float) -> Health:
+    """Of a stream, just now."""
+    sensors, monitor = judge_sensors(model, faults, interval), faults.monitor
+    equations, problems = equations_of(model), []
+    owners = [one.name for one in equations.measurements.values() for _ in one.span]
+    for k in np.flatnonzero(faults.of_column).tolist():
+        passing = (
+            faults.of_column[k] in (MISFITS, NOISIER, DISTURBED) and monitor.fitted[k] >= MEMORY
+        )
+        problems.append(disturbed(owners[k]) if passing else column_problem(model, faults, k))
+    problems += compress(equations.watched.messages, monitor.failing)
+    problems += map(strayed, compress(equations.declared.states.coordinates, monitor.strayed))
+    problems += [CONTESTED] * monitor.contested + stream_problems(faults, interval)
+    return Health(sensors, list(dict.fromkeys(problems)))
 
 
 def whole_log_errors(surprises: Matrix, gate_squared: float) -> Matrix:

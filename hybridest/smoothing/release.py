@@ -39,7 +39,7 @@ from hybridest.smoothing.backward.parts import (
     step_part_beliefs,
 )
 from hybridest.smoothing.backward.publish import new_publishing
-from hybridest.smoothing.backward.report import Reporting, new_reporting, report_states
+from hybridest.smoothing.backward.report import Reporting, mix_states, new_reporting, report_states
 from hybridest.smoothing.backward.rows import RESET_CHANCE, part_sections
 from hybridest.smoothing.backward.states import Trails, begin_trails, new_trails, step_trails
 from hybridest.smoothing.forward.reset import reset_frame
@@ -55,6 +55,11 @@ from hybridest.smoothing.history import (
     row_of,
 )
 from hybridest.smoothing.opening import Opening
+from hybridest.smoothing.part_hindsight import (
+    PartHindsight,
+    condition_on_part_modes,
+    new_part_hindsight,
+)
 
 # Rows of Releasing.rows.
 NOW, SMOOTHED, SETTLING = range(3)
@@ -73,6 +78,10 @@ class Releasing(Record):
     reporting: Reporting
     settling: Settling
     part_beliefs: PartBeliefs
+    part_hindsight: PartHindsight
+    fine: float = 0.1
+    coarse: float = 0.1
+    near: int = 0
     rows: Matrix
     events: Matrix  # those that the latest sample settled
     event_count: int = 0
@@ -87,6 +96,7 @@ def new_releasing(opening: Opening, equations: Equations, lag: int | None) -> Re
         system, frames, history.forward.predicting.routes, 0.02 if lag is None else 0.1
     )
     sections = part_sections(system, len(equations.published))
+    reporting = new_reporting(trails, new_publishing(system, equations), opening.ambiguity)
     return Releasing.with_scratch(
         frames.ancestry.shape[1],
         system=system,
@@ -96,7 +106,8 @@ def new_releasing(opening: Opening, equations: Equations, lag: int | None) -> Re
         trails=trails,
         leaps=new_leaps(trails, lag or 0),
         lineage=new_lineage(frames, 0 if lag is None else frames.depth - 2),
-        reporting=new_reporting(trails, new_publishing(system, equations), opening.ambiguity),
+        reporting=reporting,
+        part_hindsight=new_part_hindsight(history.forward.measuring.turns.memory, reporting),
         settling=new_settling(system, sections),
         part_beliefs=new_part_beliefs(system.parts, frames, sections),
         rows=np.zeros((3, sections[-1] + system.states)),
@@ -121,7 +132,10 @@ def _report(releasing: Releasing, number: int, frame: int, row: Vector, smoothed
     reporting.guided = releasing.history.guided[row_number]
     if reporting.guided:
         copy(reporting.lead, releasing.history.lead[row_number])
-    report_states(reporting, frame, row, smoothed)
+    mix_states(reporting, frame, smoothed)
+    if smoothed:
+        condition_on_part_modes(releasing.part_hindsight, frame)
+    report_states(reporting, frame, row)
 
 
 @kernel
@@ -152,6 +166,7 @@ def _look_back_at_parts(releasing: Releasing, lag: int, event_lag: int) -> None:
     for age in range(oldest + 1):
         if age == lag:
             report_parts(beliefs, frame, releasing.rows[SMOOTHED])
+            copy_row(releasing.part_hindsight.belief, beliefs.belief)
         if age == event_lag:
             report_parts(beliefs, frame, releasing.rows[SETTLING])
         step_part_beliefs(beliefs, frame, frame_before(frames, frame))
@@ -165,6 +180,7 @@ def _leap_back(releasing: Releasing, lag: int) -> None:
     forget_stale_leaps(releasing.leaps, number)
     frame = frame_of(frames, number)
     while lag:
+        releasing.trails.quantum = releasing.fine if lag <= releasing.near else releasing.coarse
         length = leap(releasing.leaps, frame, longest_leap(frames, number, lag))
         previous = back_from(frames, frame, max(length, 1))
         if not length:
@@ -242,6 +258,7 @@ def smooth_back(
         report_modes(frames, releasing.system.modes, frame, belief, row)
         report_event_chances(frames, frame, belief, row)
         report_parts(releasing.part_beliefs, frame, row)
+        copy_row(releasing.part_hindsight.belief, releasing.part_beliefs.belief)
         step_part_beliefs(releasing.part_beliefs, frame, frame_before(frames, frame))
         _report(releasing, number, frame, row, True)
         if len(covariances):

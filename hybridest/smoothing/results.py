@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hybridest.arrays import Array3, Matrix, Vector
+from hybridest.arrays import Array3, Flags, Matrix, Vector
 from hybridest.dynamics.events import EVENT_JUMP
 from hybridest.errors import unknown
 from hybridest.model.model import Model, equations_of, part_modes_of
@@ -17,7 +17,7 @@ from hybridest.smoothing.backward.rows import HEAD
 if TYPE_CHECKING:
     import pandas
 
-SOUND, NEVER_GIVEN, GONE_QUIET, MISFITS, NOISIER, CLEANER = range(6)
+SOUND, NEVER_GIVEN, GONE_QUIET, MISFITS, NOISIER, DISTURBED, TOO_CLEAN = range(7)
 
 
 def sensor_fault(ratio: float, rejected: float, readings: int, quiet: bool) -> int:
@@ -28,7 +28,7 @@ def sensor_fault(ratio: float, rejected: float, readings: int, quiet: bool) -> i
         return MISFITS
     if ratio > 1.5 and readings * (ratio**2 - 1) > 6 * readings**0.5 + 6:
         return NOISIER
-    return CLEANER if ratio < 0.25 and readings >= 10 else SOUND
+    return SOUND
 
 
 class Names(NamedTuple):
@@ -107,13 +107,21 @@ class SensorHealth:
             MISFITS: f"does not fit in {self.rejected:.0%} of its readings: check its unit, its "
             "formula and the dynamics",
             NOISIER: f"has errors {ratio:.2g} times as large as the model says: try tuning",
-            CLEANER: f"has errors only {ratio:.2g} times as large as the model says: check that "
-            "the stamps are in seconds, or try tuning",
         }[sensor_fault(ratio, self.rejected, self.readings, self.quiet)]
 
     @property
     def healthy(self) -> bool:
         return not self.problem
+
+
+class UnhealthySpan(NamedTuple):
+    """Rows of a Trajectory that are not to be trusted, for one reason. `start` and `end` are the
+    times of the first and the last."""
+
+    start: float
+    end: float
+    rows: range
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -143,10 +151,20 @@ class Trajectory:
     """By part and mode, its probability at each sample."""
     innovations: dict[str, Vector] = field(default_factory=dict)
     """By sensor, each row's reading less its prediction, in standard deviations; NaN for none."""
+    unhealthy_spans: list[UnhealthySpan] = field(default_factory=list)
+    """In order. Those for different reasons may overlap."""
 
     @property
     def healthy(self) -> bool:
+        """Whether every row is."""
         return not self.problems
+
+    @property
+    def healthy_rows(self) -> Flags:
+        healthy = np.ones(len(self.t), bool)
+        for span in self.unhealthy_spans:
+            healthy[span.rows.start : span.rows.stop] = False
+        return healthy
 
     def to_pandas(self) -> "pandas.DataFrame":
         """`columns` as a data frame, indexed by time. Dates are in UTC, to the microsecond."""
@@ -171,11 +189,16 @@ class Trajectory:
             raise unknown("part", part, self.parts)
         return np.array([*self.parts[part]])[np.argmax([*self.parts[part].values()], 0)]
 
-    def columns(self) -> dict[str, Vector | NDArray[np.str_]]:
-        """As a table: t, mode, p_MODE, p_PART_MODE, each state and output, and their NAME_std."""
-        table: dict[str, Vector | NDArray[np.str_]] = {"t": self.t, "mode": self.mode}
+    def columns(self) -> dict[str, Vector | Flags | NDArray[np.str_]]:
+        """As a table: t, mode, p_MODE, p_PART_MODE, each state and output, their NAME_std, and
+        healthy. If the model has taken that name, the last is healthy_."""
+        table: dict[str, Vector | Flags | NDArray[np.str_]] = {"t": self.t, "mode": self.mode}
         table |= {f"p_{mode}": self.probability[:, k] for k, mode in enumerate(self.modes)}
         for part, modes in self.parts.items():
             table |= {f"p_{part}_{mode}": chances for mode, chances in modes.items()}
         table |= {state: self.mean[:, k] for k, state in enumerate(self.states)}
-        return table | {f"{state}_std": self.std[:, k] for k, state in enumerate(self.states)}
+        table |= {f"{state}_std": self.std[:, k] for k, state in enumerate(self.states)}
+        name = "healthy"
+        while name in table:
+            name += "_"
+        return table | {name: self.healthy_rows}

@@ -13,8 +13,7 @@ from hybridest.dynamics.parts import select_mixture
 from hybridest.dynamics.sensing import STATED_STD, fill_further_rows, offer_readings
 from hybridest.dynamics.space import carry_to_end, confine
 from hybridest.dynamics.space import shift as shift_point
-from hybridest.dynamics.system import System, set_lateness
-from hybridest.formula.machine_code import call
+from hybridest.dynamics.system import System, call_within, set_lateness
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
@@ -126,7 +125,7 @@ def _offer(shooting: Shooting, sample: Vector) -> None:
     )
     set_lateness(system, sample)
     address, predicted, normals = system.sensors_at[mode], shooting.predicted, shooting.normals
-    call(address, sample[0], shooting.x, shooting.inputs, system.parameters, predicted, normals)
+    call_within(system, address, sample[0], shooting.x, shooting.inputs, predicted, normals)
     for sensor in range(system.sensors):
         given[sensor] = sample[1 + sensor]
     fill_further_rows(sensing, system.sensors, given, True)

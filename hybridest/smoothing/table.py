@@ -12,8 +12,8 @@ from hybridest.smoothing import window as kernels
 from hybridest.smoothing.backward.events import room_for_events, settle_rows
 from hybridest.smoothing.backward.rows import HEAD
 from hybridest.smoothing.faults import new_faults
-from hybridest.smoothing.health import UNEVEN_TIMES, judge_health, warnings_of, whole_log_errors
-from hybridest.smoothing.monitor import COUNTS, REORDERED, SAMPLES, STRAY, UNEVEN
+from hybridest.smoothing.health import UNEVEN_TIMES, judge_sensors, warnings_of, whole_log_errors
+from hybridest.smoothing.monitor import COUNTS, REORDERED, SAMPLES, STRAY, UNEVEN, flag_sections
 from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.results import (
     Event,
@@ -23,6 +23,7 @@ from hybridest.smoothing.results import (
     names_of,
 )
 from hybridest.smoothing.samples import Samples
+from hybridest.smoothing.spans import judge_rows
 from hybridest.smoothing.stamps import in_time_order
 from hybridest.smoothing.window import Window, begin_stream, flush, new_window
 
@@ -34,6 +35,7 @@ def attach(window: Window, table: Matrix) -> None:
     window.table = table
     window.surprises = np.full((len(table), window.system.sensors), np.nan)
     window.log_likelihoods = np.zeros(len(table))
+    window.flags = np.zeros((len(table), flag_sections(window.monitor)[-1].stop), bool)
 
 
 def _smooth_whole(window: Window, rows: Matrix, covariances: Array3, progress: Progress) -> None:
@@ -74,13 +76,12 @@ def _push_all(window: Window, progress: Progress) -> Vector | None:
     return None if filed is None else filed[: history.newest + 1]
 
 
-def _surprises_by_row(surprises: Matrix, filed: Vector | None, t: Vector) -> Matrix:
+def _samples_with_rows(filed: Vector | None, t: Vector) -> slice | list[int]:
     """A sample that came later than the lag has its surprises, but no row."""
     if filed is None or len(filed) == len(t):
-        return surprises[: len(t)]
+        return slice(len(t))
     numbered = enumerate(filed.tolist())
-    numbers = [next(k for k, time in numbered if time == wanted) for wanted in t.tolist()]
-    return surprises[numbers]
+    return [next(k for k, time in numbered if time == wanted) for wanted in t.tolist()]
 
 
 def smooth_table(
@@ -121,19 +122,22 @@ def smooth_table(
     errors = whole_log_errors(window.surprises, window.monitor.gate_squared)
     intervals = np.diff(table[:, 0])
     interval = float(np.median(intervals[intervals > 0])) if (intervals > 0).any() else 0.0
-    faults = new_faults(model, window.monitor, errors, counts.astype(float), whole_log=True)
-    health = judge_health(model, faults, interval)
+    faults = new_faults(model, window.monitor, errors, counts.astype(float))
+    health = judge_sensors(model, faults, interval)
     if counts[UNEVEN]:
         warnings.warn(UNEVEN_TIMES, UnevenTimesWarning, stacklevel=3)
     states = len(model.states) + len(model.outputs)
-    surprises = _surprises_by_row(window.surprises, filed, rows[:, 0])
+    used, t = _samples_with_rows(filed, rows[:, 0]), rows[:, 0] + samples.origin
+    surprises, flags = window.surprises[used], window.flags[used]
+    spans, problems = judge_rows(model, faults, interval, t, surprises, flags, lag is not None)
     return Trajectory(
         **unpack_rows(model, window, rows, events, samples.origin),
-        health=health.sensors,
+        health=health,
         counts=dict(zip(COUNTS, counts.tolist(), strict=True)),
         log_likelihood=float(np.nansum(window.log_likelihoods)),
         seconds=time.perf_counter() - started,
-        problems=health.problems,
+        problems=problems,
+        unhealthy_spans=spans,
         warnings=warnings_of(window.monitor, window.opening),
         covariance=symmetric(covariances[:, :states, :states]) if covariance else None,
         dated=samples.dated,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hybridest import limits
-from hybridest.arrays import Array3, Matrix, Vector
+from hybridest.arrays import Array3, FlagMatrix, Matrix, Vector
 from hybridest.clock import CONFIRMS, LEAST_SLACK, NEW_CLOCK, WAITS, Clock
 from hybridest.clock import LATE as LATE_STAMP
 from hybridest.dynamics.system import System, compile_system
@@ -21,6 +21,7 @@ from hybridest.smoothing.delays import backdate
 from hybridest.smoothing.forward.advance import new_forward
 from hybridest.smoothing.forward.coast import coast
 from hybridest.smoothing.frames import (
+    AFTER_FAILURE,
     new_frames,
 )
 from hybridest.smoothing.history import (
@@ -44,6 +45,7 @@ from hybridest.smoothing.monitor import (
     new_monitor,
     note_arrival,
     note_result,
+    write_flags,
 )
 from hybridest.smoothing.opening import (
     OPENING_ROWS,
@@ -102,6 +104,7 @@ class Window(Record):
     # By sample, in the order they were used.
     surprises: Matrix
     log_likelihoods: Vector
+    flags: FlagMatrix  # see monitor.py
 
 
 @kernel
@@ -124,6 +127,8 @@ def _admit(window: Window, number: int, sample: Vector, starts: bool) -> None:
     note_result(window.monitor, history, number)
     note_change(window.releasing, history.changed_from)
     if len(window.log_likelihoods):
+        failed = history.origin[row_of(history, number)] == AFTER_FAILURE
+        write_flags(window.monitor, failed, window.flags[history.newest])
         oldest = max(history.newest + 1 - len(history.order), history.changed_from)
         for changed in range(oldest, history.newest + 1):
             copy_row(window.surprises[changed], history.surprise[row_of(history, changed)])
@@ -295,6 +300,7 @@ def new_window(
         events=nothing,
         surprises=nothing,
         log_likelihoods=np.zeros(0),
+        flags=np.zeros((0, 0), bool),
     )
     window.small = promise_small(window)
     prepare(solver_of(window), window, 0, 0, 0)

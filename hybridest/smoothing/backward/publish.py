@@ -5,7 +5,7 @@ import numpy as np
 from hybridest.arrays import Ints, Matrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.slopes import jacobian
 from hybridest.dynamics.space import shift
-from hybridest.dynamics.system import System
+from hybridest.dynamics.system import System, call_within
 from hybridest.formula.graph import Symbol
 from hybridest.formula.machine_code import Routine, call, compile_routines
 from hybridest.model.equations import Equations
@@ -103,7 +103,7 @@ def publish(
     """The `variance` of each state is whole, but the covariance leaves out the vague directions. A
     difference of two unknown states may be known."""
     slopes, values = publishing.slopes, publishing.values
-    call(publishing.address, t, mean, inputs, publishing.system.parameters, values, slopes)
+    call_within(publishing.system, publishing.address, t, mean, inputs, values, slopes)
     for column in range(len(values)):
         row = publishing.slope_row[column]
         if row >= publishing.derived:

@@ -184,12 +184,22 @@ def _mix(reporting: Reporting, frame: int, smoothed: bool, whole: bool) -> None:
 
 
 @piece
-def report_states(reporting: Reporting, frame: int, row: Vector, smoothed: bool) -> None:
-    """Writes the mean and deviation of each column."""
-    frames, publishing, values = reporting.frames, reporting.publishing, reporting.mean
-    _mix(reporting, frame, smoothed, reporting.full != 0 or publishing.address != 0)
-    if frames.troubled[frame] and not smoothed:
+def mix_states(reporting: Reporting, frame: int, smoothed: bool) -> None:
+    whole = reporting.full or reporting.publishing.address
+    _mix(
+        reporting,
+        frame,
+        smoothed,
+        whole != 0 or (smoothed and reporting.trails.system.parts.count > 0),
+    )
+    if reporting.frames.troubled[frame] and not smoothed:
         _cover_other_tracks(reporting, frame)
+
+
+@kernel
+def report_states(reporting: Reporting, frame: int, row: Vector) -> None:
+    """Writes the mean and deviation of each column of the mixture in hand."""
+    frames, publishing, values = reporting.frames, reporting.publishing, reporting.mean
     confine(frames.space, values)
     for state in range(len(values) if reporting.ambiguous else 0):
         reporting.variance[state] += reporting.ambiguity[state] ** 2

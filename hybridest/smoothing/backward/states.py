@@ -23,11 +23,13 @@ from hybridest.arrays import (
 from hybridest.dynamics.system import System
 from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
+    add_outer,
     blend,
     clear,
     combine,
     copy,
     mix_rows,
+    subtract,
 )
 from hybridest.native.record import Record
 from hybridest.smoothing.backward.pulls import (
@@ -89,6 +91,8 @@ class Trails(Record, equal_axes=[(1, "hypothesis weight pull information")]):
     birth_pull: StateVector
     birth_information: StateMatrix
     jump: StateVector
+    apart: StateVector
+    spreading: float = 1.0
     origins: Vector
 
 
@@ -173,11 +177,15 @@ def arrive(trails: Trails, previous: int, h: int, weight: float, careful: bool) 
             trails.weight[side, old] += weight
             share = weight / trails.weight[side, old]
             pull, information = trails.pull[side, old], trails.information[side, old]
+            subtract(trails.apart, trails.pull[side, new], pull)
+            spread = share * (1 - share) * trails.spreading
             blend(pull, share, trails.pull[side, new])
             if careful and findings.active:
                 to, slot = slot_of(trails, side, old), slot_of(trails, side, new)
                 share = blend_findings(findings, to, share, slot)
+                spread = 0.0
             blend(information, share, trails.information[side, new])
+            add_outer(information, -spread, trails.apart, trails.apart)
             return
     trails.hypothesis[side, new], trails.weight[side, new], trails.count[side] = h, weight, new + 1
 

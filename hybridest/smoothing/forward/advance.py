@@ -24,6 +24,7 @@ from hybridest.smoothing.forward.measure import (
     FLAT_SPREAD,
     LONGEST_DOUBT,
     Measuring,
+    find_stuck,
     new_measuring,
 )
 from hybridest.smoothing.forward.merge import Merging, merge_edges, new_merging, trace_ancestry
@@ -176,6 +177,7 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
         switch, jump = _switch_chance(forward, dt), -np.expm1(-dt * forward.jump_rate)
     edges.count, forward.measuring.turns.memory.previous = 0, previous
     system.parameters[system.dt_slot] = dt
+    predicting.motion.usual_span = frames.typical_interval[previous]
     begin_tracks(forward.measuring, frame, previous)
     add_stays(predicting, frame, previous, dt, switch, jump)
     if frames.any_vague[previous]:
@@ -277,6 +279,7 @@ def _take_sample(
     if len(system.needs.rows) and forward.constrained:
         now, before = frames.given[frame], frames.given[previous]
         keep_to_fresh_inputs(system.needs, system.sensing.sensor, now, before, repeated, readings)
+    find_stuck(forward.measuring, frame)
     set_lateness(system, sample)
     recall_averages(forward.averaging, previous, started)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
-from hybridest.smoothing.forward.measure import Measuring, is_stuck
+from hybridest.smoothing.forward.measure import Measuring
 from hybridest.smoothing.forward.misfit import IN_A_BURST, UNDEFINED, bent
 from hybridest.smoothing.track_fields import (
     ADDED_NOISE,
@@ -198,7 +198,7 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
         row, column, errors[k] = first + k, columns[k], np.nan
         if not (abs(surprises[row]) < UNDEFINED and frames.seen[frame, row]):
             continue
-        if is_stuck(measuring, frame, row):
+        if measuring.stuck[row]:
             continue
         variance, squared = measuring.variance[edge, row], abs(surprises[row])
         error = np.copysign(np.sqrt(squared * (variance + column[ADDED_NOISE])), surprises[row])

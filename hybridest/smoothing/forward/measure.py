@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybridest.arrays import (
+    Flags,
     IntMatrix,
     Ints,
     Matrix,
@@ -15,8 +16,7 @@ from hybridest.arrays import (
 )
 from hybridest.dynamics.sensing import offer_readings
 from hybridest.dynamics.space import difference, shift, unwind, wrapped
-from hybridest.dynamics.system import System, lateness_of
-from hybridest.formula.machine_code import call
+from hybridest.dynamics.system import System, call_within, lateness_of
 from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import (
     add,
@@ -76,6 +76,7 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise variance res
     log_scale: Matrix  # log(2π nominal)
     flat_misfit: Vector  # by sensor
     readings: Vector  # those of the frame that are new evidence
+    stuck: Flags
     offered: Vector  # and that the edge in hand is to use
     hybrid: int
     curved: int  # some row is
@@ -97,6 +98,7 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise variance res
     surprise: Matrix  # by sensor: squared, with the innovation's sign
     variance: Matrix  # of the innovation, with the stated noise
     residual: Matrix
+    drift_share: Vector  # by row: the prediction's share in the variance of its latest innovation
     # For tracks.py, by track.
     best_edge: Ints
     observed: IntMatrix  # by sensor: it had a reading
@@ -149,6 +151,7 @@ def new_measuring(
         nominal=np.zeros((system.modes, sensors)),
         log_scale=np.zeros((system.modes, sensors)),
         readings=np.zeros(sensors),
+        stuck=np.zeros(sensors, bool),
         misfit=aligned(padded(most)),
         spread=aligned(padded(most)),
         steps=aligned(most, size),
@@ -168,6 +171,7 @@ def new_measuring(
         best_edge=ints(len(edges.track_weight)),
         observed=ints(len(edges.track_weight), len(system.sensing.backed)),
         errors=np.zeros(sensors),
+        drift_share=np.zeros(sensors),
         predicted=np.zeros(2 * sensors),
         noise=np.zeros((sensors, sensors)),
     )
@@ -313,15 +317,13 @@ def _measure_by_majority(measuring: Measuring, frame: int, edge: int) -> None:
 
 
 @inline
-def is_stuck(measuring: Measuring, frame: int, sensor: int) -> bool:
+def find_stuck(measuring: Measuring, frame: int) -> None:
     """A wild value that comes again to the last digit, such as −9999, is no second witness."""
     frames = measuring.frames
-    repeats = measuring.readings[sensor] == frames.last_wild[frame, sensor]
-    return (
-        repeats
-        and measuring.system.sensing.sensor[sensor] >= 0
-        and 0 < frames.wild_run[frame, sensor] < LONGEST_DOUBT
-    )
+    for row in range(measuring.system.rows):
+        repeats = measuring.readings[row] == frames.last_wild[frame, row]
+        recent = 0 < frames.wild_run[frame, row] < LONGEST_DOUBT
+        measuring.stuck[row] = repeats and recent and measuring.system.sensing.sensor[row] >= 0
 
 
 @kernel
@@ -349,7 +351,7 @@ def _begin_elaborate(measuring: Measuring, frame: int, edge: int) -> float:
     if frames.kind[frame, edge] > STAY:
         misfit = _weigh_earlier_readings(measuring, frame, edge)
     for row in system.parts.rows:
-        if is_stuck(measuring, frame, row):
+        if measuring.stuck[row]:
             offered[row], measuring.surprise[edge, row] = np.nan, 2 * measuring.gate_squared
     return misfit + work_on_parts(measuring.turns, TAKE_TURNS, frame, edge)
 
@@ -377,7 +379,7 @@ def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
         copy(mean, measuring.guide)
     else:
         clear(moved)
-    call(address, t, mean, frames.inputs[frame], system.parameters, measuring.predicted, normals)
+    call_within(system, address, t, mean, frames.inputs[frame], measuring.predicted, normals)
     offer_readings(
         system.sensing,
         system.sensor_covariance,
@@ -426,7 +428,7 @@ def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
         squared = innovation * innovation * precision
         if not squared < UNDEFINED:
             squared = innovation = UNDEFINED
-        if is_stuck(measuring, frame, sensor):
+        if measuring.stuck[sensor]:
             measuring.surprise[edge, sensor] = max(squared, 2 * measuring.gate_squared)
             continue
         if vague > FLAT * own and squared < 1 and sensor != suspect:

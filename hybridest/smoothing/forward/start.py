@@ -96,6 +96,7 @@ def new_starting(
     equations = equations_of(model)
     deriving = new_deriving(system, equations, statistics)
     limited = system.lasting & statistics.state_is_given & (deriving.derived[:states] == 0)
+    limited &= statistics.jump_variance == 0
     limited[[*equations.varying_noise, *(system.space.rotations[:, None] + np.arange(3)).flat]] = 0
     starting = Starting.with_scratch(
         size,
@@ -163,7 +164,8 @@ def age_the_prior(starting: Starting, frame: int) -> None:
     for k in range(starting.system.states):
         starting.known[k] = starting.limited[k]
     step = starting.system.period or frames.typical_interval[frame]
-    _keep_lasting(starting, frames.age[frame], step)
+    by_sample = starting.system.discrete and not starting.system.period
+    _keep_lasting(starting, max(frames.age[frame], frames.run[frame] * step * by_sample), step)
 
 
 @kernel
@@ -299,6 +301,7 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
     _choose_part_modes(starting, frame, reset)
     for sensor in range(starting.system.rows):
         frames.seen[frame, sensor] = frames.wild_run[frame, sensor] = 0
+        measuring.stuck[sensor] = False
     ready = can_start(starting.system.needs, frames.given[frame])
     for sensor in range(0 if ready else starting.system.rows):
         measuring.readings[sensor] = np.nan

@@ -127,7 +127,8 @@ def smooth(
         estimate = hybridest.smooth(
             system, table.t, data, lag=lag, method=method, options=options, progress=progress
         )
-    agreed, (judged, judgement) = agreement(table, truth, estimate), verdict(system, estimate)
+    agreed = agreement(table, truth, estimate)
+    judged, judgement = verdict(system, estimate, table.origin)
     true_parts = {
         part: table.text(f"true_{part}_mode")
         for part in system.parts

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from hybridest.arrays import Vector
     from hybridest_nodes.tables.table import Table
 
+LISTED_SPANS = 10
+
 
 def mode_shares(modes: "NDArray[np.str_]") -> dict[str, float]:
     return {name: count / len(modes) for name, count in Counter(modes.tolist()).most_common()}
@@ -73,7 +75,7 @@ def agreement(table: "Table", truth: str | None, estimate: "Trajectory") -> floa
 
 def _judge(sensor: "SensorHealth") -> str:
     if sensor.rejected > 0.1:
-        return "many readings do not fit: check its unit, its formula and the dynamics"
+        return "wild in many readings"
     if not 1 / 1.5 <= sensor.error_ratio <= 1.5:
         return (
             f"{'larger' if sensor.error_ratio > 1 else 'smaller'} than the model says: try "
@@ -97,7 +99,22 @@ def _by_vector(model: "Model", names: list[str]) -> list[str]:
     ]
 
 
-def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, object], list[str]]:
+def _span_lines(estimate: "Trajectory", origin: int) -> list[str]:
+    """Of the longest spans, unless each is the whole log."""
+    spans = [one for one in estimate.unhealthy_spans if len(one.rows) < len(estimate.t)]
+    longest = sorted(spans, key=lambda one: -len(one.rows))[:LISTED_SPANS]
+    rows = [
+        (f"{origin + one.start:.3f}", f"{origin + one.end:.3f}", one.reason.split(":")[0])
+        for one in sorted(longest, key=lambda one: one.rows.start)
+    ]
+    more = f"; --json lists the {len(spans) - len(rows):,} shorter spans" * (len(spans) > len(rows))
+    lines = [f"{estimate.healthy_rows.mean():.1%} of the rows are healthy. These are not{more}:"]
+    return [*lines, grid(("from, s", "to, s", "because"), rows)] if spans else []
+
+
+def verdict(
+    model: "Model", estimate: "Trajectory", origin: int = 0
+) -> tuple[dict[str, object], list[str]]:
     from hybridest import unobserved_states
 
     hidden = unobserved_states(model, estimate)
@@ -117,5 +134,10 @@ def verdict(model: "Model", estimate: "Trajectory") -> tuple[dict[str, object], 
     checked = estimate.healthy and model.to_dict().get("checks")
     lines += ["The model's own checks hold."] * bool(checked)
     lines += [f"Not healthy: {problem}." for problem in estimate.problems]
-    judged = {"healthy": estimate.healthy, "problems": estimate.problems}
+    lines += _span_lines(estimate, origin)
+    spans = [
+        {"start": one.start, "end": one.end, "samples": len(one.rows), "reason": one.reason}
+        for one in estimate.unhealthy_spans
+    ]
+    judged = {"healthy": estimate.healthy, "problems": estimate.problems, "unhealthy_spans": spans}
     return judged | {"health": estimate.health, "unobserved": hidden}, lines

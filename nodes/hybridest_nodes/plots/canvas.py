@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from hybridest.files import replacing
 
 ESTIMATE, TRUTH, READING = "#1f4e9c", "#ffa500", "#a6a6a6"
+UNHEALTHY = "#fbe0dd"
 _STYLE = {
     "text.parse_math": False,
     "text.usetex": False,

@@ -1,17 +1,20 @@
 """Which panels and strips a model's plot has, in a figure and on a page alike."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from hybridest import Event, Model, Trajectory
-from hybridest.arrays import Vector
+from hybridest.arrays import Matrix, Vector
 from hybridest.model.model import equations_of
 from hybridest.model.readings import sensor_columns
-from hybridest_nodes.plots.canvas import ESTIMATE
+from hybridest_nodes.plots.canvas import ESTIMATE, UNHEALTHY
 
 ModeNames: TypeAlias = Sequence[str] | NDArray[np.str_]
 FEW_PANELS = 9
@@ -37,6 +40,27 @@ class Labels(NamedTuple):
     names: ModeNames
     modes: Sequence[str]  # that it may be in
     estimated: bool  # and so at the estimate's times
+
+
+def unhealthy_stretches(estimate: Trajectory | None, x: Vector) -> Matrix:
+    """The start and end of each, given where the rows are drawn. A row lasts until the next."""
+    if estimate is None:
+        return np.zeros((0, 2))
+    edges = np.flatnonzero(np.diff(np.r_[True, estimate.healthy_rows, True]))
+    return x[np.minimum(edges, len(x) - 1)].reshape(-1, 2)
+
+
+def shade_unhealthy(panels: Iterable[Axes], estimate: Trajectory | None) -> list[Patch]:
+    """Returns the entry for the legend, if anything was shaded."""
+    if estimate is None or estimate.healthy:
+        return []
+    start, end = unhealthy_stretches(estimate, estimate.t).T
+    for axes in panels:
+        corners = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in zip(start, end, strict=True)]
+        boxes = PolyCollection(corners, color=UNHEALTHY, linewidth=0.5, zorder=0)
+        boxes.set_transform(axes.get_xaxis_transform())
+        axes.add_collection(boxes, autolim=False)
+    return [Patch(color=UNHEALTHY, label="not healthy")]
 
 
 def shade(element: int) -> str:

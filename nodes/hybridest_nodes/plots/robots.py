@@ -15,6 +15,7 @@ from hybridest import Model, Trajectory
 from hybridest.arrays import Flags, Vector
 from hybridest.model.model import equations_of
 from hybridest_nodes.plots.canvas import ESTIMATE, TRUTH, canvas
+from hybridest_nodes.plots.layout import shade_unhealthy
 
 STANCE, OWN = "stance", "stance "  # the mode; and the row for the model's own, which no part has
 STRIDES = 4  # in the close-up
@@ -162,7 +163,8 @@ def _draw(
                 Patch(color=ESTIMATE, alpha=0.18, linewidth=0, label="95% band"),
             ]
             key += [Line2D([], [], color=TRUTH, label="truth")] * bool(truth or true_feet)
-            figure.legend(handles=key, loc="outside upper center", ncols=3)
+            key += shade_unhealthy([*panels, gait], estimate)
+            figure.legend(handles=key, loc="outside upper center", ncols=len(key))
         figure.align_ylabels(panels)
 
 

@@ -134,6 +134,7 @@ def run_charts(run: Run, epoch: Epoch = UNDATED, gate: float = GATE) -> Charts:
         strips,
         [(mode, hex_colour(k)) for k, mode in enumerate(modes)],
         _marks(run.events, timeline, strips),
+        layout.unhealthy_stretches(run.estimate, at.estimated).tolist(),
     )
 
 

@@ -120,6 +120,7 @@ def _draw(path: Path, run: Run) -> None:
             true_states
         )
         key.append(Line2D([], [], color=JUMP, linestyle=":", label="jump"))
+        key += layout.shade_unhealthy(rest, estimate)
         figure.legend(
             handles=key, loc="outside upper center", ncols=min(len(key), 8), columnspacing=1.2
         )

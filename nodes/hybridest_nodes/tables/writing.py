@@ -45,6 +45,7 @@ def write_csv(path: str | Path, columns: Mapping[str, Values]) -> None:
 def _cells(part: Values) -> Iterable[object]:
     if not isinstance(part, np.ndarray):
         return map(_cell, part)
+    part = part.astype(np.int8) if part.dtype == bool else part  # so that a table stays numbers
     plain = part.dtype.kind in "iuf" and not np.isnan(part).any()
     return part.tolist() if plain else map(_cell, part.tolist())
 

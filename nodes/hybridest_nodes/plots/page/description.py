@@ -84,3 +84,5 @@ class Charts(NamedTuple):
     modes: Sequence[tuple[str, str]] = ()
     """Each one's name and colour."""
     marks: Sequence[Mark] = ()
+    unhealthy: Sequence[Sequence[float]] = ()
+    """The start and end of each stretch to shade."""

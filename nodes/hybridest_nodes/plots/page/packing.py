@@ -56,6 +56,7 @@ class Packing:
                 for name, edges, modes in charts.strips
             ],
             "modes": [{"name": name, "colour": colour} for name, colour in charts.modes],
+            "unhealthy": [ends for ends in charts.unhealthy if np.isfinite(ends).all()],
             "marks": {
                 "x": self._add(np.array([mark.x for mark in marks])),
                 "jump": self._add(np.array([mark.jump for mark in marks]), 4),

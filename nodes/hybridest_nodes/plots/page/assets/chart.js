@@ -1,6 +1,6 @@
 // What the panels and the strips share: a plot beside a key. Names go only into the key, as text.
 
-const MARGIN = { l: 84, r: 24 }, JUMP = "#c0392b";
+const MARGIN = { l: 84, r: 24 }, JUMP = "#c0392b", UNHEALTHY = "#fbe0dd";
 const CONFIG = { displayModeBar: false, doubleClick: false, showTips: false, typesetMath: false,
   showAxisDragHandles: false };
 
@@ -45,6 +45,10 @@ class Chart {
     const { timeline } = this.page, fresh = !this.plot.layout;
     const seams = timeline.seams(view).map(([from, to]) => box(from, to, 0, 1));
     shapes.push({ ...filled(seams, "#d9d9d9", { yref: "paper" }), layer: "above" });
+    const pixel = (view.high - view.low) / view.width;
+    const shaded = this.page.unhealthy.filter(([from, to]) => to >= view.low && from <= view.high)
+      .map(([from, to]) => box(Math.max(from, view.low), Math.min(Math.max(to, from + pixel), view.high), 0, 1));
+    shapes.unshift(filled(shaded, UNHEALTHY, { yref: "paper" }));
     const axis = { type: "linear", zeroline: false, gridcolor: "#00000012", tickmode: "array" };
     await Plotly.react(this.plot, traces, {
       width: view.width + MARGIN.l + MARGIN.r,

@@ -13,6 +13,7 @@ class Page {
   async open(spec) {
     this.timeline = new Timeline(spec.timeline);
     this.unknown = spec.unknown;
+    this.unhealthy = spec.unhealthy;
     const [x, jump] = await Promise.all([spec.marks.x, spec.marks.jump].map(array));
     this.marks = { x, jump, text: spec.marks.text, jumps: x.filter((_, k) => jump[k]) };
     const strips = await Promise.all(spec.strips.map(
@@ -21,7 +22,8 @@ class Page {
     const height = clamp(Math.round(520 / spec.panels.length), 120, 240);
     this.panels = spec.panels.map(one => new Panel(add(byId("panels"), "section"), this, one, height));
     this.charts = [this.strips, ...this.panels];
-    for (const { name, colour } of spec.modes) {
+    const shading = spec.unhealthy.length ? [{ name: "not healthy", colour: UNHEALTHY }] : [];
+    for (const { name, colour } of [...spec.modes, ...shading]) {
       const entry = add(byId("modes"), "span");
       addSwatch(entry, "mode", colour);
       entry.append(name);

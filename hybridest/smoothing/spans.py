@@ -1,0 +1,110 @@
+"""Which rows of a log are not to be trusted, and why."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridest.arrays import FlagMatrix, Flags, Matrix, Vector
+from hybridest.model.model import Model, equations_of
+from hybridest.smoothing.alarm import mark_misfits
+from hybridest.smoothing.faults import Faults
+from hybridest.smoothing.health import (
+    CONTESTED,
+    column_problem,
+    disturbed,
+    quiet_problem,
+    strayed,
+    stream_problems,
+)
+from hybridest.smoothing.monitor import MEMORY, flag_sections
+from hybridest.smoothing.results import (
+    DISTURBED,
+    GONE_QUIET,
+    MISFITS,
+    NOISIER,
+    SOUND,
+    UnhealthySpan,
+)
+
+RESTARTED = "the estimate started afresh, because the track was lost or a formula failed"
+
+
+class Finding(NamedTuple):
+    reason: str
+    rows: Flags
+
+
+def _sensor_findings(model: Model, faults: Faults, surprises: Matrix) -> Iterator[Finding]:
+    """A sensor that fits for long enough elsewhere has the right unit and formula."""
+    for sensor in equations_of(model).measurements.values():
+        marked = np.zeros(len(surprises), bool)
+        for k in sensor.span:
+            mark_misfits(np.ascontiguousarray(surprises[:, k]), marked)
+        read = ~np.isnan(surprises[:, sensor.span]).all(1)
+        fitting = np.count_nonzero(read & ~marked)
+        bad = [k for k in sensor.span if faults.of_column[k] in (MISFITS, NOISIER)]
+        proven = fitting >= min(MEMORY, read.sum() / 2)
+        if bad and not (marked.any() and proven):
+            everywhere = np.ones_like(marked)
+            yield from (Finding(column_problem(model, faults, k), everywhere) for k in bad)
+        else:
+            yield Finding(disturbed(sensor.name), marked)
+
+
+def _flagged(model: Model, faults: Faults, flags: FlagMatrix, live: bool) -> Iterator[Finding]:
+    quiet, failing, beyond, contested, restarted = (
+        flags[:, part].T for part in flag_sections(faults.monitor)
+    )
+    equations = equations_of(model)
+    for k in np.flatnonzero(faults.watched).tolist():
+        yield Finding(quiet_problem(model, k), quiet[k])
+    yield from map(Finding, equations.watched.messages, failing)
+    yield from map(Finding, map(strayed, equations.declared.states.coordinates), beyond)
+    yield Finding(CONTESTED, contested[0] & live)
+    yield Finding(RESTARTED, restarted[0])
+
+
+def _runs(rows: Flags) -> list[list[int]]:
+    return np.flatnonzero(np.diff(np.r_[False, rows, False])).reshape(-1, 2).tolist()
+
+
+def judge_rows(
+    model: Model,
+    faults: Faults,
+    interval: float,
+    t: Vector,
+    surprises: Matrix,
+    flags: FlagMatrix,
+    live: bool,
+) -> tuple[list[UnhealthySpan], list[str]]:
+    """The spans in order, and a problem for each reason. `faults` are those of the whole log. Only
+    `live` rows were released before it was known which track would win."""
+    passing = SOUND, MISFITS, NOISIER, DISTURBED, GONE_QUIET
+    lasting = [k for k, fault in enumerate(faults.of_column) if fault not in passing]
+    reasons = [column_problem(model, faults, k) for k in lasting] + stream_problems(
+        faults, interval
+    )
+    findings = [
+        *_sensor_findings(model, faults, surprises),
+        *(Finding(reason, np.ones(len(t), bool)) for reason in reasons),
+        *_flagged(model, faults, flags, live),
+    ]
+    by_reason: dict[str, Flags] = {}
+    for reason, rows in findings:
+        if rows.any():
+            by_reason[reason] = rows | by_reason.get(reason, False)
+    spans = [
+        UnhealthySpan(float(t[first]), float(t[stop - 1]), range(first, stop), reason)
+        for reason, rows in by_reason.items()
+        for first, stop in _runs(rows)
+    ]
+    problems = [
+        reason if rows.all() else f"for {_share(rows)} of the samples, {reason}"
+        for reason, rows in by_reason.items()
+    ]
+    return sorted(spans, key=lambda span: span.rows.start), problems
+
+
+def _share(rows: Flags) -> str:
+    return f"{rows.mean():.0%}" if rows.mean() >= 0.01 else f"{np.count_nonzero(rows):,}"
