@@ -141,4 +141,7 @@ def against_the_better(name, kind, seed, lag):
     def rms(sizes):
         return np.sqrt(np.mean(sizes[ONSET:] ** 2))
 
-    return max(rms(ours[k]) / min(rms(believing[k]), rms(leaving[k])) for k in ours)
+    return (
+        max(rms(ours[k]) / min(rms(believing[k]), rms(leaving[k])) for k in ours),
+        max(rms(ours[k]) / rms(believing[k]) for k in ours),
+    )

@@ -16,8 +16,8 @@ from hybridest.native.record import Record
 
 Quaternion = tuple[float, float, float, float]
 
-# How far inside a bound a slope is taken that is infinite on it: this share of the state's range, or
-# with one bound, of that bound's size or else of one unit.
+# How far inside a bound a slope is taken that is infinite on it: this share of the state's range,
+# or with one bound, of that bound's size or else of one unit.
 CLEARANCE = 1e-6
 
 

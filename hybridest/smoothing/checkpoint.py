@@ -29,7 +29,7 @@ _TRACKS = ("leader", "troubled", "tracks", "conditions")
 _OPTIONAL = (*_OPTIONAL_FRAME, *_TRACKS, "vague", "directions", "track")
 _MONITOR = (
     *("recent", "failing", "failed", "reports", "silence", "usual_silence", "alarm_level"),
-    *("alarmed", "fitted", "drift_share", "strayed", "prior_is_void", "contested"),
+    *("alarmed", "fitted", "drift_share", "strayed", "prior_is_void", "contested", "agitated"),
 )
 _ORDER = ("resets", "reset_mode", "reset_mean", "reset_std")
 

@@ -25,7 +25,7 @@ from hybridest.smoothing.results import DISTURBED, GONE_QUIET, NEVER_GIVEN, SOUN
 
 MOST_DROPPED = 0.01
 # Stamps in too small a unit make errors this small, and the drift between samples nearly all of
-# what is expected. No logger's tick is finer than its unit, so the samples seem half a second apart.
+# what is expected. Samples are seldom much closer than one such unit, so they seem far apart.
 SMALL_ERRORS, MOSTLY_DRIFT, LONG_INTERVAL, ENOUGH_READINGS = 0.25, 0.9, 0.5, 10
 MOST_EVENTS_A_SAMPLE = 3
 # Entries of Faults.of_stream.
@@ -104,7 +104,7 @@ def find_faults(faults: Faults, interval: float) -> int:
         found += failing != 0
     for strayed in monitor.strayed:
         found += strayed
-    found += monitor.contested
+    found += monitor.contested + monitor.agitated
     restarts = counts[FAILURES] + counts[CLOCK_RESETS] + counts[GAPS]
     faults.of_stream[TOO_SPARSE] = faults.event_rate * interval > MOST_EVENTS_A_SAMPLE
     faults.of_stream[MANY_LATE] = counts[LATE] > max(MOST_DROPPED * samples, 2.0)

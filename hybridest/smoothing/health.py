@@ -43,6 +43,10 @@ UNEVEN_TIMES = (
     'give the model its "period" in seconds'
 )
 CONTESTED = "it is not yet known whether a sensor is disturbed or the state has jumped"
+OUTRUN = (
+    "the readings move far more than the model allows, and are being followed: its dynamics lack "
+    "something, its noise is too small, or a sensor that nothing else checks is drifting"
+)
 UNSETTLED = (
     "the first samples did not settle a rotation, as when a vehicle starts parked. Until it has "
     "moved for a while, that rotation's std may be far too small: give it a prior, or a sensor"
@@ -63,7 +67,7 @@ def disturbed(sensor: str) -> str:
 
 def strayed(state: str) -> str:
     return (
-        f"{state} is further from its prior than that and its drift allow: its prior is too narrow, "
+        f"{state} has gone further than its prior and its drift allow: the prior is too narrow, "
         "or it is making up for another error"
     )
 
@@ -157,7 +161,8 @@ def judge_health(model: Model, faults: Faults, interval: float) -> Health:
         problems.append(disturbed(owners[k]) if passing else column_problem(model, faults, k))
     problems += compress(equations.watched.messages, monitor.failing)
     problems += map(strayed, compress(equations.declared.states.coordinates, monitor.strayed))
-    problems += [CONTESTED] * monitor.contested + stream_problems(faults, interval)
+    problems += [CONTESTED] * monitor.contested + [OUTRUN] * monitor.agitated
+    problems += stream_problems(faults, interval)
     return Health(sensors, list(dict.fromkeys(problems)))
 
 

@@ -24,7 +24,7 @@ from hybridest.smoothing.history import (
     History,
     row_of,
 )
-from hybridest.smoothing.track_fields import CONTENDER, TRACK_WEIGHT
+from hybridest.smoothing.track_fields import AGITATED, AGITATION, CONTENDER, TRACK_WEIGHT
 
 # Entries of Monitor.counts.
 COUNTS = ("samples", "reordered", "late", "gaps", "clock_resets", "failures", "stray", "uneven")
@@ -57,6 +57,7 @@ class Monitor(Record):
     failed: Ints  # and at how many in all
     strayed: Flags  # by state: it is beyond what its prior and its drift allow
     prior_is_void: int = 0  # the user has set a state since
+    agitated: int = 0  # the leader has needed far more process noise than the model's
     contested: int = 0  # a track other than the leader may well be right
 
     # By measurement, then input. Silence is counted in samples of the whole stream.
@@ -114,9 +115,9 @@ def is_quiet(monitor: Monitor, column: int) -> bool:
 
 
 def flag_sections(monitor: Monitor) -> list[slice]:
-    """Where `write_flags` puts the quiet columns, the failing checks, the strayed states, whether
-    the track is contested, and whether it has just been lost."""
-    ends = np.cumsum([0, len(monitor.silence), len(monitor.failing), len(monitor.strayed), 1, 1])
+    """Where `write_flags` puts the quiet columns, the failing checks, the strayed states, and
+    whether the track is contested, agitated or just lost."""
+    ends = np.cumsum([0, len(monitor.silence), len(monitor.failing), len(monitor.strayed), 3])
     return [slice(*pair) for pair in pairwise(ends.tolist())]
 
 
@@ -129,7 +130,7 @@ def write_flags(monitor: Monitor, failed: bool, flags: Flags) -> None:
         flags[at], at = failing != 0, at + 1
     for strayed in monitor.strayed:
         flags[at], at = strayed, at + 1
-    flags[at], flags[at + 1] = monitor.contested != 0, failed
+    flags[at], flags[at + 1], flags[at + 2] = monitor.contested != 0, monitor.agitated != 0, failed
 
 
 @kernel
@@ -155,6 +156,8 @@ def _note_estimate(monitor: Monitor, history: History, origin: int) -> None:
         _compare_with_prior(monitor, history, frame)
     leading = frames.tracks[frame, frames.leader[frame], TRACK_WEIGHT]
     monitor.contested = frames.troubled[frame] != 0 and leading < 1 - CONTENDER
+    agitation = frames.tracks[frame, frames.leader[frame], AGITATION]
+    monitor.agitated = frames.troubled[frame] != 0 and agitation > np.log(AGITATED)
     for k in range(len(monitor.failing)):
         monitor.failing[k] = frames.failing[frame, k]
         monitor.failed[k] += monitor.failing[k]

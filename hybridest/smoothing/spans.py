@@ -11,6 +11,7 @@ from hybridest.smoothing.alarm import mark_misfits
 from hybridest.smoothing.faults import Faults
 from hybridest.smoothing.health import (
     CONTESTED,
+    OUTRUN,
     column_problem,
     disturbed,
     quiet_problem,
@@ -53,7 +54,7 @@ def _sensor_findings(model: Model, faults: Faults, surprises: Matrix) -> Iterato
 
 
 def _flagged(model: Model, faults: Faults, flags: FlagMatrix, live: bool) -> Iterator[Finding]:
-    quiet, failing, beyond, contested, restarted = (
+    quiet, failing, beyond, (contested, agitated, restarted) = (
         flags[:, part].T for part in flag_sections(faults.monitor)
     )
     equations = equations_of(model)
@@ -61,8 +62,9 @@ def _flagged(model: Model, faults: Faults, flags: FlagMatrix, live: bool) -> Ite
         yield Finding(quiet_problem(model, k), quiet[k])
     yield from map(Finding, equations.watched.messages, failing)
     yield from map(Finding, map(strayed, equations.declared.states.coordinates), beyond)
-    yield Finding(CONTESTED, contested[0] & live)
-    yield Finding(RESTARTED, restarted[0])
+    yield Finding(CONTESTED, contested & live)
+    yield Finding(OUTRUN, agitated)
+    yield Finding(RESTARTED, restarted)
 
 
 def _runs(rows: Flags) -> list[list[int]]:

@@ -2,6 +2,8 @@
 
 MOST_TRACKS = 4
 NO_SENSOR = -1
+# From this factor on a track's process noise, the model's own is plainly too small.
+AGITATED = 30.0
 # A track with more weight than this would matter to a 95% band.
 CONTENDER = 0.025
 
@@ -12,8 +14,9 @@ CONTENDER = 0.025
     RIVAL_KIND,
     RIVAL_READINGS,  # of that sensor since then
     RIVAL_SAMPLES,
+    AGITATION,  # the logarithm of a factor on its process noise
     TRACK_FIELDS,
-) = range(7)
+) = range(8)
 
 (
     # Of each column of a sensor. A power is a fading mean of squares.
@@ -31,10 +34,11 @@ CONTENDER = 0.025
     LASTED,  # readings since the episode began; zero if there is none
     WANDERING,  # the chances of those two conditions
     SHIFTED,
+    SOUND_FIT,  # the latest reading's likelihood if the sensor is sound, over that of the mixture
     OFFSET_READINGS,
     GAIN,  # the filter's, when the episode began
     BELIEVED,  # for so many readings more, correlated errors are put down to the model
     NEXT_RIVAL,  # the value of LASTED at which to start one
     RIVALS,  # started so far
     CONDITION_FIELDS,
-) = range(19)
+) = range(20)

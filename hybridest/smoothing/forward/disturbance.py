@@ -19,6 +19,8 @@ from hybridest.smoothing.forward.measure import Measuring
 from hybridest.smoothing.forward.misfit import IN_A_BURST, UNDEFINED, bent
 from hybridest.smoothing.track_fields import (
     ADDED_NOISE,
+    AGITATED,
+    AGITATION,
     BELIEVED,
     GAIN,
     GATE_WIDENING,
@@ -34,6 +36,7 @@ from hybridest.smoothing.track_fields import (
     RECENT_STEP_POWER,
     RIVALS,
     SHIFTED,
+    SOUND_FIT,
     STEP_POWER,
     WANDERING,
 )
@@ -58,6 +61,10 @@ UNBACKED_PATIENCE = 15.0
 LONGEST_TIME_CONSTANT = 5000.0
 # Once the model is found to be at fault, the sensor is believed for so many patiences more.
 BELIEF_IN_PATIENCES = 20.0
+# Meanwhile the process noise is scaled until the innovations are white (Mehra, 1970). Its logarithm
+# moves by this times their lag-one product, taken as at most so much, and falls a little besides.
+# It can then rise tenfold in two readings, and in a steady state the gain wavers by a tenth or so.
+AGITATION_RATE, MOST_LAG, CALMING, MOST_AGITATION = 0.25, 5.0, 0.02, 40.0
 
 
 @inline
@@ -101,6 +108,16 @@ def is_correlated(columns: Matrix) -> bool:
         large = column[POWER] > 2 * column[NOISE] > 0
         found |= large and _correlation(column) > _chance_correlation(columns[0])
     return found
+
+
+@kernel
+def is_growing(columns: Matrix) -> bool:
+    """Whether the errors are running away, as a ramp or a random walk does."""
+    latest = usual = 0.0
+    for column in columns:
+        latest += column[LAST_ERROR] ** 2 / column[NOISE] if column[NOISE] else 0.0
+        usual += column[POWER] / column[NOISE] if column[NOISE] else 0.0
+    return latest > 2 * usual
 
 
 @kernel
@@ -165,24 +182,33 @@ def _discount(measuring: Measuring, edge: int, columns: Matrix, first: int) -> N
     """Sets the noise that the next readings are given: n times the variance of a mean of n errors.
     All the columns get the same factor, so that the sensor's axes do not matter.
 
-    If the model is at fault, only the white part of the error is the sensor's. The gain is then the
-    errors' correlation, as in a local level model, and never more than with the stated noise.
+    If the model is at fault, only the white part of the error is the sensor's.
     """
-    own, factor, mode = columns[0], 1.0, measuring.edges.mode[edge]
+    own, factor = columns[0], 1.0
     for column in columns:
         column[ADDED_NOISE] = column[GATE_WIDENING] = 0.0
         if column[NOISE]:
             factor = max(factor, max(column[POWER], column[MEAN_ERROR_POWER]) / column[NOISE])
     for k in range(len(columns) if is_disturbed(own) else 0):
-        column, row = columns[k], first + k
+        column, expected = columns[k], measuring.variance[edge, first + k]
         column[ADDED_NOISE] = (factor - 1) * column[NOISE]
         if own[BELIEVED] and column[NOISE]:
-            stated = min(measuring.system.sensor_covariance[mode, row, row], column[NOISE])
-            gain = max(_correlation(column) - _chance_correlation(own), 1e-9)
-            predicted = max(measuring.variance[edge, row] - stated, 0.0)
-            noise = min(predicted * (1 - gain) / gain, column[STEP_POWER] / 2)
-            column[ADDED_NOISE] = max(noise - stated, 0.0)
-            column[GATE_WIDENING] = column[POWER] / (column[NOISE] + column[ADDED_NOISE])
+            column[ADDED_NOISE] = max(column[RECENT_STEP_POWER] / 2 - expected, 0.0)
+            size = max(column[POWER], column[LAST_ERROR] ** 2)
+            column[GATE_WIDENING] = size / (expected + column[ADDED_NOISE])
+
+
+@kernel
+def _lag_product(measuring: Measuring, edge: int, columns: Matrix, first: int) -> float:
+    """The mean product of each column's error and the one before, over the variance of white
+    errors. It is positive when the filter lags, and negative when it overshoots."""
+    total, count = 0.0, 0
+    for k in range(len(columns)):
+        column, error = columns[k], measuring.errors[k]
+        if column[NOISE] and not np.isnan(error):
+            variance = max(measuring.variance[edge, first + k], column[RECENT_STEP_POWER] / 2)
+            total, count = total + error * column[LAST_ERROR] / variance, count + 1
+    return total / max(count, 1)
 
 
 @kernel
@@ -226,6 +252,12 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
     else:
         own[LASTED] += 1
         own[WANDERING] = 1 - own[SHIFTED] if worst > gate else own[WANDERING]
+    if own[BELIEVED]:
+        lagging = min(max(_lag_product(measuring, edge, columns, first), -MOST_LAG), MOST_LAG)
+        track = frames.tracks[frame, measuring.edges.track[edge]]
+        track[AGITATION] = min(
+            max(track[AGITATION] + AGITATION_RATE * lagging - CALMING, 0.0), MOST_AGITATION
+        )
     for k in range(len(columns)):
         if np.isnan(errors[k]):
             columns[k, NOISE] *= not begins
@@ -235,8 +267,9 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
             _learn(own, columns[k], errors[k], gate)
     own[OFFSET_READINGS] += not begins
     if own[BELIEVED]:
+        agitated = frames.tracks[frame, measuring.edges.track[edge], AGITATION] > np.log(AGITATED)
         renewed = BELIEF_IN_PATIENCES * patience_of(own, measuring.system.sensing.backed[sensor])
-        own[BELIEVED] = renewed if is_disturbed(own) else max(own[BELIEVED] - 1, 0.0)
+        own[BELIEVED] = renewed if is_disturbed(own) or agitated else max(own[BELIEVED] - 1, 0.0)
     elif own[WANDERING] + own[SHIFTED] < OVER:
         own[LASTED] = own[WANDERING] = own[SHIFTED] = 0.0
     _discount(measuring, edge, columns, first)
@@ -254,4 +287,5 @@ def _weigh_conditions(own: Vector, sound: float, wandering: float, shifted: floa
     own[SHIFTED] *= np.exp((best - shifted) / 2)
     total += own[WANDERING] + own[SHIFTED] + 1e-300
     own[WANDERING], own[SHIFTED] = own[WANDERING] / total, own[SHIFTED] / total
+    own[SOUND_FIT] = np.exp((best - sound) / 2) / total
     return best - 2 * np.log(total)

@@ -49,6 +49,7 @@ from hybridest.smoothing.frames import (
     is_jump,
     own_births,
 )
+from hybridest.smoothing.track_fields import AGITATION
 
 
 class Predicting(Record):
@@ -65,6 +66,7 @@ class Predicting(Record):
     last_lead: StateVector  # see Measuring.lead
     lead: StateVector
     bounding: Bounding
+    agitated: StateVector  # 1 for each state whose noise a manoeuvre scales
 
     # The previous frame as one Gaussian for each mode, and where that mode's stays went.
     shares: Vector  # by hypothesis: its part in its mode's Gaussian
@@ -147,6 +149,18 @@ def _propagate_nonlinear(predicting: Predicting, frame: int, edge: int, dt: floa
     adopt_motion(frames, frame, edge, motion)
 
 
+@kernel
+def _agitate(predicting: Predicting, frame: int, edge: int, noise: Matrix) -> None:
+    """Adds what the edge's track has on top of the model's process noise."""
+    frames, agitated = predicting.frames, predicting.agitated
+    more = np.expm1(frames.tracks[frame, predicting.edges.track[edge], AGITATION])
+    for i in range(predicting.system.states if more else 0):
+        for j in range(predicting.system.states):
+            frames.edge_covariance[frame, edge, i, j] += (
+                more * agitated[i] * agitated[j] * noise[i, j]
+            )
+
+
 @inline
 def _propagate(
     predicting: Predicting, frame: int, edge: int, dt: float, x: Vector, p: Matrix
@@ -164,6 +178,12 @@ def _propagate(
         copy(mean, x)
         copy(covariance, p)
         _propagate_nonlinear(predicting, frame, edge, dt)
+    if frames.troubled[frame] and dt > 0:
+        linear = has_linear_step(system, mode, dt)
+        own = (
+            system.steps.noise[linear_step(system, mode, dt)] if linear else predicting.motion.noise
+        )
+        _agitate(predicting, frame, edge, own)
     if len(system.space.bounded) and dt > 0:
         release_drivers(predicting.bounding, frame, edge, mode, p)
 

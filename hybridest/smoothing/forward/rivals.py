@@ -1,25 +1,31 @@
 """Rival tracks, which suppose that a disagreeing sensor is right and the estimate wrong.
 
-There are three kinds, tried in turn while the disagreement lasts:
+There are three kinds:
 
+- a return: the sensor is sound again, and the estimate drifted no more than it could have;
 - a shift: the states that the sensor reads have moved for good, or the sensor has;
-- a jump: so have the states that drive them, as in an impact that the model lacks;
-- lost: the model cannot keep up, so after such a jump the sensor is believed, though it fits badly.
+- a manoeuvre: so have the states that drive them, as in an impact that the model lacks, and the
+  process noise may be larger for a while. If measured inputs back the prediction, this is tried
+  only when the sensor's patience has run out and its errors keep growing.
 
-A rival starts with the odds that a disturbance outlasts its sensor's patience. So it wins sooner
-only by predicting the readings better than a disturbance does, and never if others contradict it.
+A shift or a manoeuvre starts with the odds that a disturbance outlasts its sensor's patience. So
+it wins sooner only by predicting the readings better than a disturbance does, and never if other
+sensors contradict it.
 """
 
 import numpy as np
 
-from hybridest.arrays import Flags, StateVector
+from hybridest.arrays import Flags, Matrix, StateVector
 from hybridest.dynamics.space import difference
 from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.matrices import add_outer, clear, copy, dot, quadratic
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.disturbance import (
+    BELIEF_IN_PATIENCES,
+    goes_on,
     is_correlated,
     is_disturbed,
+    is_growing,
     outlasts,
     patience_of,
     suppose_a_shift,
@@ -36,6 +42,7 @@ from hybridest.smoothing.track_fields import (
     ADDED_NOISE,
     BELIEVED,
     GATE_WIDENING,
+    LAST_ERROR,
     LASTED,
     LEAST_WEIGHT,
     NEXT_RIVAL,
@@ -45,16 +52,24 @@ from hybridest.smoothing.track_fields import (
     RIVAL_SAMPLES,
     RIVALS,
     SHIFTED,
+    SOUND_FIT,
     TESTED,
     TRACK_WEIGHT,
     WANDERING,
 )
 
-NO_RIVAL, SHIFT, JUMP, LOST = range(4)
+NO_RIVAL, RETURN, SHIFT, MANOEUVRE = range(4)
 # A constraint has no disturbances, so it takes only a few readings that agree to overturn a track.
 CONSTRAINT_ODDS = 1e-5
 # Sensors that go wild together are seldom disturbed by chance; but one bad packet has them all.
 MOST_ODDS = 1e-3
+# A return is tried when this share of the expected variance is the prediction's. The reading that
+# calls it is never enough to make it lead.
+WIDE, MOST_RETURN = 0.25, 0.02
+# The others are tried only at a squared surprise above this.
+DISAGREES = 4.0
+# A bias or the like is doubted only once a sensor has disagreed for so many readings.
+LONG_DEMAND = 300
 # A rival is dropped when the readings have cut its odds by this factor.
 REFUTED = 1e-6
 # A state's doubt is this many times what would just explain the reading. The reading that calls a
@@ -82,6 +97,7 @@ class Challenging(Record):
     kind: int = NO_RIVAL
     sensor: int = NO_SENSOR
     odds: float = 0.0
+    lasted: float = 0.0  # the longest disagreement that it is to explain
     read: StateVector  # 1 for each state that a tested row reads
     along: StateVector
 
@@ -98,53 +114,72 @@ def _is_on_trial(measuring: Measuring, frame: int, sensor: int, kind: int) -> bo
         own, condition = frames.tracks[frame, track], frames.conditions[frame, track, first]
         trailing = own[TRACK_WEIGHT] > 0 and track != frames.leader[frame]
         same = own[TESTED] == sensor and own[RIVAL_KIND] == kind
-        if trailing and same and (kind == LOST or not is_disturbed(condition)):
+        if trailing and same and (kind == MANOEUVRE or not is_disturbed(condition)):
             return True
     return False
 
 
 @kernel
-def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -> None:
-    """Adds the sensor to those that the rival in hand is to explain, if its turn has come."""
-    measuring, sensing = challenging.measuring, challenging.measuring.system.sensing
-    first, last, leader = (
-        sensing.starts[sensor],
-        sensing.starts[sensor + 1],
-        measuring.edges.track[edge],
-    )
-    columns = measuring.frames.conditions[frame, leader][first:last]
-    own = columns[0]
-    troubled = own[LASTED] == 1 or is_disturbed(own)
-    if not (measuring.observed[leader, sensor] and troubled and own[LASTED] >= own[NEXT_RIVAL]):
-        return
-    patience, kind = patience_of(own, sensing.backed[sensor]), SHIFT
-    if own[RIVALS] % 2:
-        lost = own[LASTED] >= patience and not own[BELIEVED] and is_correlated(columns)
-        wide = own[LASTED] >= patience or not sensing.backed[sensor]
-        kind = LOST if lost else JUMP if wide else SHIFT
+def _odds_of_return(measuring: Measuring, edge: int, columns: Matrix, first: int) -> float:
+    """Zero unless the prediction has grown so wide that a sound sensor would seem to wander."""
+    own, wide = columns[0], False
+    for row in range(first, first + len(columns)):
+        wide |= not np.isnan(measuring.surprise[edge, row]) and measuring.drift_share[row] > WIDE
+    return min((1 - goes_on(own[LASTED])) * own[SOUND_FIT], MOST_RETURN) * wide
+
+
+@kernel
+def _next_kind(measuring: Measuring, edge: int, columns: Matrix, sensor: int) -> int:
+    """Of a shift and a manoeuvre, the one whose turn has come."""
+    sensing, own, worst = measuring.system.sensing, columns[0], 0.0
+    for row in range(sensing.starts[sensor], sensing.starts[sensor + 1]):
+        surprise = abs(measuring.surprise[edge, row])
+        worst = surprise if surprise > worst else worst
+    if own[LASTED] < own[NEXT_RIVAL] or not worst > DISAGREES:
+        return NO_RIVAL
+    patience = patience_of(own, sensing.backed[sensor])
     wait = min(max(WAIT_SHARE * own[LASTED], LEAST_WAIT), max(patience, LONG_WAIT))
     own[NEXT_RIVAL] = own[LASTED] + (np.floor(wait) if own[RIVALS] else 1.0)
     own[RIVALS] += 1
-    if _is_on_trial(measuring, frame, sensor, kind):
+    if not sensing.backed[sensor]:
+        return SHIFT if own[RIVALS] % 2 else MANOEUVRE
+    return MANOEUVRE if own[LASTED] >= patience and is_growing(columns) else SHIFT
+
+
+@kernel
+def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -> None:
+    """Adds the sensor to those that the rival in hand is to explain, if one is due for it."""
+    measuring, sensing = challenging.measuring, challenging.measuring.system.sensing
+    first, leader = sensing.starts[sensor], measuring.edges.track[edge]
+    columns = measuring.frames.conditions[frame, leader][first : sensing.starts[sensor + 1]]
+    own = columns[0]
+    if not (measuring.observed[leader, sensor] and (own[LASTED] == 1 or is_disturbed(own))):
+        return
+    patience = patience_of(own, sensing.backed[sensor])
+    kind, odds = RETURN, _odds_of_return(measuring, edge, columns, first)
+    if own[LASTED] == 1 or own[BELIEVED] or odds < outlasts(patience):
+        kind, odds = _next_kind(measuring, edge, columns, sensor), outlasts(patience)
+    if kind == NO_RIVAL or _is_on_trial(measuring, frame, sensor, kind):
         return
     suppose_a_shift(columns)
-    for row in range(first, last):
+    for row in range(first, first + len(columns)):
         challenging.tested[row] = abs(measuring.surprise[edge, row]) < UNDEFINED
-    odds = outlasts(patience)
-    if challenging.kind != NO_RIVAL:  # the leader has paid for a second onset
-        odds = max(odds, challenging.odds) * np.exp(measuring.gate_squared / 2 * (own[LASTED] == 1))
-        odds = max(min(odds, MOST_ODDS), challenging.odds)
+    if challenging.kind != NO_RIVAL:
+        onset = np.exp(measuring.gate_squared / 2) if own[LASTED] == 1 else 1.0
+        odds = min(min(odds, challenging.odds) * onset, MOST_ODDS)
     challenging.kind, challenging.sensor, challenging.odds = (
         max(challenging.kind, kind),
         sensor,
         odds,
     )
+    challenging.lasted = max(challenging.lasted, own[LASTED])
 
 
 @kernel
 def _choose_rival(challenging: Challenging, frame: int, edge: int) -> None:
     measuring, frames = challenging.measuring, challenging.measuring.frames
     challenging.kind, challenging.sensor, challenging.odds = NO_RIVAL, NO_SENSOR, 0.0
+    challenging.lasted = 0.0
     for row in range(len(challenging.tested)):
         challenging.tested[row] = False
     for sensor in range(len(measuring.system.sensing.backed) if frames.troubled[frame] else 0):
@@ -153,7 +188,7 @@ def _choose_rival(challenging: Challenging, frame: int, edge: int) -> None:
         run = frames.wild_run[frame, row]
         if _is_wild(measuring, edge, row) and not run & (run - 1):  # at the 1st, 2nd, 4th...
             challenging.tested[row] = True
-            challenging.kind = max(challenging.kind, JUMP)
+            challenging.kind, challenging.lasted = MANOEUVRE, max(challenging.lasted, 1.0 * run)
             challenging.odds = max(challenging.odds, CONSTRAINT_ODDS)
 
 
@@ -169,6 +204,7 @@ def _doubt_for_row(challenging: Challenging, frame: int, edge: int, row: int) ->
     whole, normal = measuring.edges.whole, measuring.frames.normal[frame, edge, row]
     doubt, states = measuring.frames.doubt[frame], measuring.system.states
     error = MARGIN**2 * max(abs(measuring.surprise[edge, row]), 1.0) * measuring.variance[edge, row]
+    agitated, long = challenging.predicting.agitated, challenging.lasted >= LONG_DEMAND
     explained, largest, any_free = quadratic(whole, normal, along), 0.0, False
     for k in range(states):
         any_free |= normal[k] != 0 and not limited[k]
@@ -179,7 +215,7 @@ def _doubt_for_row(challenging: Challenging, frame: int, edge: int, row: int) ->
         if read and not (any_free and limited[k]):
             challenging.read[k] = 1.0
             doubt[k, k] = max(doubt[k, k], error / normal[k] ** 2)
-        elif challenging.kind != SHIFT and explained > 0:
+        elif challenging.kind == MANOEUVRE and explained > 0 and (agitated[k] or long):
             doubt[k, k] = max(doubt[k, k], error * (along[k] / explained) ** 2)
 
 
@@ -212,7 +248,7 @@ def _find_doubt(challenging: Challenging, frame: int, edge: int) -> float:
         add_outer(edges.whole, 1.0 * (dot(direction, direction) < UNKNOWN**2), direction, direction)
     clear(challenging.read)
     for row in range(measuring.system.rows):
-        if challenging.tested[row]:
+        if challenging.tested[row] and challenging.kind != RETURN:
             _doubt_for_row(challenging, frame, edge, row)
             worst = max(worst, abs(measuring.surprise[edge, row]))
     _limit_doubt(challenging, frame, edge)
@@ -225,7 +261,8 @@ def _open_track(challenging: Challenging, frame: int) -> int:
     measuring, frames = challenging.measuring, challenging.measuring.frames
     if not frames.troubled[frame]:
         open_tracks(frames, frame)
-    tracks, track, starts = frames.tracks[frame], 0, measuring.system.sensing.starts
+    tracks, track, sensing = frames.tracks[frame], 0, measuring.system.sensing
+    starts = sensing.starts
     for other in range(len(tracks)):
         track = other if tracks[other, TRACK_WEIGHT] < tracks[track, TRACK_WEIGHT] else track
     if track == frames.leader[frame] or tracks[track, TRACK_WEIGHT] > challenging.odds:
@@ -243,9 +280,12 @@ def _open_track(challenging: Challenging, frame: int) -> int:
             column = frames.conditions[frame, track, row]
             column[ADDED_NOISE] = column[GATE_WIDENING] = 0.0
         if tested:
-            condition[BELIEVED] = max(condition[BELIEVED], challenging.kind == LOST)
+            belief = BELIEF_IN_PATIENCES * patience_of(condition, sensing.backed[sensor])
+            condition[BELIEVED] = belief if challenging.kind == MANOEUVRE else condition[BELIEVED]
             condition[SHIFTED], condition[WANDERING] = 0.0, 0.5 * (condition[BELIEVED] > 0)
             condition[LASTED] *= condition[BELIEVED] > 0
+        for row in range(starts[sensor], starts[sensor + 1] if tested else 0):
+            frames.conditions[frame, track, row, LAST_ERROR] = 0.0
     return track
 
 
@@ -257,7 +297,7 @@ def _is_refuted(challenging: Challenging, edge: int, best: int) -> bool:
         accepted = not _is_wild(measuring, best, row) and not np.isnan(
             measuring.surprise[best, row]
         )
-        expected = accepted or (challenging.tested[row] and challenging.kind != LOST)
+        expected = accepted or (challenging.tested[row] and challenging.kind != MANOEUVRE)
         if expected and abs(measuring.surprise[edge, row]) > measuring.gate_squared:
             return True
     return False
@@ -313,14 +353,13 @@ def challenge(challenging: Challenging, frame: int, previous: int, best: int, pr
 @kernel
 def longest_doubt(measuring: Measuring, frame: int) -> float:
     """For how many samples running every reading may be wild before the estimate starts afresh.
-    A larger noise is no reason to."""
+    A larger noise is no reason to, nor is a bounded error if measured inputs back the track."""
     frames, sensing, longest = measuring.frames, measuring.system.sensing, 1.0 * LONGEST_DOUBT
     conditions = frames.conditions[frame, frames.leader[frame]]
     for sensor in range(len(sensing.backed) if frames.troubled[frame] else 0):
         columns = conditions[sensing.starts[sensor] : sensing.starts[sensor + 1]]
         if is_disturbed(columns[0]):
             patience = patience_of(columns[0], sensing.backed[sensor])
-            longest = max(
-                longest, LOST_IN_PATIENCES * patience if is_correlated(columns) else np.inf
-            )
+            lost = is_correlated(columns) and (is_growing(columns) or not sensing.backed[sensor])
+            longest = max(longest, LOST_IN_PATIENCES * patience if lost else np.inf)
     return longest

@@ -7,11 +7,17 @@ others are kept while they may yet win, as the old track does if a shifted senso
 import numpy as np
 
 from hybridest.native.kernels import inline, kernel
-from hybridest.smoothing.forward.disturbance import goes_on, is_disturbed, observe_sensor
+from hybridest.smoothing.forward.disturbance import (
+    goes_on,
+    is_correlated,
+    is_disturbed,
+    observe_sensor,
+)
 from hybridest.smoothing.forward.measure import Measuring
 from hybridest.smoothing.frames import Frames, carry_tracks
 from hybridest.smoothing.track_fields import (
     ADDED_NOISE,
+    AGITATION,
     BELIEVED,
     CONDITION_FIELDS,
     GATE_WIDENING,
@@ -43,8 +49,11 @@ def begin_tracks(measuring: Measuring, frame: int, previous: int) -> None:
             frames.tracks[frame, track, TRACK_WEIGHT] if frames.troubled[frame] else 1.0
         )
         if frames.troubled[frame] and weights[track]:
+            believed = False
             for column in frames.conditions[frame, track]:
                 measuring.discounting |= column[ADDED_NOISE] + column[GATE_WIDENING] > 0
+                believed |= column[BELIEVED] > 0
+            frames.tracks[frame, track, AGITATION] *= believed
 
 
 @kernel
@@ -115,10 +124,13 @@ def _age_rival(measuring: Measuring, frame: int, track: int) -> float:
     if sensor == NO_SENSOR or not measuring.observed[track, sensor]:
         return 1.0
     own[RIVAL_READINGS] += 1
-    first = measuring.system.sensing.starts[sensor]
-    if frames.conditions[frame, track, first, BELIEVED]:  # its own episode is as long as any
-        return 1 / goes_on(own[RIVAL_READINGS])
+    starts = measuring.system.sensing.starts
+    first = starts[sensor]
     lasted = frames.conditions[frame, frames.leader[frame], first, LASTED] - 1
+    if is_disturbed(frames.conditions[frame, track, first]):  # it has an episode to pay for too
+        columns = frames.conditions[frame, frames.leader[frame]][first : starts[sensor + 1]]
+        lags = frames.conditions[frame, track, first, BELIEVED] > 0 and is_correlated(columns)
+        return 1 / goes_on(own[RIVAL_READINGS]) if lags else 1.0
     return goes_on(max(lasted, own[RIVAL_READINGS])) / goes_on(own[RIVAL_READINGS])
 
 
