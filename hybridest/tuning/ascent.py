@@ -24,7 +24,9 @@ class Ascent:
     steps: Vector
     least_steps: Vector  # differences narrower than these would see only the roughness
     value: float = -np.inf
-    reach: Vector | float = np.inf  # past which an unknown has no effect
+    # Past these an unknown has no effect.
+    low: Vector | float = -np.inf
+    high: Vector | float = np.inf
 
     def restart(self, evaluate: Evaluate) -> None:
         self.evaluate, self.value = evaluate, -np.inf
@@ -39,7 +41,7 @@ class Ascent:
     def try_points(self, points: list[Vector]) -> list[Vector]:
         """Moves to the best of them if it is better, and returns their terms."""
         results = self.evaluate(points)
-        for z, terms in zip(np.clip(points, -self.reach, self.reach), results, strict=True):
+        for z, terms in zip(np.clip(points, self.low, self.high), results, strict=True):
             if self._total(z, terms) > self.value:
                 self.z, self.value = z, self._total(z, terms)
         return results

@@ -1,54 +1,118 @@
-"""The forward pass's log-likelihood as a function of the unknowns."""
+"""What tuning maximises: the forward pass's log-likelihood, with every reading paid for.
 
-import threading
+The pass gives a reading that it leaves out a density of one, which in most units is better than any
+fit. Here each reading of the log has a density in its own units, whatever became of it:
+
+    tested, s deviations off   the pass's own; beyond the gate g, divided by (1 + log(s² / g²))²
+    stuck                      exp(−g² / 2) / span, as if it were wild and a whole span off
+    lost                       exp(−price) / span
+
+The span is the spread of that sensor's readings. A reading is lost if it was not tested: its `std`
+was negative, its formula undefined, its delay out of reach, or its state unknown after a restart.
+"""
+
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
-from hybridest.dynamics.system import load_statistics
-from hybridest.model.model import Model, parameter_places, statistics_with
-from hybridest.smoothing import window as kernels
-from hybridest.smoothing.forward.advance import load_rates
-from hybridest.smoothing.options import SmootherOptions
-from hybridest.smoothing.table import attach
-from hybridest.smoothing.window import new_window
-from hybridest.tuning.unknowns import Unknown, numbers_at
+from hybridest.arrays import Flags, Matrix, Vector
+from hybridest.model.model import equations_of
+from hybridest.smoothing.forward.measure import LONGEST_DOUBT
+from hybridest.tuning.passes import Pass, Passes
+from hybridest.tuning.stated import StatedStds
+from hybridest.tuning.unknowns import Unknown, numbers_at, parameters_at
 
 MOST_BLOCKS = 400
+# In nats. It is about what a reading costs that is a span and a million deviations off. The price
+# is raised to the cost of the worst tested reading, since without a gate that has no bound.
+LEAST_PRICE = 25.0
+# The pass reports a surprise of 1e140 where a sensor's formula is undefined.
+UNDEFINED = 1e139
+
+
+class Account(NamedTuple):
+    """Of one pass. Densities are per span, so that no unit is left in them."""
+
+    terms: Vector  # by sample, without the lost readings
+    paid: Matrix  # by sample and sensor: one for each reading that is in the terms
+    tested: Vector  # by sensor: how many
+
+
+def _span(readings: Vector) -> float:
+    """Between the quartiles; or, if most readings are alike, whatever size they have."""
+    readings = readings[np.isfinite(readings)]
+    if not len(readings):
+        return 1.0
+    low, high = np.percentile(readings, [25, 75])
+    return float(high - low or np.ptp(readings) or abs(high) or 1.0)
+
+
+def _stuck(readings: Vector, wild: Flags) -> Flags:
+    """Of a sensor's readings in turn, those that the pass ignored for repeating a wild one."""
+    number = np.arange(len(wild))
+    run = number - np.maximum.accumulate(np.where(wild, -1, number))
+    return wild & (run > 1) & (run <= LONGEST_DOUBT) & (readings == np.roll(readings, 1))
 
 
 class Likelihood:
-    """Gives a term for each block of samples, and may be called from several threads."""
+    """Gives a term for each block of samples, and may be called from several threads.
+
+    Some readings are lost to every candidate, such as the first of an unknown state. So a constant
+    is added, which makes those that are lost at `reference` cost nothing.
+    """
 
     def __init__(
         self,
-        model: Model,
+        passes: Passes,
+        stated: StatedStds,
         unknowns: Sequence[Unknown],
         tables: Sequence[Matrix],
-        options: SmootherOptions,
+        reference: Vector,
     ) -> None:
-        self._model, self._unknowns, self._tables, self._options = model, unknowns, tables, options
-        self._local = threading.local()
-        samples = sum(map(len, tables))
+        self._passes, self._stated, self._unknowns = passes, stated, unknowns
+        self._model, self._tables = passes.model, tables
+        self._readings = np.concatenate(tables)[:, 1 : 1 + len(self._model.measurements)]
+        self._log_spans = np.log([_span(column) for column in self._readings.T])
+        self._delayed = {k for delay in equations_of(self._model).delays for k in delay.sensors}
+        samples = len(self._readings)
         self._blocks = np.arange(0, samples, -(-samples // MOST_BLOCKS))
+        own = self._account(passes.run(numbers_at(self._model, unknowns, reference), tables))
+        each = own.paid.sum(1)
+        self._price = float(np.max(-own.terms[each > 0] / each[each > 0], initial=LEAST_PRICE))
+        self._paid, self._units = each.sum(), own.tested @ self._log_spans
+        self.tested = own.tested
+        """How many readings of each sensor are tested at the reference."""
+        self.value = float(own.terms.sum() - self._units)
+        """The sum of the terms at the reference."""
 
-    def __call__(self, z: Vector) -> Vector:
+    def _account(self, found: Pass) -> Account:
+        gate, sizes = self._passes.options.gate, np.abs(found.surprises)
+        void = ~np.isfinite(found.log_likelihoods) | (sizes > UNDEFINED).any(1)
+        sizes[void] = np.nan
+        terms, paid = np.where(void, 0.0, found.log_likelihoods), np.isfinite(sizes)
+        tested, wild = paid.copy(), sizes > gate
+        for sensor in np.flatnonzero(wild.any(0)):
+            rows, readings = np.flatnonzero(paid[:, sensor]), self._readings[:, sensor]
+            # Delayed readings are filed with earlier samples, but keep their order.
+            delayed = sensor in self._delayed
+            own = readings[np.isfinite(readings)][-len(rows) :] if delayed else readings[rows]
+            stuck = rows[_stuck(own, wild[rows, sensor])]
+            tested[stuck, sensor] = False
+            terms[stuck] -= gate**2 / 2
+            # The slope of this leads up to the right noise level from however far below, but it
+            # fades, so that a few readings of −9999 do not pull the level up.
+            beyond = wild[:, sensor]
+            terms[beyond] -= 2 * np.log1p(2 * np.log(sizes[beyond, sensor] / gate))
+        return Account(terms + tested @ self._log_spans, 1.0 * paid, 1.0 * tested.sum(0))
+
+    def __call__(self, z: Vector, shut: int | None = None) -> Vector:
+        """`shut` is as in `Passes.run`."""
         numbers = numbers_at(self._model, self._unknowns, z)
-        if not hasattr(self._local, "window"):
-            self._local.window = new_window(self._model, 0, self._options)
-        window, statistics = self._local.window, statistics_with(self._model, numbers)
-        window.history.model_parameters[:] = [
-            numbers.get(place, self._model.parameters[name])
-            for name, place in parameter_places(self._model).items()
-        ]
-        load_statistics(window.system, statistics)
-        load_rates(window.history.forward, statistics)
-        terms = []
-        for samples in self._tables:
-            attach(window, samples)
-            kernels.run(window, kernels.FILTER_TABLE, 0, len(samples))
-            terms.append(window.log_likelihoods)
-        return np.add.reduceat(
-            np.nan_to_num(np.concatenate(terms), nan=-1e3, neginf=-1e3), self._blocks
-        )
+        if self._stated.drops_readings(parameters_at(self._model, numbers)):
+            # A pass would not show it for a constraint or an unlikely mode. All count as lost.
+            terms, lost = np.zeros(len(self._blocks)), max(self._paid, len(self._readings))
+        else:
+            own = self._account(self._passes.run(numbers, self._tables, shut))
+            terms, lost = np.add.reduceat(own.terms, self._blocks), self._paid - own.paid.sum()
+        return terms - (self._price * lost + self._units) / len(terms)

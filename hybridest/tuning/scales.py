@@ -11,6 +11,7 @@ import numpy as np
 from hybridest.arrays import Matrix, Vector
 from hybridest.model.model import Model, equations_of
 from hybridest.tuning.ascent import Evaluate
+from hybridest.tuning.stated import StatedStds
 from hybridest.tuning.unknowns import Unknown
 
 DECADE, MOST_DECADES = float(np.log(10)), 20
@@ -42,38 +43,57 @@ def _walk(evaluate: Evaluate, z: Vector, value: float, up: Vector) -> tuple[Vect
     return z + DECADE * k * up, values[k]
 
 
-def _from_the_data(model: Model, unknowns: Sequence[Unknown], tables: list[Matrix]) -> Vector:
+def _growth(model: Model, stated: StatedStds, one: Unknown) -> tuple[set[int], float, float]:
+    """As `StatedStds.growth`, for any sensor's level."""
+    if one.parameter:
+        return stated.growth(one)
+    sensors = {
+        row.sensor
+        for row in equations_of(model).rows
+        for own in row.by_mode
+        if own and one.key in ((*own.place, "std"), (*own.place, "std", own.element))
+    }
+    return sensors, one.guess, 1.0
+
+
+def _from_the_data(
+    model: Model, stated: StatedStds, unknowns: Sequence[Unknown], tables: list[Matrix]
+) -> Vector:
     """Each sensor's level as its second differences have it, which no guess has a say in."""
     z = np.zeros(len(unknowns))
     for k, one in enumerate(unknowns):
         if one.role == "sensor":
-            columns = {
-                1 + row.sensor
-                for row in equations_of(model).rows
-                for own in row.by_mode
-                if own and one.key in ((*own.place, "std"), (*own.place, "std", own.element))
-            }
-            readings = [table[np.isfinite(table[:, j]), j] for table in tables for j in columns]
-            bends = np.abs(np.concatenate([np.diff(values, 2) for values in readings]))
+            sensors, std, power = _growth(model, stated, one)
+            readings = [table[:, 1 + j] for table in tables for j in sensors]
+            bends = np.abs(np.concatenate([[], *(np.diff(y[np.isfinite(y)], 2) for y in readings)]))
             if bends.any():
-                z[k] = np.log(np.median(bends[bends > 0]) / (0.6745 * np.sqrt(6)) / one.guess)
+                z[k] = np.log(np.median(bends[bends > 0]) / (0.6745 * np.sqrt(6)) / std) / power
     return z
 
 
 def find_scales(
-    evaluate: Evaluate, model: Model, unknowns: Sequence[Unknown], tables: list[Matrix]
+    evaluate: Evaluate,
+    model: Model,
+    stated: StatedStds,
+    unknowns: Sequence[Unknown],
+    tables: list[Matrix],
 ) -> Vector:
     process = np.array([one.role == "process" for one in unknowns], float)
-    starts = [_from_the_data(model, unknowns, tables), np.zeros(len(unknowns))]
+    starts = [_from_the_data(model, stated, unknowns, tables), np.zeros(len(unknowns))]
     found = [(z, float(terms.sum())) for z, terms in zip(starts, evaluate(starts), strict=True)]
     if process.any():
         found = [_walk(evaluate, z, value, process) for z, value in found]
-    z, value = max(found, key=lambda one: one[1])
+    return walk_levels(evaluate, unknowns, max(found, key=lambda one: one[1])[0])
+
+
+def walk_levels(evaluate: Evaluate, unknowns: Sequence[Unknown], z: Vector) -> Vector:
+    """Each in turn, until they gain little."""
+    value = float(evaluate([z])[0].sum())
     # Rare events are the side on which a mean time between them makes no difference.
     ups = [
         row * (-1 if one.role == "rate" else 1)
         for one, row in zip(unknowns, np.eye(len(unknowns)), strict=True)
-        if one.role != "parameter"
+        if one.is_level
     ]
     for _ in range(4):
         before = value

@@ -14,7 +14,7 @@ WORTH_A_CLIMB, AS_GOOD = 200.0, 3.0
 
 def _exchanges(unknowns: Sequence[Unknown], z: Vector) -> list[Vector]:
     """Of each two parameters that ended nearer each other's guess, and of all such together."""
-    fitted = [k for k, one in enumerate(unknowns) if one.role == "parameter"]
+    fitted = [k for k, one in enumerate(unknowns) if one.role in ("parameter", "threshold")]
     found, together, taken = list[Vector](), z.copy(), set[int]()
     for pair in map(list, combinations(fitted, 2)):
         a, b = (unknowns[k] for k in pair)

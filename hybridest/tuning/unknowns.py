@@ -1,6 +1,6 @@
 """Which numbers of a model are tuned, and on what scale."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,37 +13,51 @@ from hybridest.model.model import Model, equations_of, parameter_places
 # A weak prior keeps what the log does not determine near where the climb began: a factor of about
 # 20 for a noise level, and ten times its size for a parameter.
 LOG_PRIOR, PARAMETER_PRIOR = 3.0, 10.0
+# A level's variable goes no further than this, so that its square stays finite.
+LOG_REACH = 60.0
 
 
 class Unknown(NamedTuple):
-    """The search variable is the logarithm of a level over its guess, or a parameter's change as a
-    share of its guess. A switching chance is a level before its row is scaled to sum to one."""
+    """The search variable is the logarithm of a level over its guess. For the rest it is the change
+    from the guess, in `unit`s. A switching chance is a level before its row is made to sum to one.
+    """
 
     key: Key
     guess: float
-    role: str  # parameter, sensor, process, rate, chance, jump or fixed
+    # A parameter, threshold or delay; or a level: sensor, process, rate, chance, jump or fixed.
+    role: str
     parameter: str = ""
-    reach: float = 60.0  # how far a level's variable may go
+    unit: float = 0.0  # by default, the size of the guess
+    bounds: tuple[float, float] = (-np.inf, np.inf)  # of the search variable
+    places: tuple[float, ...] = ()  # where a threshold is worth trying
 
     @property
     def name(self) -> str:
         return self.parameter or ".".join(map(str, self.key))
 
     @property
+    def is_swept(self) -> bool:
+        return self.role in ("threshold", "delay")
+
+    @property
+    def is_level(self) -> bool:
+        return self.role != "parameter" and not self.is_swept
+
+    @property
     def prior(self) -> float:
-        if self.role != "parameter":
+        if self.is_level:
             return LOG_PRIOR
-        return PARAMETER_PRIOR if self.guess else 1e4
+        return PARAMETER_PRIOR if self.unit or self.guess else 1e4
 
     def value(self, z: float) -> float:
-        return float(
-            self.guess + z * (abs(self.guess) or 1)
-            if self.role == "parameter"
-            else self.guess * np.exp(np.clip(z, -self.reach, self.reach))
-        )
+        z = min(max(z, self.bounds[0]), self.bounds[1])
+        if self.is_level:
+            return float(self.guess * np.exp(min(max(z, -LOG_REACH), LOG_REACH)))
+        value = float(self.guess + z * self.slope(z))
+        return max(value, 0.0) if self.role == "delay" else value
 
     def slope(self, z: float) -> float:
-        return abs(self.guess) or 1.0 if self.role == "parameter" else self.value(z)
+        return self.value(z) if self.is_level else self.unit or abs(self.guess) or 1.0
 
 
 def _remainder(row: list[float], own: int) -> int:
@@ -130,7 +144,8 @@ def unknowns_of(model: Model, fit: Sequence[str], keep: Sequence[str]) -> list[U
     for name in set(keep) - groups:
         raise unknown("level", name, sorted(groups))
     if "within" in settings:
-        levels = [one._replace(reach=np.log(settings["within"])) for one in levels]
+        reach = float(np.log(settings["within"]))
+        levels = [one._replace(bounds=(-reach, reach)) for one in levels]
     named = [
         Unknown(places[name], model.parameters[name], "parameter", name)
         for name in dict.fromkeys(fit)
@@ -180,6 +195,12 @@ def numbers_at(model: Model, unknowns: Sequence[Unknown], z: Vector) -> dict[Key
             levels[moving] *= np.sum(row, where=moving) / levels[moving].sum()
             numbers |= {("switching", "matrix", k, j): p for j, p in enumerate(levels.tolist())}
     return numbers
+
+
+def parameters_at(model: Model, numbers: Mapping[Key, float]) -> Vector:
+    """All the model's parameters, of which `numbers` may change some."""
+    guesses, places = model.parameters, parameter_places(model)
+    return np.array([numbers.get(place, guesses[name]) for name, place in places.items()])
 
 
 def reported(
