@@ -7,7 +7,6 @@ from typer import Option
 from hybridest_nodes.cli import outputs
 from hybridest_nodes.cli.options import (
     AsJson,
-    FittedParameters,
     Guards,
     Logs,
     ModelName,
@@ -17,7 +16,7 @@ from hybridest_nodes.cli.options import (
     Seed,
     names,
 )
-from hybridest_nodes.cli.smoothing import Truth, open_model
+from hybridest_nodes.cli.smoothing import Truth, Windowing, open_model
 from hybridest_nodes.cli.terminal import finish, grid, working
 from hybridest_nodes.cli.verdicts import agreement, verdict
 
@@ -26,10 +25,20 @@ def tune(
     logs: Logs,
     model: ModelName,
     reading: Reading,
+    windowing: Windowing,
     output: Output = None,
-    fit: FittedParameters = None,
+    fit: Annotated[
+        str | None,
+        Option(
+            metavar="A,B",
+            help="Parameters to fit, beside the noise levels; or measurements.NAME.delay.",
+        ),
+    ] = None,
     keep: Annotated[
         str | None, Option(metavar="A,B", help="Levels to leave alone: jumps, noise.z, ...")
+    ] = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Then return the best so far.")
     ] = None,
     guards: Guards = True,
     truth: Truth = None,
@@ -43,13 +52,22 @@ def tune(
 
     outputs.check([*logs, model], output, plot=plot)
     system = open_model(model, guards=guards)
+    options = hybridest.SmootherOptions(**vars(windowing))
     read = [samples_for(system, reading.read(log)) for log in logs]
     tables, data = [table for table, _ in read], [(table.t, columns) for table, columns in read]
     for table in tables if truth else ():
         table.text(truth or "")
     with working("Tuning") as progress:
-        result = hybridest.tune(system, data, names(fit), keep=names(keep), progress=progress)
-    estimates = [hybridest.smooth(result.model, *one) for one in data]
+        result = hybridest.tune(
+            system,
+            data,
+            names(fit),
+            keep=names(keep),
+            options=options,
+            progress=progress,
+            time_limit=time_limit,
+        )
+    estimates = [hybridest.smooth(result.model, *one, options=options) for one in data]
     agreed = [
         agreement(table, truth, estimate) for table, estimate in zip(tables, estimates, strict=True)
     ]
@@ -63,6 +81,7 @@ def tune(
         f"Log-likelihood {result.initial_log_likelihood:,.1f} → "
         f"{result.log_likelihood:,.1f}, in {result.seconds:.1f} s."
     )
+    lines += ["The fit has not converged, and the notes say why."] * (not result.converged)
     lines += [
         f"{log}: agreement with the true modes {share:.1%}."
         for log, share in zip(logs, agreed, strict=True)
@@ -77,7 +96,9 @@ def tune(
 
         first, epoch = estimates[0], epoch_of(tables[0])
         summary = outputs.summary("tune", [logs[0], model], lines, notes, first.problems)
-        plot_estimate(plot, result.model, first, *data[0], {}, None, None, summary, epoch)
+        plot_estimate(
+            plot, result.model, first, *data[0], {}, None, None, summary, epoch, options.gate
+        )
     lines.append(outputs.report(output, "the model", plot))
     found = (
         {key: value for key, value in vars(result).items() if key != "model"}
