@@ -21,7 +21,7 @@ from hybridest.model.model import equations_of
 from hybridest.smoothing.forward.measure import LONGEST_DOUBT
 from hybridest.tuning.passes import Pass, Passes
 from hybridest.tuning.stated import StatedStds
-from hybridest.tuning.unknowns import Unknown, numbers_at, parameters_at
+from hybridest.tuning.unknowns import Unknown, numbers_at
 
 MOST_BLOCKS = 400
 # In nats. It is about what a reading costs that is a span and a million deviations off. The price
@@ -109,7 +109,7 @@ class Likelihood:
     def __call__(self, z: Vector, shut: int | None = None) -> Vector:
         """`shut` is as in `Passes.run`."""
         numbers = numbers_at(self._model, self._unknowns, z)
-        if self._stated.drops_readings(parameters_at(self._model, numbers)):
+        if self._stated.drops_readings(numbers):
             # A pass would not show it for a constraint or an unlikely mode. All count as lost.
             terms, lost = np.zeros(len(self._blocks)), max(self._paid, len(self._readings))
         else:

@@ -2,7 +2,8 @@
 
 import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from hybridest.smoothing.options import SmootherOptions
 from hybridest.smoothing.table import attach
 from hybridest.smoothing.window import Window, new_window
 from hybridest.tuning.delays import delays_at
-from hybridest.tuning.probes import Point
+from hybridest.tuning.points import Points
 from hybridest.tuning.unknowns import parameters_at
 
 # The clock is read after this many samples, so that a long log does not overrun the time limit.
@@ -84,15 +85,16 @@ class Passes:
         margins = [graph.add(-1.0)] * conditions + [graph.zero] * conditions
         return compile_routines(graph, [Routine(margins, [graph.zero] * conditions * size)])[0]
 
-    def visit(self, numbers: Mapping[Key, float], table: Matrix, count: int) -> Iterator[Point]:
+    def visit(self, numbers: Mapping[Key, float], tables: Sequence[Matrix], count: int) -> Points:
         """The likeliest estimate at about so many samples, drawn so as to miss no periodic part."""
-        window, done = self._window(numbers), 0
-        frames = window.history.frames
-        attach(window, table)
-        for stop in np.unique(np.random.default_rng(0).integers(len(table), size=count)).tolist():
-            self._filter(window, done, stop + 1)
-            frame, done = stop % frames.depth, stop + 1
-            heaviest = np.argmax(frames.weight[frame, : frames.count[frame]])
-            yield Point(
-                table[stop, 0], frames.mean[frame, heaviest].copy(), frames.inputs[frame].copy()
-            )
+        window, rng = self._window(numbers), np.random.default_rng(0)
+        frames, share, found = window.history.frames, count / sum(map(len, tables)), []
+        for table in tables:
+            attach(window, table)
+            rows = np.flatnonzero(rng.random(len(table)) < share).tolist()
+            for before, row in pairwise([-1, *rows]):
+                self._filter(window, before + 1, row + 1)
+                frame = row % frames.depth
+                mean = frames.mean[frame, np.argmax(frames.weight[frame, : frames.count[frame]])]
+                found.append((table[row, 0], mean.copy(), frames.inputs[frame].copy()))
+        return Points(*map(np.array, zip(*found, strict=True)))

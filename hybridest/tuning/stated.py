@@ -1,38 +1,22 @@
 """Parameters in a `std` that is a formula."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hybridest.arrays import Matrix, Vector
+from hybridest.arrays import Matrix
 from hybridest.formula.graph import Symbol
-from hybridest.model.formulas import positions_in
+from hybridest.model.declarations import Key
 from hybridest.model.model import Model, equations_of
 from hybridest.model.readings import CONSTRAINT
-from hybridest.native.matrices import padded
-from hybridest.tuning.probes import Point, Probe
+from hybridest.tuning.points import Points, formulas_at
 from hybridest.tuning.unknowns import Unknown, parameters_at
 from hybridest.tuning.uses import formulas_of, laws_of, parameters_in, stds_of
 
-# The formulas are tried at this many ranks of each input, from its least value to its greatest.
-RANKS = 17
 # A factor that shows a parameter's effect even beside a far larger term.
 MUCH = 1e9
 # A std that goes by a lower power of a level is mostly set by something else.
 LEAST_POWER = 0.25
-
-
-def _telling_points(model: Model, formulas: Sequence[int], tables: Sequence[Matrix]) -> list[Point]:
-    """Samples that span the time and the inputs, with every state at one."""
-    equations, first = equations_of(model), 1 + len(model.measurements)
-    rows, chosen = np.concatenate([_held(table) for table in tables]), set[int]()
-    for column in 0, *(first + k for k in positions_in(equations.graph, formulas, "input")):
-        given = np.flatnonzero(np.isfinite(rows[:, column]))
-        ranked = given[np.unique(rows[given, column], return_index=True)[1]]
-        if len(ranked):
-            chosen.update(ranked[np.linspace(0, len(ranked) - 1, RANKS).astype(int)].tolist())
-    state = np.ones(padded(equations.declared.states.size))
-    return [Point(rows[k, 0], state, rows[k, first:]) for k in sorted(chosen)]
 
 
 def _held(table: Matrix) -> Matrix:
@@ -49,34 +33,35 @@ class StatedStds:
         graph, self._model = equations.graph, model
         formulas = [std for std in stds_of(model) if parameters_in(model, [std]) & fitted]
         self._elsewhere = parameters_in(model, laws_of(model) + formulas_of(equations.transitions))
+        rows = np.concatenate([_held(table) for table in tables])
+        states = np.broadcast_to(1.0, (len(rows), equations.declared.states.size))
         self._formulas = formulas
-        self._probe = Probe(model, formulas) if formulas else None
-        if self._probe:
-            self._points = _telling_points(model, formulas, tables)
-            self._as_guessed = self._probe(parameters_at(model, {}), self._points)
-            # Of one that uses the estimate, only the pass itself can tell.
-            foreseen = [not any(map(_is_estimated, graph.symbols([std]))) for std in formulas]
-            self._in_use = (self._as_guessed >= 0) & foreseen
+        self._points = Points(rows[:, 0], states, rows[:, 1 + len(model.measurements) :])
+        self._as_guessed = self._stds({})
+        # Of one that uses the estimate, only the pass itself can tell.
+        foreseen = [not any(map(_is_estimated, graph.symbols([std]))) for std in formulas]
+        self._in_use = (self._as_guessed >= 0) & np.array(foreseen, bool)
 
-    def drops_readings(self, parameters: Vector) -> bool:
+    def _stds(self, numbers: Mapping[Key, float]) -> Matrix:
+        """At every sample, with every state at one."""
+        parameters = parameters_at(self._model, numbers)
+        return formulas_at(self._model, self._formulas, parameters, self._points)
+
+    def drops_readings(self, numbers: Mapping[Key, float]) -> bool:
         """Whether a `std` is negative or undefined at a sample where the guess's is not."""
-        if not self._probe:
-            return False
-        return not (self._probe(parameters, self._points)[self._in_use] >= 0).all()
+        return bool(self._formulas) and not (self._stds(numbers)[self._in_use] >= 0).all()
 
     def _sizes(self, one: Unknown, factor: float) -> Matrix:
-        assert self._probe
-        parameters = parameters_at(self._model, {one.key: factor * one.guess})
-        return np.abs(self._probe(parameters, self._points))
+        return np.abs(self._stds({one.key: factor * one.guess}))
 
     def as_level(self, one: Unknown) -> Unknown:
         """A parameter is a noise level if a negative value means nothing new, as in `scale*hdop`,
         `hypot(floor, hdop)` or `sqrt(variance)`. Its logarithm is searched, so it stays positive.
         """
-        if not (self._probe and one.parameter and one.guess > 0) or one.name in self._elsewhere:
+        if not (one.parameter and one.guess > 0) or one.name in self._elsewhere:
             return one
         sizes = self._sizes(one, 1)
-        felt = np.abs(self._sizes(one, MUCH) - sizes) > 0
+        felt = np.isfinite(sizes) & (self._sizes(one, MUCH) != sizes)
         even = np.array_equal(sizes[felt], self._sizes(one, -1)[felt])
         if felt.any() and (even or np.isnan(self._sizes(one, -1 / MUCH)[felt]).all()):
             return one._replace(role="sensor")

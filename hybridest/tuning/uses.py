@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
+from hybridest.formula.graph import Operation
 from hybridest.model.formulas import GuardedTransition, positions_in
 from hybridest.model.model import Model, equations_of
 
@@ -13,6 +14,18 @@ def parameters_in(model: Model, formulas: Sequence[int]) -> set[str]:
 
 def margins_of(transitions: Iterable[GuardedTransition]) -> list[int]:
     return [test.margin for one in transitions for test in one.guard]
+
+
+def comparisons_in(model: Model, formulas: Sequence[int]) -> list[int]:
+    """The difference between the two sides of each, as in `where(x > limit, a, b)`."""
+    graph = equations_of(model).graph
+    return [
+        node.operands[0]
+        for node in (graph.nodes[k] for k in graph.reachable(formulas))
+        if isinstance(node, Operation)
+        and node.name == "select"
+        and {*node.operands[1:]} == {graph.zero, graph.one}
+    ]
 
 
 def formulas_of(transitions: Sequence[GuardedTransition]) -> list[int]:

@@ -61,6 +61,21 @@ def test_a_guard_that_is_needed_and_never_fires_is_not_converged(fit, high, guar
     assert f'the guard "{guard}" from on to off never fires' in " ".join(result.warnings)
 
 
+def test_a_threshold_on_an_input_in_a_formula_is_found_between_two_samples():
+    rng = np.random.default_rng(0)
+    kelvin = rng.uniform(270, 280, 200)
+    model = Model(
+        states=["x"],
+        inputs=["kelvin"],
+        parameters={"frost": 300.0},
+        modes={"m": {}},
+        measurements={"y": {"value": "x + where(kelvin < frost, 1, 0)", "std": 0.1}},
+    )
+    log = {"kelvin": kelvin, "y": (kelvin < 273.15) + rng.normal(0, 0.1, 200)}
+    frost = tune(model, [(np.arange(200), log)], ["frost"]).values["frost"].value
+    assert np.array_equal(kelvin < frost, kelvin < 273.15)
+
+
 def test_a_fit_far_below_another_start_is_not_converged(monkeypatch):
     run = Search.run
     monkeypatch.setattr(Search, "run", lambda self: run(self)._replace(z=np.array([3.0])))
