@@ -3,7 +3,7 @@
 The pass gives a reading that it leaves out a density of one, which in most units is better than any
 fit. Here each reading of the log has a density in its own units, whatever became of it:
 
-    tested, s deviations off   the pass's own; beyond the gate g, divided by (1 + log(s² / g²))²
+    tested, s deviations off   the pass's own; beyond the gate g, divided by 1 + log(s² / g²)
     stuck                      exp(−g² / 2) / span, as if it were wild and a whole span off
     lost                       exp(−price) / span
 
@@ -24,7 +24,7 @@ from hybridest.tuning.stated import StatedStds
 from hybridest.tuning.unknowns import Unknown, numbers_at
 
 MOST_BLOCKS = 400
-# In nats. It is about what a reading costs that is a span and a million deviations off. The price
+# In nats. It is well above the 15 of a reading that is a span and 1e6 deviations off. The price
 # is raised to the cost of the worst tested reading, since without a gate that has no bound.
 LEAST_PRICE = 25.0
 # The pass reports a surprise of 1e140 where a sensor's formula is undefined.
@@ -103,7 +103,7 @@ class Likelihood:
             # The slope of this leads up to the right noise level from however far below, but it
             # fades, so that a few readings of −9999 do not pull the level up.
             beyond = wild[:, sensor]
-            terms[beyond] -= 2 * np.log1p(2 * np.log(sizes[beyond, sensor] / gate))
+            terms[beyond] -= np.log1p(2 * np.log(sizes[beyond, sensor] / gate))
         return Account(terms + tested @ self._log_spans, 1.0 * paid, 1.0 * tested.sum(0))
 
     def __call__(self, z: Vector, shut: int | None = None) -> Vector:

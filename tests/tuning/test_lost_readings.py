@@ -132,4 +132,4 @@ def test_the_slope_leads_up_to_the_level_even_if_the_pass_forgives_wild_readings
 
     errors = np.random.default_rng(0).normal(size=COUNT)
     value = objective(receiver("a*hdop", 0.1), walk(), passes=Forgiving)
-    assert (np.diff([value(a) for a in np.logspace(-9, -0.5, 18)]) > 5).all()
+    assert (np.diff([value(a) for a in np.logspace(-9, -0.5, 18)]) > 2).all()
