@@ -79,9 +79,6 @@ class Releasing(Record):
     settling: Settling
     part_beliefs: PartBeliefs
     part_hindsight: PartHindsight
-    fine: float = 0.1
-    coarse: float = 0.1
-    near: int = 0
     rows: Matrix
     events: Matrix  # those that the latest sample settled
     event_count: int = 0
@@ -92,9 +89,8 @@ class Releasing(Record):
 
 def new_releasing(opening: Opening, equations: Equations, lag: int | None) -> Releasing:
     system, history, frames = opening.system, opening.history, opening.history.frames
-    trails = new_trails(
-        system, frames, history.forward.predicting.routes, 0.02 if lag is None else 0.1
-    )
+    trails = new_trails(system, frames, history.forward.predicting.routes, lag)
+    history.forward.measuring.turns.for_hindsight = lag != 0
     sections = part_sections(system, len(equations.published))
     reporting = new_reporting(trails, new_publishing(system, equations), opening.ambiguity)
     return Releasing.with_scratch(
@@ -180,7 +176,6 @@ def _leap_back(releasing: Releasing, lag: int) -> None:
     forget_stale_leaps(releasing.leaps, number)
     frame = frame_of(frames, number)
     while lag:
-        releasing.trails.quantum = releasing.fine if lag <= releasing.near else releasing.coarse
         length = leap(releasing.leaps, frame, longest_leap(frames, number, lag))
         previous = back_from(frames, frame, max(length, 1))
         if not length:

@@ -156,7 +156,7 @@ class Trajectory:
 
     @property
     def healthy(self) -> bool:
-        """Whether every row is."""
+        """Whether its rows are, but for a few in brief spans."""
         return not self.problems
 
     @property

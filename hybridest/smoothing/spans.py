@@ -28,6 +28,8 @@ from hybridest.smoothing.results import (
     UnhealthySpan,
 )
 
+# A log is healthy though up to this share of its rows are not, if no span has so many.
+FEW, BRIEF = 0.01, 20
 RESTARTED = "the estimate started afresh, because the track was lost or a formula failed"
 
 
@@ -53,7 +55,7 @@ def _sensor_findings(model: Model, faults: Faults, surprises: Matrix) -> Iterato
             yield Finding(disturbed(sensor.name), marked)
 
 
-def _flagged(model: Model, faults: Faults, flags: FlagMatrix, live: bool) -> Iterator[Finding]:
+def _flagged(model: Model, faults: Faults, flags: FlagMatrix, lag: int | None) -> Iterator[Finding]:
     quiet, failing, beyond, (contested, agitated, restarted) = (
         flags[:, part].T for part in flag_sections(faults.monitor)
     )
@@ -62,7 +64,9 @@ def _flagged(model: Model, faults: Faults, flags: FlagMatrix, live: bool) -> Ite
         yield Finding(quiet_problem(model, k), quiet[k])
     yield from map(Finding, equations.watched.messages, failing)
     yield from map(Finding, map(strayed, equations.declared.states.coordinates), beyond)
-    yield Finding(CONTESTED, contested & live)
+    if lag is not None:  # it matters only if it was still open when the row was released
+        released = np.minimum(np.arange(len(contested)) + lag, len(contested) - 1)
+        yield Finding(CONTESTED, contested & contested[released])
     yield Finding(OUTRUN, agitated)
     yield Finding(RESTARTED, restarted)
 
@@ -78,10 +82,10 @@ def judge_rows(
     t: Vector,
     surprises: Matrix,
     flags: FlagMatrix,
-    live: bool,
+    lag: int | None,
 ) -> tuple[list[UnhealthySpan], list[str]]:
-    """The spans in order, and a problem for each reason. `faults` are those of the whole log. Only
-    `live` rows were released before it was known which track would win."""
+    """The spans in order, and a problem for each reason that is more than a blip. `faults` are those
+    of the whole log."""
     passing = SOUND, MISFITS, NOISIER, DISTURBED, GONE_QUIET
     lasting = [k for k, fault in enumerate(faults.of_column) if fault not in passing]
     reasons = [column_problem(model, faults, k) for k in lasting] + stream_problems(
@@ -90,7 +94,7 @@ def judge_rows(
     findings = [
         *_sensor_findings(model, faults, surprises),
         *(Finding(reason, np.ones(len(t), bool)) for reason in reasons),
-        *_flagged(model, faults, flags, live),
+        *_flagged(model, faults, flags, lag),
     ]
     by_reason: dict[str, Flags] = {}
     for reason, rows in findings:
@@ -102,11 +106,12 @@ def judge_rows(
         for first, stop in _runs(rows)
     ]
     problems = [
-        reason if rows.all() else f"for {_share(rows)} of the samples, {reason}"
+        reason if rows.all() else f"for {_share(rows)}, {reason}"
         for reason, rows in by_reason.items()
+        if rows.mean() > FEW or max(stop - first for first, stop in _runs(rows)) >= BRIEF
     ]
     return sorted(spans, key=lambda span: span.rows.start), problems
 
 
 def _share(rows: Flags) -> str:
-    return f"{rows.mean():.0%}" if rows.mean() >= 0.01 else f"{np.count_nonzero(rows):,}"
+    return f"{rows.mean():.0%} of the samples" if rows.mean() > FEW else f"{rows.sum():,} samples"

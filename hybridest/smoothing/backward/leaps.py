@@ -173,6 +173,9 @@ def leap(leaps: Leaps, frame: int, length: int) -> int:
             trails.pull[1 - side, new],
             trails.information[1 - side, new],
         )
+        if trails.thorough:
+            over, product = leaps.transition[middle, h], trails.pulling.product
+            sparse_sandwich(trails.spread[1 - side, new], over, trails.spread[side, trail], product)
         arrive(trails, middle, leaps.earlier[middle, h], trails.weight[side, trail] / total, False)
     trails.side = 1 - side
     return length

@@ -17,6 +17,7 @@ from hybridest.native.matrices import (
     clear,
     dot,
     mix_rows,
+    multiply,
     padded,
     sandwich,
     scale,
@@ -148,6 +149,15 @@ def reshape(
     difference(pulling.frames.space, pulling.reshaping.offset, new_x, x)
     subtract(pulling.reshaping.widening, new_p, p)
     return move_pull(pulling.reshaping, pull, information)
+
+
+@kernel
+def reshape_spread(pulling: Pulling, spread: Matrix, information: Matrix) -> None:
+    """After `reshape`, which gave this Λ: S ← M S Mᵀ, with M = I − Λ ΔP."""
+    reshaping = pulling.reshaping
+    multiply(reshaping.equations, reshaping.widening, information)
+    subtract(reshaping.equations, reshaping.unit, reshaping.equations)
+    sandwich(spread, reshaping.equations, spread, pulling.product)
 
 
 @kernel

@@ -72,7 +72,10 @@ def _add_hindsight(reporting: Reporting, covariance: Matrix, trail: int) -> None
     trails, remaining = reporting.trails, reporting.remaining
     information = trails.information[trails.side, trail]
     mix_rows(reporting.step, trails.pull[trails.side, trail], covariance)
-    sandwich(remaining, covariance, information, reporting.product)
+    copy(remaining, information)
+    if trails.thorough:
+        subtract(remaining, information, trails.spread[trails.side, trail])
+    sandwich(remaining, covariance, remaining, reporting.product)
     subtract(remaining, covariance, remaining)
     # A variance is never claimed to be below what the subtraction may have lost.
     for state in range(trails.system.states):

@@ -29,6 +29,7 @@ from hybridest.native.matrices import (
     combine,
     copy,
     mix_rows,
+    sandwich,
     subtract,
 )
 from hybridest.native.record import Record
@@ -42,6 +43,7 @@ from hybridest.smoothing.backward.pulls import (
     new_pulling,
     nudge,
     reshape,
+    reshape_spread,
     undo_readings,
 )
 from hybridest.smoothing.backward.rows import JUMP_WEIGHT
@@ -66,9 +68,21 @@ from hybridest.smoothing.frames import (
     is_jump,
     leading_weight,
 )
+from hybridest.smoothing.options import SmootherOptions
+
+# Up to this lag, the stories of an event are still hypotheses of the newest frame, and a coarse
+# quantum loses nothing. By twice the lag they have been merged, and the edges that hindsight favours
+# were often faint at the time.
+SHORT_LAG, COARSE, FINE = 50, 0.1, 0.003
 
 
-class Trails(Record, equal_axes=[(1, "hypothesis weight pull information")]):
+def quantum_for(per_mode: int, lag: int | None) -> float:
+    """More hypotheses than the default ask for a finer one, so that the pass is exact in the end."""
+    longer = 1.0 if lag is None else min(max(lag / SHORT_LAG - 1, 0.0), 1.0)
+    return COARSE * (FINE / COARSE) ** longer * min(SmootherOptions.hypotheses / per_mode, 1.0) ** 6
+
+
+class Trails(Record, equal_axes=[(1, "hypothesis weight pull information spread")]):
     """Those at one frame, on `side`, and those being gathered for the frame before."""
 
     quantum: float
@@ -79,6 +93,8 @@ class Trails(Record, equal_axes=[(1, "hypothesis weight pull information")]):
     weight: Matrix
     pull: StateVectorTable
     information: StateMatrixTable
+    thorough: int  # whether the next is kept
+    spread: StateMatrixTable  # the covariance S of the pulls that met in it, which adds P S P
 
     system: System
     frames: Frames
@@ -92,11 +108,13 @@ class Trails(Record, equal_axes=[(1, "hypothesis weight pull information")]):
     birth_information: StateMatrix
     jump: StateVector
     apart: StateVector
-    spreading: float = 1.0
+    edge_spread: StateMatrix
+    birth_spread: StateMatrix
     origins: Vector
 
 
-def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -> Trails:
+def new_trails(system: System, frames: Frames, routes: Array3, lag: int | None) -> Trails:
+    quantum = quantum_for(frames.per_mode, lag)
     hypotheses, size = frames.mean.shape[1:]
     return Trails.with_scratch(
         size,
@@ -106,6 +124,8 @@ def new_trails(system: System, frames: Frames, routes: Array3, quantum: float) -
         pulling=new_pulling(frames, system.states),
         findings=new_findings(frames, 2 * (hypotheses + 1) + 1),
         quantum=quantum,
+        thorough=quantum < COARSE,
+        spread=aligned(2, hypotheses + 1, size, size),
         origins=np.zeros(hypotheses),
         count=ints(2),
         hypothesis=ints(2, hypotheses + 1),
@@ -161,6 +181,7 @@ def begin_trails(trails: Trails, frame: int, young: int) -> None:
             trails.hypothesis[side, count], trails.weight[side, count] = h, weight
             clear(trails.pull[side, count])
             clear(trails.information[side, count])
+            clear(trails.spread[side, count])
             count += 1
     trails.count[side] = count
 
@@ -177,15 +198,15 @@ def arrive(trails: Trails, previous: int, h: int, weight: float, careful: bool) 
             trails.weight[side, old] += weight
             share = weight / trails.weight[side, old]
             pull, information = trails.pull[side, old], trails.information[side, old]
-            subtract(trails.apart, trails.pull[side, new], pull)
-            spread = share * (1 - share) * trails.spreading
+            if trails.thorough:
+                subtract(trails.apart, trails.pull[side, new], pull)
+                blend(trails.spread[side, old], share, trails.spread[side, new])
+                add_outer(trails.spread[side, old], share * (1 - share), trails.apart, trails.apart)
             blend(pull, share, trails.pull[side, new])
             if careful and findings.active:
                 to, slot = slot_of(trails, side, old), slot_of(trails, side, new)
                 share = blend_findings(findings, to, share, slot)
-                spread = 0.0
             blend(information, share, trails.information[side, new])
-            add_outer(information, -spread, trails.apart, trails.apart)
             return
     trails.hypothesis[side, new], trails.weight[side, new], trails.count[side] = h, weight, new + 1
 
@@ -209,6 +230,8 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
     pull, information = trails.birth_pull, trails.birth_information
     copy(pull, trails.pull[side, trails.count[side]])
     copy(information, trails.information[side, trails.count[side]])
+    if trails.thorough:
+        copy(trails.birth_spread, trails.spread[side, trails.count[side]])
     findings, kept = trails.findings, slot_of(trails, 2, 0)
     if findings.active:
         copy_findings(findings, kept, slot_of(trails, side, trails.count[side]))
@@ -237,6 +260,11 @@ def _leave_birth(trails: Trails, frame: int, previous: int, edge: int, weight: f
                 frames.mean[previous, source],
                 frames.covariance[previous, source],
             )
+            if trails.thorough:
+                copy(trails.spread[side, new], trails.birth_spread)
+                reshape_spread(
+                    trails.pulling, trails.spread[side, new], trails.information[side, new]
+                )
             if findings.active:
                 copy_findings(findings, slot_of(trails, side, new), kept)
             if findings.active and findings.filled[kept]:
@@ -332,6 +360,8 @@ def _follow(
         fold(trails.pulling, frame, h, edge)
     merged, own = frames.mean[frame, h], frames.edge_mean[frame, edge]
     copy(pull, trails.pull[side, trail])
+    if trails.thorough:
+        copy(trails.edge_spread, trails.spread[side, trail])
     found = (
         careful and trails.findings.active and trails.findings.filled[slot_of(trails, side, trail)]
     )
@@ -350,6 +380,13 @@ def _follow(
             frames.edge_covariance[frame, edge],
         )
         weight *= 1.0 if found else ratio
+        if trails.thorough:
+            reshape_spread(trails.pulling, trails.edge_spread, information)
+    if trails.thorough:
+        spread, transition = trails.spread[1 - side, new], frames.transition[frame, edge]
+        sandwich(spread, transition, trails.edge_spread, trails.pulling.product)
+        if careful and (trails.findings.active or frames.sequential[frame, edge]):
+            clear(spread)
     if careful and (trails.findings.active or frames.sequential[frame, edge]):
         _cross_with_findings(trails, frame, previous, trail, edge, pull, information)
     else:

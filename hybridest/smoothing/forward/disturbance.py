@@ -1,6 +1,8 @@
 """What may be wrong with a sensor: a hidden Markov model of its errors, one for each track.
 
-A reading past the gate opens an episode, in which the sensor is one of three things:
+A reading past the gate opens an episode. While any is open, a reading z deviations off opens one
+too, with the chance exp((z² − gate²) / 2), so that no sensor's lasting misfit can outweigh all
+else. In an episode the sensor is one of three things:
 
 - sound: its error is N(0, S), as the model says;
 - wandering: its error is autoregressive, of a size and a correlation that are learned;
@@ -79,15 +81,26 @@ def goes_on(readings: float) -> float:
 
 
 @inline
+def _time_constant(own: Vector) -> float:
+    return 1 / max(own[GAIN], 1 / LONGEST_TIME_CONSTANT)
+
+
+@inline
 def patience_of(own: Vector, backed: bool) -> float:
     """The readings for which a steady shift is likelier to be the sensor's than the state's."""
-    patience = PATIENCE / max(own[GAIN], 1 / LONGEST_TIME_CONSTANT)
+    patience = PATIENCE * _time_constant(own)
     return patience if backed else min(patience, UNBACKED_PATIENCE)
 
 
 @inline
+def is_suspect(own: Vector) -> bool:
+    return own[WANDERING] + own[SHIFTED] > 0.5
+
+
+@inline
 def is_disturbed(own: Vector) -> bool:
-    return own[LASTED] > 1 and own[WANDERING] + own[SHIFTED] > 0.5
+    """One wild reading is probably alone."""
+    return own[LASTED] > 1 and is_suspect(own)
 
 
 @inline
@@ -131,6 +144,15 @@ def suppose_a_shift(columns: Matrix) -> None:
             column[OFFSET] = column[LAST_ERROR]
 
 
+@kernel
+def suppose_white_errors(columns: Matrix) -> None:
+    """Puts all of the errors down to the model but their change from one reading to the next."""
+    for column in columns:
+        column[POWER] = max(column[RECENT_STEP_POWER] / 2, column[NOISE])
+        column[STEP_POWER], column[ADDED_NOISE] = 2 * column[POWER], column[POWER] - column[NOISE]
+        column[LAST_ERROR] = column[MEAN_ERROR] = column[MEAN_ERROR_POWER] = 0.0
+
+
 @inline
 def _misfit(error: float, variance: float, bend: float) -> float:
     return np.log(variance) + bent(error * error / variance, bend)
@@ -167,12 +189,15 @@ def _learn(own: Vector, column: Vector, error: float, gate_squared: float) -> No
     """One error counts for no more than the gate allows, or it would be remembered for ages."""
     count, most = min(own[LASTED], SIZE_MEMORY), gate_squared * max(column[POWER], column[NOISE])
     step = min((error - column[LAST_ERROR]) ** 2, 2 * most)
+    steps = max(count - 1, 1.0)
     clipped = min(max(error, -np.sqrt(most)), np.sqrt(most))
     column[POWER] += (clipped * clipped - column[POWER]) / count
-    column[STEP_POWER] += (step - column[STEP_POWER]) / count
-    column[RECENT_STEP_POWER] += (step - column[RECENT_STEP_POWER]) / min(count, PREDICTION_MEMORY)
-    column[MEAN_ERROR] += (clipped - column[MEAN_ERROR]) / count
-    column[MEAN_ERROR_POWER] += (count * column[MEAN_ERROR] ** 2 - column[MEAN_ERROR_POWER]) / count
+    column[STEP_POWER] += (step - column[STEP_POWER]) / steps
+    column[RECENT_STEP_POWER] += (step - column[RECENT_STEP_POWER]) / min(steps, PREDICTION_MEMORY)
+    # What harms the filter is the mean error over its own time constant.
+    span = min(own[LASTED], max(_time_constant(own), SIZE_MEMORY))
+    column[MEAN_ERROR] += (clipped - column[MEAN_ERROR]) / span
+    column[MEAN_ERROR_POWER] += (span * column[MEAN_ERROR] ** 2 - column[MEAN_ERROR_POWER]) / count
     column[OFFSET] += _offset_gain(own) * (error - column[OFFSET])
     column[LAST_ERROR] = error
 
@@ -243,10 +268,11 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
     correction = 0.0
     if own[LASTED]:
         correction = _weigh_conditions(own, sound, wandering, shifted) - used
-    begins = worst > gate and own[WANDERING] + own[SHIFTED] < 0.5
+    onset = np.exp(min(worst - gate, 0.0) / 2) if worst > min(IN_A_BURST, gate) else 0.0
+    begins = onset > 2 * (own[WANDERING] + own[SHIFTED])
     if begins:
         own[LASTED], own[OFFSET_READINGS], own[NEXT_RIVAL], own[RIVALS] = 1, 1, 0, 0
-        own[GAIN], own[WANDERING], own[SHIFTED] = gain, 0.5, 0.5
+        own[GAIN], own[WANDERING], own[SHIFTED] = gain, onset / 2, onset / 2
     elif not own[LASTED]:
         return 0.0
     else:

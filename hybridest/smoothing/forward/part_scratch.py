@@ -31,6 +31,7 @@ class Turns(Record):
     memory: PartMemory
     space: PartSpace
     ways: Ways
+    for_hindsight: int = 0  # some backward pass will cross them
     address: int = 0  # of the code that takes them
 
     # By row, shared with the rest of the measuring. A row that a turn takes is no longer offered.
@@ -68,6 +69,7 @@ class Turns(Record):
     has_looked: Ints  # by part
     chances: Vector  # by transition
     projection: Matrix
+    within_modes: Matrix  # see `_find_within_modes`
     look_mean: Vector
     look_covariance: Matrix
     apart: Vector

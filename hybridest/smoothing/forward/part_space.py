@@ -144,3 +144,12 @@ def close_space(
         frames.turn_pull[frame, edge, first + i] = mean[i]
         scale(frames.turn_gain[frame, edge, first + i], -1.0, gains[i])
         scale(frames.turn_information[frame, edge, first + i], -1.0, unlearned[i])
+
+
+@kernel
+def keep_information(space: PartSpace, frame: int, edge: int, covariance: Matrix) -> None:
+    """For the backward pass: that which takes (z, c) to this covariance."""
+    first, information = space.frames.first_turn_row[space.part], space.frames.turn_information
+    for i in range(space.white):
+        scale(information[frame, edge, first + i], -1.0, covariance[i])
+        information[frame, edge, first + i, i] += 1

@@ -12,6 +12,7 @@ from hybridest.native.indirect import address_for, call_entry
 from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.matrices import (
     add_scaled,
+    blend,
     clear,
     combine,
     copy,
@@ -35,6 +36,7 @@ from hybridest.smoothing.forward.part_readings import look_at_shared, read_rows,
 from hybridest.smoothing.forward.part_scratch import EARLY, OWN, Turns, empty_turns
 from hybridest.smoothing.forward.part_space import (
     close_space,
+    keep_information,
     open_space,
 )
 from hybridest.smoothing.forward.part_waits import time_of_turn
@@ -42,6 +44,7 @@ from hybridest.smoothing.forward.part_ways import (
     choose_acting,
     cross_guard,
     guard_chance,
+    open_plain_way,
     open_way,
     prepare_ways,
     switch_chance,
@@ -217,6 +220,20 @@ def _keep_modes(turns: Turns, edge: int, whole: int) -> None:
 
 
 @kernel
+def _find_within_modes(turns: Turns, frame: int, edge: int, dt: float) -> None:
+    """The covariance of (z, c) after the readings, had the mode been known. The rest of a turn's
+    narrowing is from ruling modes out, which says nothing of earlier states."""
+    ways, parts, total = turns.ways, turns.system.parts, 0.0
+    for own, mode in enumerate(modes_of(parts, turns.space.part)):
+        chance = np.exp(turns.log_weight[own] - turns.log_weight[parts.most_modes])
+        if chance > FAINT_BESIDE_ANOTHER:
+            open_plain_way(ways, mode, dt)
+            read_rows(turns, frame, edge, mode, OWN, ways.mean, ways.covariance)
+            total += chance
+            blend(turns.within_modes, chance / total, ways.covariance)
+
+
+@kernel
 def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
     frames, memory, parts = turns.frames, turns.memory, turns.system.parts
     covariance, first, whole = (
@@ -251,6 +268,9 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
         if parts.overlaps[part, other]:
             absorb_evidence(memory, edge, other, covariance, turns.moved, True)
     close_space(turns.space, frame, edge, turns.mean[whole], turns.covariance[whole], turns.moved)
+    if turns.for_hindsight:
+        _find_within_modes(turns, frame, edge, dt)
+        keep_information(turns.space, frame, edge, turns.within_modes)
     for other in range(parts.count):
         if parts.overlaps[part, other] and not turns.reads:
             absorb_noise(memory, edge, other, covariance, turns.moved)

@@ -264,13 +264,26 @@ def _follow_flows(ways: Ways, source: int, target: int, dt: float) -> None:
 
 @kernel
 def open_way(ways: Ways, edge: int, source: int, target: int, dt: float) -> None:
-    memory, space, parts = ways.memory, ways.space, ways.system.parts
-    at, part, white = place_of(memory, edge, source), space.part, space.white
+    memory, at = ways.memory, place_of(ways.memory, edge, source)
     clear(ways.mean)
     for k in range(0, memory.offset.shape[1], 4):
         store(pointer(ways.mean), k, load(pointer(memory.offset[at]), k))
     clear(ways.covariance)
     copy_corner(ways.covariance, memory.widening[at])
+    _run_way(ways, source, target, dt)
+
+
+@kernel
+def open_plain_way(ways: Ways, mode: int, dt: float) -> None:
+    """A stay from the hypothesis's own Gaussian, and not from the mode's."""
+    clear(ways.mean)
+    clear(ways.covariance)
+    _run_way(ways, mode, mode, dt)
+
+
+@kernel
+def _run_way(ways: Ways, source: int, target: int, dt: float) -> None:
+    parts, part, white = ways.system.parts, ways.space.part, ways.space.white
     add(ways.covariance, ways.covariance, ways.whiteness)
     clear(ways.damping)
     clear(ways.noise)

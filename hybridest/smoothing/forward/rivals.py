@@ -26,9 +26,11 @@ from hybridest.smoothing.forward.disturbance import (
     is_correlated,
     is_disturbed,
     is_growing,
+    is_suspect,
     outlasts,
     patience_of,
     suppose_a_shift,
+    suppose_white_errors,
 )
 from hybridest.smoothing.forward.measure import LONGEST_DOUBT, Measuring, measure, relinearise
 from hybridest.smoothing.forward.misfit import UNDEFINED
@@ -42,7 +44,6 @@ from hybridest.smoothing.track_fields import (
     ADDED_NOISE,
     BELIEVED,
     GATE_WIDENING,
-    LAST_ERROR,
     LASTED,
     LEAST_WEIGHT,
     NEXT_RIVAL,
@@ -153,7 +154,7 @@ def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -
     first, leader = sensing.starts[sensor], measuring.edges.track[edge]
     columns = measuring.frames.conditions[frame, leader][first : sensing.starts[sensor + 1]]
     own = columns[0]
-    if not (measuring.observed[leader, sensor] and (own[LASTED] == 1 or is_disturbed(own))):
+    if not (measuring.observed[leader, sensor] and is_suspect(own)):
         return
     patience = patience_of(own, sensing.backed[sensor])
     kind, odds = RETURN, _odds_of_return(measuring, edge, columns, first)
@@ -256,6 +257,22 @@ def _find_doubt(challenging: Challenging, frame: int, edge: int) -> float:
 
 
 @kernel
+def _believe(columns: Matrix, kind: int, backed: bool) -> None:
+    """Sets a tested sensor's condition in a new track."""
+    own = columns[0]
+    own[SHIFTED] = own[WANDERING] = 0.0
+    for column in columns:
+        column[ADDED_NOISE] = column[GATE_WIDENING] = 0.0
+    if kind == MANOEUVRE:
+        own[BELIEVED] = BELIEF_IN_PATIENCES * patience_of(own, backed)
+    if own[BELIEVED]:
+        own[WANDERING] = 0.5
+        suppose_white_errors(columns)
+    else:
+        own[LASTED] = 0.0
+
+
+@kernel
 def _open_track(challenging: Challenging, frame: int) -> int:
     """In place of the lightest, if that is lighter. Returns it, or −1."""
     measuring, frames = challenging.measuring, challenging.measuring.frames
@@ -273,19 +290,12 @@ def _open_track(challenging: Challenging, frame: int) -> int:
     own[LEAST_WEIGHT], own[TESTED] = REFUTED * challenging.odds, challenging.sensor
     own[RIVAL_KIND], own[RIVAL_READINGS], own[RIVAL_SAMPLES] = challenging.kind, 0, 0
     for sensor in range(len(starts) - 1):
-        condition, tested = frames.conditions[frame, track, starts[sensor]], False
+        tested = False
         for row in range(starts[sensor], starts[sensor + 1]):
             tested |= challenging.tested[row]
-        for row in range(starts[sensor], starts[sensor + 1] if tested else 0):
-            column = frames.conditions[frame, track, row]
-            column[ADDED_NOISE] = column[GATE_WIDENING] = 0.0
         if tested:
-            belief = BELIEF_IN_PATIENCES * patience_of(condition, sensing.backed[sensor])
-            condition[BELIEVED] = belief if challenging.kind == MANOEUVRE else condition[BELIEVED]
-            condition[SHIFTED], condition[WANDERING] = 0.0, 0.5 * (condition[BELIEVED] > 0)
-            condition[LASTED] *= condition[BELIEVED] > 0
-        for row in range(starts[sensor], starts[sensor + 1] if tested else 0):
-            frames.conditions[frame, track, row, LAST_ERROR] = 0.0
+            columns = frames.conditions[frame, track][starts[sensor] : starts[sensor + 1]]
+            _believe(columns, challenging.kind, sensing.backed[sensor])
     return track
 
 

@@ -11,6 +11,7 @@ from hybridest.smoothing.forward.disturbance import (
     goes_on,
     is_correlated,
     is_disturbed,
+    is_suspect,
     observe_sensor,
 )
 from hybridest.smoothing.forward.measure import Measuring
@@ -140,9 +141,7 @@ def _agree(measuring: Measuring, frame: int, one: int, other: int) -> bool:
     conditions, starts = measuring.frames.conditions[frame], measuring.system.sensing.starts
     for sensor in range(len(starts) - 1):
         mine, theirs = conditions[one, starts[sensor]], conditions[other, starts[sensor]]
-        if is_disturbed(mine) != is_disturbed(theirs) or (mine[LASTED] == 1) != (
-            theirs[LASTED] == 1
-        ):
+        if is_suspect(mine) != is_suspect(theirs):
             return False
         if is_disturbed(mine) and (mine[BELIEVED] > 0) != (theirs[BELIEVED] > 0):
             return False

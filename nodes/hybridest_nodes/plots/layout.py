@@ -52,7 +52,7 @@ def unhealthy_stretches(estimate: Trajectory | None, x: Vector) -> Matrix:
 
 def shade_unhealthy(panels: Iterable[Axes], estimate: Trajectory | None) -> list[Patch]:
     """Returns the entry for the legend, if anything was shaded."""
-    if estimate is None or estimate.healthy:
+    if estimate is None or not estimate.unhealthy_spans:
         return []
     start, end = unhealthy_stretches(estimate, estimate.t).T
     for axes in panels:
