@@ -25,7 +25,7 @@ from hybridest.formula.shaped import (
 )
 from hybridest.model.declarations import QUATERNION, Key, Kind, Quantity, Scope, Section, shown
 from hybridest.model.formulas import Formulas, positions_in, sloping_states
-from hybridest.model.schema import Constraint, Measurement, Part
+from hybridest.model.schema import Constraint, Deviation, Measurement, Override, Part
 
 CONSTRAINT = NO_PART = -1
 
@@ -35,7 +35,7 @@ class Reading(NamedTuple):
 
     value: int
     std: int | None  # if it is a formula
-    place: Key  # of its table in the file
+    place: Key  # of the table in the file that gives its std
     element: int
     factor: float  # on a std that is a number
 
@@ -106,19 +106,20 @@ class Readings:
     def _parse(
         self, scope: Scope, place: Key, table: Measurement | Constraint
     ) -> tuple[Value, list[Reading]]:
-        graph, parser = self._graph, self._formulas.parser(scope)
         with located(shown(place)):
-            value = parser.value(table.value)
+            value = self._formulas.parser(scope).value(table.value)
+        return value, self._with_std(scope, value, place, table.std)
+
+    def _with_std(self, scope: Scope, value: Value, place: Key, std: Deviation) -> list[Reading]:
+        graph = self._graph
         nodes = fill_removable(graph, nodes_of(value))
         # Each part of a quaternion moves by half the angle.
         factor = 0.5 if isinstance(value, Rotation) else 1.0
         stds: Sequence[int | None] = [None] * len(nodes)
         with located(shown((*place, "std"))):
-            given: Value = (
-                [graph.zero] * len(table.std) if isinstance(table.std, list) else graph.zero
-            )
-            if isinstance(table.std, str):
-                given = parser.value(table.std)
+            given: Value = [graph.zero] * len(std) if isinstance(std, list) else graph.zero
+            if isinstance(std, str):
+                given = self._formulas.parser(scope).value(std)
                 require(
                     not sloping_states(graph, nodes_of(given)),
                     "it may be a formula of parameters and inputs, but not of states. For a "
@@ -131,9 +132,9 @@ class Readings:
                 or (isinstance(given, list) and shape_of(given) == shape_of(value)),
                 f"it is {describe(given)}, but the value is {describe(value)}",
             )
-        return value, [
-            Reading(node, std, place, k, factor)
-            for k, (node, std) in enumerate(zip(nodes, stds, strict=True))
+        return [
+            Reading(node, formula, place, k, factor)
+            for k, (node, formula) in enumerate(zip(nodes, stds, strict=True))
         ]
 
     def _add_sensor(self, scope: Scope, part: int, name: str, table: Measurement) -> None:
@@ -172,23 +173,30 @@ class Readings:
         return False
 
     def _overrides(
-        self, scope: Scope, place: Key, tables: Mapping[str, Measurement]
+        self, scope: Scope, place: Key, tables: Mapping[str, Override]
     ) -> Iterator[tuple[Row, Reading]]:
         for name, table in tables.items():
-            with located(shown((*place, "measurements", name))):
+            own = (*place, "measurements", name)
+            with located(shown(own)):
                 if name not in scope.table.measurements:
                     raise unknown("measurement", name, scope.table.measurements)
                 require(
                     not {"delay", "unit"} & table.model_fields_set,
                     "a delay or a unit is the same in every mode: give it under [measurements]",
                 )
-            sensor = self.sensors[scope.full(name)]
-            value, readings = self._parse(scope, (*place, "measurements", name), table)
-            require(
-                shape_of(value) == (sensor.kind, sensor.size),
-                f"{shown((*place, 'measurements', name))}: the formula is {describe(value)}, "
-                f"but {quote(name)} is {sensor.shape}",
-            )
+                require(
+                    (table.value, table.std) != (None, None), 'give a "value", a "std", or both'
+                )
+                sensor, shared = self.sensors[scope.full(name)], scope.table.measurements[name]
+                formula = shared.value if table.value is None else table.value
+                value = self._formulas.parser(scope).value(formula)
+                require(
+                    shape_of(value) == (sensor.kind, sensor.size),
+                    f"the formula is {describe(value)}, but {quote(name)} is {sensor.shape}",
+                )
+            # An inherited std keeps its place, so that a new number there reaches every mode.
+            source = (sensor.place, shared.std) if table.std is None else (own, table.std)
+            readings = self._with_std(scope, value, *source)
             yield from zip((self.rows[k] for k in sensor.span), readings, strict=True)
 
     def _constraints(

@@ -69,6 +69,16 @@ class Measurement(Section):
     unit: str | None = None
 
 
+class Override(Section):
+    """A mode's version of a measurement, which has the rest of that measurement's keys."""
+
+    value: Formula | None = None
+    std: Deviation | None = None
+    angle: bool | None = None
+    delay: Spread = 0.0
+    unit: str | None = None
+
+
 class Constraint(Section):
     value: Formula
     std: Deviation
@@ -89,7 +99,7 @@ class _AnyMode(Section):
     flow: dict[str, Formula] | None = None
     next: dict[str, Formula] | None = None
     noise: dict[str, Spreads] = Field(default_factory=dict)
-    measurements: dict[str, Measurement] = Field(default_factory=dict)
+    measurements: dict[str, Override] = Field(default_factory=dict)
     constraints: dict[str, Constraint] = Field(default_factory=dict)
 
 

@@ -19,6 +19,7 @@ from hybridest.model.schema import (
     Measurement,
     ModelFile,
     Numbers,
+    Override,
     Part,
     Prior,
     Rows,
@@ -117,9 +118,10 @@ def _element(numbers: Numbers, k: int) -> float:
 
 def _std(file: ModelFile, reading: Reading | None) -> float:
     table = reading and entry_at(file, reading.place)
-    if not (reading and isinstance(table, Measurement | Constraint)) or isinstance(table.std, str):
+    std = table.std if isinstance(table, Measurement | Override | Constraint) else None
+    if reading is None or std is None or isinstance(std, str):
         return 1.0
-    return _element(table.std, reading.element) * reading.factor
+    return _element(std, reading.element) * reading.factor
 
 
 def _spread(file: ModelFile, equations: Equations, reading: Reading) -> tuple[float, float]:

@@ -72,9 +72,10 @@ def _scope_levels(own: Key, keys: dict[str, Any], states: Sequence[str]) -> Iter
         *(((*own, "modes", name), mode) for name, mode in modes.items()),
     ]:
         for name, sensor in table.get("measurements", {}).items():
-            if place != own or not all(
-                name in mode.get("measurements", ()) for mode in modes.values()
-            ):
+            used = place != own or not all(
+                "std" in mode.get("measurements", {}).get(name, ()) for mode in modes.values()
+            )
+            if used and "std" in sensor:
                 yield from _each((*place, "measurements", name, "std"), sensor["std"], "sensor")
         for name, level in table.get("noise", {}).items():
             if place != own or not all(name in mode.get("noise", ()) for mode in modes.values()):
