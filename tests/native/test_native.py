@@ -68,6 +68,10 @@ def test_the_cache_is_used_and_follows_a_callee_in_another_file():
     assert [run_cached(v) for v in (1, 1, 2)] == [["compiled", "1"], ["1"], ["compiled", "2"]]
 
 
+def test_a_new_comment_compiles_nothing():
+    assert [run_cached(v) for v in ("1", "(1)  # one")] == [["compiled", "1"], ["1"]]
+
+
 def test_a_damaged_kernel_is_compiled_again_and_replaced():
     run_cached()
     (file,) = Path("cache").rglob("*.bin")
