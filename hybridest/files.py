@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hybridest.errors import InputError
+from hybridest.scratch import scratch_folder
 
 # UTF-32 comes first because its mark starts with UTF-16's.
 _MARKS = (
@@ -50,19 +51,18 @@ def unreadable(path: object, error: OSError) -> InputError:
 
 
 @contextmanager
-def replacing(path: str | Path) -> Iterator[Path]:
-    """Yields a scratch path that becomes `path` only if the block succeeds."""
+def replacing(path: str | Path, workplace: Path | None = None) -> Iterator[Path]:
+    """Yields a scratch path that becomes `path` only if the block succeeds.
+
+    It lies beside `path`, or in a `workplace` on the same file system.
+    """
     target = Path(os.path.realpath(path))
-    special = target.exists() and not target.is_file()
-    scratch = target.with_name(f".{os.getpid()}.{target.name}")
     try:
-        if special:  # a pipe or a device cannot be swapped
+        if target.exists() and not target.is_file():  # a pipe or a device cannot be swapped
             yield Path(path)
         else:
-            yield scratch
-            scratch.replace(target)
+            with scratch_folder(workplace or target.parent) as folder:
+                yield (scratch := folder / target.name)
+                scratch.replace(target)
     except OSError as error:
         raise InputError(f"{path}: cannot write it: {error.strerror or error}") from None
-    finally:
-        if os.path.lexists(scratch):
-            scratch.unlink()

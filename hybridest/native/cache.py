@@ -34,5 +34,6 @@ def write_entry(name: str, content: bytes) -> None:
     path = cache_folder() / name
     with suppress(OSError, InputError):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as scratch:
+        # Not beside the entry, whose folder may never be written to, and so swept, again.
+        with replacing(path, cache_folder()) as scratch:
             scratch.write_bytes(hashlib.sha256(content).digest() + content)

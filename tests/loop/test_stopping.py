@@ -109,7 +109,7 @@ def test_seq_goes_on_in_the_next_launch(client):
     assert [message["seq"] for message in client.on("leg/now")] == list(range(60))
     numbers = [message["seq"] for message in client.on("leg/smoothed")]
     assert numbers == sorted(set(numbers))
-    assert [path.name for path in Path().glob("*leg.state*")] == ["leg.state"]
+    assert sorted(path.name for path in Path().iterdir()) == ["launch.toml", "leg.state"]
 
 
 @pytest.mark.parametrize("presses", [1, 2])

@@ -52,6 +52,7 @@ def demo(
     as_json: AsJson = False,
 ) -> None:
     """Run a simulated hopping leg, or a quadruped, and the smoother as real nodes."""
+    from hybridest.scratch import scratch_folder
     from hybridest_nodes import Launch, launch
     from hybridest_nodes.cli.demos.recorded import Topics
     from hybridest_nodes.launch_file import shipped_files
@@ -61,8 +62,8 @@ def demo(
     name, node, story = DEMOS[system]
     say(story.format(duration))
     topics: Topics = {}
-    with tempfile.TemporaryDirectory() as folder:
-        recording = Path(folder, "demo.mcap")
+    with scratch_folder(tempfile.gettempdir()) as folder:
+        recording = folder / "demo.mcap"
         file = Launch.load(
             shipped_files()[name], {"sim.duration": duration, "log.file": str(recording)}, seed
         )

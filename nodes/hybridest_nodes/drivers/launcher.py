@@ -12,6 +12,7 @@ from pathlib import Path
 
 from hybridest.errors import InputError
 from hybridest.native.notices import compile_listeners
+from hybridest.scratch import using
 from hybridest_nodes.children import Child
 from hybridest_nodes.drivers.control import Control, on_stop_signals
 from hybridest_nodes.drivers.links import address_of
@@ -70,7 +71,8 @@ def _node_main(connection: Connection) -> None:
         compile_listeners.append(lambda: tell("compiling"))
         for chore in listen, pulse.beat_while_compiling:
             threading.Thread(target=chore, daemon=True).start()
-        with on_stop_signals(lambda: setattr(control, "stopping", True)):
+        # A node outlives a killed launcher by a moment, and still needs their folder.
+        with using(folder), on_stop_signals(lambda: setattr(control, "stopping", True)):
             Runner(launch, name, folder, control).run()
         tell("finished")
     except (InputError, Fatal) as error:
@@ -209,7 +211,7 @@ def launch(
     file.check_connected()
     requests: list[None] = []
     with new_private_folder() as folder, on_stop_signals(lambda: requests.append(None)):
-        supervisor, until = _Supervisor(file, Path(folder)), float("inf")
+        supervisor, until = _Supervisor(file, folder), float("inf")
         try:
             while (supervisor.children or supervisor.due) and len(requests) < 3:
                 now = time.monotonic()

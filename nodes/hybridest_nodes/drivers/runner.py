@@ -331,5 +331,5 @@ def run_node(
         if len(launch.nodes) > 1:
             folder = addresses.shared_private_folder(launch.path)
         else:
-            folder = Path(stack.enter_context(addresses.new_private_folder()))
+            folder = stack.enter_context(addresses.new_private_folder())
         return Runner(launch, name, folder, control).run()

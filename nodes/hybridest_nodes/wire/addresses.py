@@ -6,10 +6,12 @@ import ipaddress
 import os
 import re
 import tempfile
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import IO
 
 from hybridest.errors import InputError, quote, require
+from hybridest.scratch import scratch_folder
 
 _TCP = re.compile(r"tcp://(\[[0-9a-fA-F:]+\]|[\w.\-]+|\*):(\d{1,5})")
 LONGEST_IPC_PATH = 100
@@ -48,8 +50,8 @@ def _short_temporary_folder() -> str:
     return folder if len(folder.encode()) <= 40 else "/tmp"
 
 
-def new_private_folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="hybridest-", dir=_short_temporary_folder())
+def new_private_folder() -> AbstractContextManager[Path]:
+    return scratch_folder(_short_temporary_folder())
 
 
 def shared_private_folder(launch_file: Path) -> Path:

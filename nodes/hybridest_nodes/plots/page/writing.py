@@ -15,6 +15,7 @@ from string import Template
 from matplotlib.figure import Figure
 
 from hybridest.files import replacing
+from hybridest.scratch import scratch_folder
 from hybridest_nodes.extras import optional
 from hybridest_nodes.plots.canvas import canvas
 from hybridest_nodes.plots.page.description import Charts, Summary, is_page
@@ -104,7 +105,7 @@ def sheet(
         with canvas(path, width, height) as figure:
             yield figure
         return
-    with tempfile.TemporaryDirectory() as folder:
-        with canvas(drawn := Path(folder, "figure.svg"), width, height) as figure:
+    with scratch_folder(tempfile.gettempdir()) as folder:
+        with canvas(drawn := folder / "figure.svg", width, height) as figure:
             yield figure
         write_page(path, summary, charts() if charts else None, drawn.read_bytes())
