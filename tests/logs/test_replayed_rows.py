@@ -82,7 +82,7 @@ def test_a_replay_that_is_stopped_leaves_no_file(number):
     still = np.ones(500_000)
     write_csv("log.csv", {"t": np.arange(len(still)) / 100, "hip_pos": still, "foot_pos": still})
     with running("replay", "log.csv", "--launch", "sensor", "-o", "out.jsonl") as process:
-        eventually(lambda: any(path.stat().st_size for path in Path().glob(".*out.jsonl")))
+        eventually(lambda: any(path.stat().st_size for path in Path().glob(".*/out.jsonl")))
         process.send_signal(number)
         assert process.communicate()[0] == ""
     assert process.returncode == 128 + number
