@@ -12,7 +12,7 @@ from hybridest import Model, Smoother, smooth, tune
 from hybridest_nodes import read_log
 from hybridest_sim import score, simulate
 from peers import exact_smoother
-from support import Client, ask, coasting, edited, follow, rms, running, samples
+from support import ask, coasting, edited, follow, rms, running, samples
 
 STILL = {"still": {"value": "v", "std": 0.001}}
 CARTS = {
@@ -310,7 +310,7 @@ def test_parts_carry_on_after_a_pause_and_after_junk():
     assert np.abs(result.mean - run.state)[:, 0].max() < 0.02
 
 
-def test_a_live_node_takes_lists_and_publishes_parts_rotations_and_outputs():
+def test_a_live_node_takes_lists_and_publishes_parts_rotations_and_outputs(client):
     wheel = {
         "each": ["a", "b"],
         "dwell": 1.0,
@@ -326,7 +326,6 @@ def test_a_live_node_takes_lists_and_publishes_parts_rotations_and_outputs():
         outputs={"heading": "yaw(R)"},
         parts={"wheel": wheel},
     ).save("m.toml")
-    client = Client()
     with running("launch", client.launch_file('kind = "smoother"\nmodel = "m.toml"')):
         client.await_subscribers("leg")
         sample = {
