@@ -14,6 +14,7 @@ import msgpack
 import numpy as np
 import psutil
 import pytest
+import typer.main
 import zmq
 
 from hybridest import Model, Smoother, SmootherOptions
@@ -79,6 +80,10 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 
 
+# Building every command's options would be most of a short command's time.
+_command_of = cache(typer.main.get_command)
+
+
 def cli(*words):
     """Runs a command in this process; returns its status and what it printed."""
     import io
@@ -90,6 +95,7 @@ def cli(*words):
     out, err = (io.TextIOWrapper(io.BytesIO(), write_through=True) for _ in range(2))
     with (
         patch.object(sys, "argv", ["hybridest", *map(str, words)]),
+        patch("typer.main.get_command", _command_of),
         redirect_stdout(out),
         redirect_stderr(err),
         pytest.raises(SystemExit) as ending,

@@ -101,14 +101,18 @@ def test_the_kinematics_are_pinocchios(seed):
     urdf, feet, positions = random_tree(np.random.default_rng(seed))
     found = ask("robot", urdf, "--imu", "imu", "--feet", ",".join(feet), "-o", "robot.toml")
     model, frames = Model.load("robot.toml"), placements(urdf, positions)
-    for foot in feet:
-        ours = evaluated(model, positions, seen=f"unrotate(axes, {foot}_sole)")
-        assert ours == pytest.approx(frames["imu"].actInv(frames[foot]).translation, abs=1e-9)
     base, outputs = frames["imu"].actInv(frames[found["base"]]), model.to_dict()["outputs"]
-    ours = evaluated(model, positions, at=outputs["base_position"])
-    assert ours == pytest.approx(base.translation, abs=1e-9)
-    ours = evaluated(model, positions, at=f"rotate({outputs['base_attitude']}, [1, 2, 3])")
-    assert ours == pytest.approx(base.rotation @ [1, 2, 3], abs=1e-9)
+    *soles, at, turned = evaluated(
+        model,
+        positions,
+        **{f"seen_{foot}": f"unrotate(axes, {foot}_sole)" for foot in feet},
+        at=outputs["base_position"],
+        turned=f"rotate({outputs['base_attitude']}, [1, 2, 3])",
+    ).reshape(-1, 3)
+    for foot, ours in zip(feet, soles, strict=True):
+        assert ours == pytest.approx(frames["imu"].actInv(frames[foot]).translation, abs=1e-9)
+    assert at == pytest.approx(base.translation, abs=1e-9)
+    assert turned == pytest.approx(base.rotation @ [1, 2, 3], abs=1e-9)
 
 
 def test_a_real_urdf_without_its_meshes_has_its_imu_and_feet_suggested():
