@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test solvers bytecode lint bench clean
+.PHONY: demo test quick solvers bytecode lint bench clean
 
 demo: .venv/core
 	$(BIN)/hybridest demo
@@ -12,10 +12,16 @@ test: .venv/dev
 	$(MAKE) --no-print-directory -j2 solvers bytecode lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder
 
+# tests/quick.py says what this leaves out.
+quick: .venv/dev
+	$(MAKE) --no-print-directory -j2 solvers bytecode lint
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder --quick
+
 # Otherwise each worker compiles them. In one process they share most of the work.
 solvers: .venv/dev
 	NUMBA_NUM_THREADS=1 $(BIN)/python -c "import hybridest as h, hybridest_sim as s; \
-		[h.Smoother(s.load_model(name)) for name in ('hopper', 'quadruped')]"
+		[h.Smoother(s.load_model(name)) for name in ('hopper', 'quadruped')]; \
+		s.simulate(s.load_model('ball'), 0.1)"
 
 # Left out of the install, where it would have the machine to itself.
 bytecode: .venv/dev

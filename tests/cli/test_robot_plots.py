@@ -70,6 +70,7 @@ def test_the_path_height_and_gait_are_the_estimates_and_the_truths(panels):
     assert [bars(one) for one in gait.collections] == [stances, [(0, 4)], stances]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("down, expected", [(T < 0, []), (T >= 0, [(0, 9.9)])])
 def test_a_shoe_that_never_steps_is_drawn(panels, down, expected):
     plot_estimate("p.png", SHOE, walking(SHOE, down), T, {}, {}, None)

@@ -32,6 +32,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", program]).strip() == b""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), ("--lag", 20, "--no-guards"), ("--method", "varpro")])
 def test_smooth_writes_a_row_a_sample_with_a_verdict(log, options):
     result = ask(
@@ -60,6 +61,7 @@ def test_the_verdict_notices_a_sensor_that_is_noisier_than_claimed():
     assert "larger than the model says" in cli("smooth", "log.csv", "--model", "hopper")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["log.jsonl", "log.mcap"])
 def test_every_format_gives_the_same_estimate_and_the_same_replay(log, name):
     ask("simulate", "hopper", "--duration", 7, "-o", name)
@@ -78,6 +80,7 @@ def test_epoch_times_come_back_with_every_digit():
     assert Path("out.csv").read_text().splitlines()[2].startswith("1700000000.010000002,")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -141,6 +144,7 @@ def test_inspect_says_how_the_file_was_read():
     assert "10 Hz" in cli("inspect", "log.csv")[1]
 
 
+@pytest.mark.slow
 def test_events_too_close_to_be_seen_and_every_file_written_are_named():
     said = cli("simulate", "ball", "--duration", 10, "-o", "drop.csv")[1]
     times = [event.t for event in simulate(load_model("ball"), 10).events]

@@ -83,6 +83,7 @@ def test_anything_else_is_refused(text, cause):
 PIECES = [*"x1.e+-*/^(),<>=[]'\\ \x00\n_é", "sin", "max", "and", "or", "if", "lambda", "9" * 400]
 
 
+@pytest.mark.slow
 @given(st.one_of(st.text(), st.lists(st.sampled_from(PIECES)).map("".join)))
 def test_any_text_is_parsed_or_refused(text):
     known = parser()
@@ -92,6 +93,7 @@ def test_any_text_is_parsed_or_refused(text):
         assert known.condition(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [

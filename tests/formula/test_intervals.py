@@ -50,6 +50,7 @@ def encloses(outer, inner):
     return inner[0] > inner[1] or (outer[0] <= inner[0] and inner[1] <= outer[1])
 
 
+@pytest.mark.slow
 def test_the_examples_of_jaulin_and_walter():
     pieces = [run("a + a*b", (1, 2), b)[0] for b in ((-3, -2), (3, 4))]
     np.testing.assert_allclose(pieces, [(-5, 0), (4, 10)], atol=1e-12)
@@ -86,6 +87,7 @@ NUMBERS = st.floats(-10, 10) | st.floats(-1e6, 1e6) | st.integers(-3, 3).map(flo
 TRIPLES = st.tuples(NUMBERS, NUMBERS, NUMBERS).map(sorted) | NUMBERS.map(lambda x: [x] * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", FUNCTIONS)
 @settings(max_examples=150)
 @given(a=TRIPLES, b=TRIPLES)

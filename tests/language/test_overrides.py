@@ -22,6 +22,7 @@ def switching(part, sensor, **overrides):
     )
 
 
+@pytest.mark.slow
 @OWNERS
 @pytest.mark.parametrize(
     "sensor, override",
@@ -53,6 +54,7 @@ def test_a_saved_model_still_inherits(part):
     assert [modes[k]["measurements"]["z"] for k in "ab"] == [{"std": 0.3}, {"value": "x + 1"}]
 
 
+@pytest.mark.slow
 @OWNERS
 @pytest.mark.parametrize(
     "a, b, levels",

@@ -78,6 +78,7 @@ def written_out(model):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 40])
 @pytest.mark.parametrize(
     ("kind", "shared"),
@@ -170,6 +171,7 @@ def test_parts_go_beside_the_models_own_modes():
     assert min(found.mode_accuracy, *found.part_accuracy.values()) > 0.97
 
 
+@pytest.mark.slow
 def test_tuning_fits_a_parts_levels_once_for_all_its_copies():
     run = simulate(carts("noise"), 40, seed=4)
     keys = run.model.to_dict()
@@ -180,6 +182,7 @@ def test_tuning_fits_a_parts_levels_once_for_all_its_copies():
     assert 0.6 < values["parts.cart.dwell"].value < 3  # as an IMM does, it favours fewer switches
 
 
+@pytest.mark.slow
 def test_the_commands_write_and_score_each_part():
     carts("flow").save("m.toml")
     ask("simulate", "m.toml", "--duration", 5, "-o", "log.csv", "--plot", "truth.png")

@@ -44,6 +44,7 @@ def tumble(start, seed=0, count=600):
     return t, data, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 30, None])
 @pytest.mark.parametrize(
     "start", [[0, 0, 0], [np.pi, 0, 0], [0, 0, np.pi], [0, 1.57, 0], [-1, 2, 2]]
@@ -181,6 +182,7 @@ def test_an_angle_does_not_care_where_it_wraps():
     np.testing.assert_allclose(result.std, flat.std, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 20, None])
 @pytest.mark.parametrize(("scale", "origin"), [(1, 0), (1e-6, 0), (1e3, 5.3e6)])
 def test_an_estimate_never_leaves_its_bounds(scale, origin, lag):
@@ -216,6 +218,7 @@ def test_a_state_that_rests_on_its_bound_says_nothing_of_what_drives_it():
     assert rms((result.mean - run.state)[:, 1] / result.std[:, 1]) < 2 and result.std[-1, 1] > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_poor_fixes_far_from_the_origin_find_the_attitude_from_the_first_row(seed):
     model = Model(

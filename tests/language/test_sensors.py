@@ -36,6 +36,7 @@ def test_an_inputs_noise_is_that_of_the_states_it_drives(flow):
     np.testing.assert_allclose(ours.std**2, np.diagonal(covariance, 0, 1, 2), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_tuning_finds_an_inputs_noise_and_a_factor_on_a_stated_std():
     def model(noise, factor):
         stated = {"z": {"value": "x", "std": "factor*accuracy"}}

@@ -70,6 +70,7 @@ def test_a_format_is_told_by_its_content(kind):
     assert status == 0 and "100 Hz" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WRITERS)
 def test_smooth_and_replay_give_what_they_give_for_the_same_rows_as_text(kind):
     coasting().save("model.toml")

@@ -61,6 +61,7 @@ def read_by_the_library(path):
     return read
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [recorded, with_schemas_in_chunks])
 def test_mcap_cut_at_any_byte_keeps_all_that_could_be_read(make, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)
@@ -131,6 +132,7 @@ def test_a_file_that_is_being_written_is_refused(name):
         assert mend(Path(name)) == Mended(False, 2, 0)
 
 
+@pytest.mark.slow
 def test_damage_in_the_middle_never_costs_what_follows(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)
     killed = recorded(finish=False)

@@ -125,6 +125,7 @@ values = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(st.dictionaries(names, values), min_size=1, max_size=5))
 def test_any_messages_have_one_schema_that_lichtblick_reads(messages):
     assert list(checked_schemas(in_memory(messages))) == ["a", "b"]

@@ -52,6 +52,7 @@ def steady(topic, start, count, step=0.01):
     return [(topic, start + k * step) for k in range(count)]
 
 
+@pytest.mark.slow
 @flushing
 @pytest.mark.parametrize("stray", [0.0, -5.0, EPOCH * 1000, EPOCH + 3600, EPOCH - 3600])
 @pytest.mark.parametrize("place", [0, 1, 2, 3, 20, 39, 40])

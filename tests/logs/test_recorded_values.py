@@ -50,6 +50,7 @@ values = st.recursive(
 )
 
 
+@pytest.mark.slow
 @both_formats
 @given(fields=st.dictionaries(keys, values, max_size=4))
 def test_whatever_msgpack_carries_comes_back_the_same(name, fields):

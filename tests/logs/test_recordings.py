@@ -115,6 +115,7 @@ def test_bags_are_timed_by_their_headers(kind):
     assert [message["height"] for _, message in renamed] == [0, 0.5, 1]
 
 
+@pytest.mark.slow
 def test_a_table_is_fed_in_constant_memory(monkeypatch):
     monkeypatch.setattr(text, "BLOCK_BYTES", 2**16)
     peaks = []

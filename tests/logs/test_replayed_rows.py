@@ -47,6 +47,7 @@ def logged(path):
 FAULTS = ["none", "late", "stray", "pause", "new clock", "unhealthy", "jitter", "no time"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault, lag, suffix",
     [*((fault, 50, "mcap") for fault in FAULTS), ("late", 0, "mcap"), ("unhealthy", 7, "jsonl")],

@@ -200,6 +200,7 @@ def test_a_player_publishes_a_bags_sensors_together():
     assert last["state"]["v"] == pytest.approx(np.cos(last["timestamp"] - EPOCH), abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "topic, message, mapped",
     [

@@ -241,6 +241,7 @@ def test_a_column_named_t_is_not_the_time_if_it_is_a_ticker():
     assert not read("T,A\n3,1\n2,2\n4,1\n").has_time
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("short", [[3], [500, 700], range(600, 200_000), range(150_000, 200_000)])
 def test_the_first_short_row_is_noted_and_nothing_is_lost(short):
     rows = [f"{k / 100},1.5" + ("\n" if k in short else ",2.5\n") for k in range(200_000)]

@@ -195,6 +195,7 @@ def outcome(size):
     )
 
 
+@pytest.mark.slow
 @given(
     st.dictionaries(st.integers(3, 79), st.sampled_from(FLAWS), max_size=3),
     st.sampled_from([",", "\t", " "]),

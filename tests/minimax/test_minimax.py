@@ -56,6 +56,7 @@ def test_a_linear_formula_equals_the_best_linear_program(seed, q):
     assert holds(fit.boxes, best.x[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [

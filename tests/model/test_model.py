@@ -49,6 +49,7 @@ def test_a_file_saved_on_windows_is_the_same_model(encoding):
     assert Model.load("m.toml").to_dict() == load_model("hopper").to_dict()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", builtin_names())
 def test_a_model_survives_saving_and_pickling(name):
     model = Model(**load_model(name).to_dict())

@@ -29,6 +29,7 @@ def everything(a, m, v, w, out, vectors):
     return spread, solving.solve(out[5], out[4], vectors[1], len(a))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [4, 12])
 def test_tiled_arithmetic_equals_numpy(size):
     rng = np.random.default_rng(0)

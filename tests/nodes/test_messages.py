@@ -20,6 +20,7 @@ MESSAGES = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @given(st.lists(st.binary() | MESSAGES.map(msgpack.packb), max_size=12))
 def test_whatever_arrives_is_answered_finitely_or_counted(payloads):
     host, answered = Launch.load("sensor", {"leg.lag": 2}).host("leg"), 0

@@ -72,6 +72,7 @@ def test_a_waiting_command_expires_with_its_stream_or_its_clock(ended):
         assert host.status()["commands"]["expired"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "cause"),
     [
@@ -104,6 +105,7 @@ def test_commands_need_a_topic_of_their_own_and_may_come_from_further_on():
     assert list(Launch({"nodes": nodes}).nodes) == ["leg", "next"]
 
 
+@pytest.mark.slow
 def test_a_forecast_covers_latency_and_its_band_holds_the_truth():
     run = simulate(load_model("hopper"), 6, rate=1000)
     stream = samples(run)

@@ -132,6 +132,7 @@ def assert_within(limits, result, table, holdings):
         assert low - 1e-10 <= w[:3].sum() <= high + 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["variance", "cvar", "sharpe"])
 @pytest.mark.parametrize("seed", range(14))
 def test_the_answer_is_brute_force_s_or_is_rightly_refused(monkeypatch, objective, seed):
@@ -194,6 +195,7 @@ def test_a_holding_that_is_not_among_the_assets_is_sold_and_counted():
         sparse_portfolio(market(0), NAMES, constraints=limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["variance", "cvar", "sharpe"])
 def test_threads_do_not_change_the_search(objective):
     returns = np.random.default_rng(5).normal(0.001, 0.01, (80, 30))

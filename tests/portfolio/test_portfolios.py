@@ -100,6 +100,7 @@ def brute_force(table, limits, objective):
     return min(values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["variance", "cvar"])
 @settings(max_examples=20)
 @given(seed=st.integers(0, 1000), limits=LIMITS)
@@ -121,6 +122,7 @@ def test_the_answer_is_feasible_and_brute_forces_or_is_rightly_refused(objective
         assert result.lower_bound - 1e-9 <= optimum == pytest.approx(result.objective, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_branch_and_bound_alone_finds_the_best_names(monkeypatch, seed):
     table, limits = returns(7, 40, seed), Constraints(3, 0.6, GROUPS, 2)

@@ -162,6 +162,7 @@ def test_signals_open_close_and_stay_out_after_a_stop():
 ACCOUNT = {"min_holding": 0.1, "max_short": 0.3, "max_gross": 1.4, "max_assets": 4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -224,6 +225,7 @@ def test_a_closed_asset_keeps_its_value_and_pays_for_nothing_until_it_opens():
     assert legs.turnover.tolist() == [0, 0, 0, 1, 0]
 
 
+@pytest.mark.slow
 def test_the_commands_choose_draw_and_walk_forward():
     write_csv("p.csv", dict(zip(PRICES.names, VALUES.T, strict=True)))
     Path("groups.csv").write_text(

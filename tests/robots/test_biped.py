@@ -103,6 +103,7 @@ def test_flat_feet_hold_the_heading_of_a_robot_that_stands():
     assert drifts[0] < 0.8 * drifts[1] < 0.003 * 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("riser", [0.02, 0.06, 0.17, -0.17])
 def test_stairs_of_any_height_are_climbed(riser):
     model, log = robot_model(urdf()), walk(8, riser / 0.3)

@@ -26,6 +26,7 @@ def stride_errors(run, result):
     return abs(strides(result.mean[run.footfalls]) - strides(run.position[run.footfalls]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gait",
     [
@@ -51,6 +52,7 @@ def test_a_level_floor_stays_level_though_the_accelerometer_says_it_climbs():
     assert abs(follow(run).mean[-1, 2]) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rise, lag", [(0.34, 0), (-0.34, 50), (0.17, None), (-0.17, 0)])
 def test_stairs_and_their_landings_are_followed(rise, lag):
     run = walk([0, rise, rise, 0, rise], stride=0.6, rate=100)
@@ -79,6 +81,7 @@ def test_the_bands_hold_the_truth():
     assert np.mean(inside, axis=(0, 1)).min() > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["clipped", "rattling", "knocked"])
 def test_a_missed_stance_costs_one_stride(fault):
     run = walk([0] * 6)
@@ -108,6 +111,7 @@ def test_stamps_since_1970_give_the_same_path():
     assert follow(run, origin=1.8e9).mean[:, :3] == pytest.approx(follow(run).mean[:, :3], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_columns_in_g_and_degrees_are_converted():
     run = walk(LEVEL, rate=100)
     header = ",".join(["t", *(f"{k} ({'g' if 'acc' in k else 'deg/s'})" for k in IMU)])

@@ -36,6 +36,7 @@ def scored(log, after=1.0, lag=0, using=None):
     return rms(np.linalg.norm(error, axis=1)), within.mean(), np.mean(right), estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "gait, ground, velocity, height",
     [
@@ -55,6 +56,7 @@ def test_the_defaults_follow_each_walk(gait, ground, velocity, height):
     assert scored(log, lag=50)[2] > contacts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gait", ["trot", "pronk"])
 @pytest.mark.parametrize("first", [1000, 1050, 1100, 1150])
 def test_it_starts_while_moving(gait, first):
@@ -107,6 +109,7 @@ def test_the_imus_mounting_does_not_matter(tmp_path):
         assert vectors(found, name) == pytest.approx(vectors(expected, name), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_carries_on_as_the_stream_would():
     log, smoother = walk("pronk"), Smoother(model(), 10)
     rows = [(log["t"][k], {name: log[name][k] for name in model().inputs}) for k in range(1400)]
@@ -119,6 +122,7 @@ def test_a_checkpoint_carries_on_as_the_stream_would():
     assert theirs.probability == pytest.approx(ours.probability, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gait", ["trot", "pronk"])
 @pytest.mark.parametrize("fault", ["kick", "spike", "joint", "dropout", "pause"])
 def test_it_finds_its_feet_again(gait, fault):
@@ -133,6 +137,7 @@ def test_it_finds_its_feet_again(gait, fault):
     assert fault == "kick" or (miss < 5 * vectors(estimate.columns(), "position", "_std")[-1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "columns, change, cause",
     [
@@ -152,6 +157,7 @@ def test_wrong_data_is_not_healthy(columns, change, cause):
     assert cause in " ".join(smooth(model(), log["t"], log, lag=0).problems)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "extra, pattern, gain",
     [
@@ -174,6 +180,7 @@ def test_further_sensors_are_used_if_they_are_named(extra, pattern, gain):
     )
 
 
+@pytest.mark.slow
 def test_tuning_keeps_to_its_bounds_and_to_the_defaults_limit():
     log = walk(rows=slice(1500))
     tuned = tune(model(), [(log["t"], log)])

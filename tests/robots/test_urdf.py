@@ -96,6 +96,7 @@ def evaluated(model, positions, **formulas):
     return np.array(values, float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_kinematics_are_pinocchios(seed):
     urdf, feet, positions = random_tree(np.random.default_rng(seed))
@@ -136,6 +137,7 @@ def test_feet_are_suggested_by_name_or_else_by_height(limbs, feet):
     assert f"--feet {','.join(feet)}" in found["notes"][1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "feet, joints, extras", [(1, 2, 0), (4, 3, 0), (4, 3, 1), (12, 3, 1), (2, 7, 1)]
 )

@@ -67,6 +67,7 @@ def no_head_start(monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [0, 1, 2])
 @settings(max_examples=12)
 @given(seed=st.integers(0, 10**6), d=st.integers(1, 3), quantised=st.booleans())
@@ -83,6 +84,7 @@ def test_exact_and_global_equal_brute_force(no_head_start, loss, seed, d, quanti
         assert (result.inliers == (np.abs(y - result.predict(x)) <= 1 + 1e-9)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", [0, 1, 2])
 @pytest.mark.parametrize("quantised", [False, True])
 @pytest.mark.parametrize("seed", range(3))
@@ -174,6 +176,7 @@ def test_the_fit_command_lists_coefficients_in_order_with_the_intercept_last():
     assert result["inliers"] == (labels == 0).tolist()
 
 
+@pytest.mark.slow
 @parametrize_with_checks([RobustRegressor(node_limit=300), SwitchingRegressor(node_limit=300)])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)

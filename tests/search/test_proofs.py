@@ -7,6 +7,7 @@ import pytest
 from rationals import KINDS, SOLVERS, false_claim, trial
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_certificates_hold_on_awkward_numbers(solver):
     trials = [trial(solver, seed) for seed in range((1 if "outputs" in solver else 4) * len(KINDS))]

@@ -46,6 +46,7 @@ def in_world(log, link):
     return stack(log, "true_position") + attitude(log).apply(places)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gait", ["trot", "pronk"])
 def test_the_imu_integrates_to_the_truth(gait):
     log = exact(gait)
@@ -86,6 +87,7 @@ def test_a_pronk_flies_and_a_trot_pairs_its_diagonals():
     assert np.mean(fl == hr) > 0.9 and np.mean(fl == fr) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gait, ground", [("trot", "steps"), ("pronk", "ramp")])
 def test_it_climbs_and_stays_upright(gait, ground):
     log = exact(gait, ground)
@@ -124,6 +126,7 @@ def test_a_restored_node_carries_on_with_the_same_walk():
     assert list(islice(second.stream(), 30)) == list(islice(stream, 30))
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_log_the_urdf_and_a_plot():
     words = "simulate", "quadruped", "--duration", 1.5, "--gait", "pronk", "--sensor-noise", 0
     assert ask(*words, "-o", "walk.csv", "--urdf", "q.urdf", "--plot", "q.svg")["samples"] == 750
