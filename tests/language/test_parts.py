@@ -12,7 +12,7 @@ from hybridest import Model, Smoother, smooth, tune
 from hybridest_nodes import read_log
 from hybridest_sim import score, simulate
 from peers import exact_smoother
-from support import Client, ask, coasting, edited, follow, rms, running, samples
+from support import ask, coasting, edited, follow, rms, running, samples
 
 STILL = {"still": {"value": "v", "std": 0.001}}
 CARTS = {
@@ -78,6 +78,7 @@ def written_out(model):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 40])
 @pytest.mark.parametrize(
     ("kind", "shared"),
@@ -170,6 +171,7 @@ def test_parts_go_beside_the_models_own_modes():
     assert min(found.mode_accuracy, *found.part_accuracy.values()) > 0.97
 
 
+@pytest.mark.slow
 def test_tuning_fits_a_parts_levels_once_for_all_its_copies():
     run = simulate(carts("noise"), 40, seed=4)
     keys = run.model.to_dict()
@@ -180,6 +182,7 @@ def test_tuning_fits_a_parts_levels_once_for_all_its_copies():
     assert 0.6 < values["parts.cart.dwell"].value < 3  # as an IMM does, it favours fewer switches
 
 
+@pytest.mark.slow
 def test_the_commands_write_and_score_each_part():
     carts("flow").save("m.toml")
     ask("simulate", "m.toml", "--duration", 5, "-o", "log.csv", "--plot", "truth.png")
@@ -310,7 +313,7 @@ def test_parts_carry_on_after_a_pause_and_after_junk():
     assert np.abs(result.mean - run.state)[:, 0].max() < 0.02
 
 
-def test_a_live_node_takes_lists_and_publishes_parts_rotations_and_outputs():
+def test_a_live_node_takes_lists_and_publishes_parts_rotations_and_outputs(client):
     wheel = {
         "each": ["a", "b"],
         "dwell": 1.0,
@@ -326,7 +329,6 @@ def test_a_live_node_takes_lists_and_publishes_parts_rotations_and_outputs():
         outputs={"heading": "yaw(R)"},
         parts={"wheel": wheel},
     ).save("m.toml")
-    client = Client()
     with running("launch", client.launch_file('kind = "smoother"\nmodel = "m.toml"')):
         client.await_subscribers("leg")
         sample = {

@@ -29,6 +29,7 @@ def everything(a, m, v, w, out, vectors):
     return spread, solving.solve(out[5], out[4], vectors[1], len(a))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [4, 12])
 def test_tiled_arithmetic_equals_numpy(size):
     rng = np.random.default_rng(0)
@@ -66,6 +67,10 @@ def run_cached(value=1, **options):
 
 def test_the_cache_is_used_and_follows_a_callee_in_another_file():
     assert [run_cached(v) for v in (1, 1, 2)] == [["compiled", "1"], ["1"], ["compiled", "2"]]
+
+
+def test_a_new_comment_compiles_nothing():
+    assert [run_cached(v) for v in ("1", "(1)  # one")] == [["compiled", "1"], ["1"]]
 
 
 def test_a_damaged_kernel_is_compiled_again_and_replaced():
