@@ -1,16 +1,16 @@
-"""What hindsight about a part's mode says of its states.
+"""What hindsight about a part's mode says of how well its states are known.
 
-The backward pass crosses a part's update as if it were Gaussian, so it spreads a switch over the
-samples round it, with too narrow a band. Here each mode's own Gaussian is given the later evidence,
-and they are mixed by their smoothed probabilities, as in Kim's (1994) smoother. The other states
-follow by regression.
+The backward pass crosses a part's update as if its mode were known, so the smoothed covariance
+still holds the doubt between modes that the filter had. Here each mode's own Gaussian is given the
+later evidence, and their second moments about the smoothed mean are mixed by the smoothed
+probabilities, as in Kim's (1994) smoother. The other states follow by regression.
 """
 
 import numpy as np
 
 from hybridest.arrays import Matrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.parts import modes_of
-from hybridest.dynamics.space import difference, shift
+from hybridest.dynamics.space import difference
 from hybridest.native.indirect import address_for, call_entry
 from hybridest.native.kernels import entry, inline, kernel
 from hybridest.native.matrices import add_outer, add_scaled, add_spread, clear, copy
@@ -27,8 +27,7 @@ class PartHindsight(Record):
     address: int = 0  # zero for a model with no parts, which compiles none of this
 
     step: StateVector
-    offset: Vector  # of the mixture, in the part's whitened states
-    widening: Matrix
+    widening: Matrix  # of the mixture, in the part's whitened states
     basis: StateVectors  # the step in the states for each of those
 
 
@@ -39,7 +38,6 @@ def new_part_hindsight(memory: PartMemory, reporting: Reporting) -> PartHindsigh
         reporting=reporting,
         belief=np.zeros(len(memory.parts.owner)),
         step=aligned(size),
-        offset=aligned(local),
         widening=aligned(local, local),
         basis=aligned(local, size),
     )
@@ -61,26 +59,20 @@ def _mix_modes(hindsight: PartHindsight, frame: int, h: int, part: int) -> None:
     anchor(memory, part, frames.covariance[frame, h], hindsight.step)
     difference(frames.space, hindsight.step, reporting.mean, frames.mean[frame, h])
     absorb_evidence(memory, 0, part, reporting.covariance, hindsight.step, False)
-    clear(hindsight.offset)
     clear(hindsight.widening)
     for mode in modes_of(memory.parts, part):
         chance = memory.chance[0, mode]
-        add_scaled(hindsight.offset, chance, memory.offset[mode])
         add_spread(hindsight.widening, chance, memory.widening[mode], memory.offset[mode])
-    add_outer(hindsight.widening, -1.0, hindsight.offset, hindsight.offset)
 
 
 @kernel
 def _adopt(hindsight: PartHindsight, part: int) -> None:
     memory, reporting, basis = hindsight.memory, hindsight.reporting, hindsight.basis
     count, local, step = memory.parts.locals[part], memory.parts.local[part], hindsight.step
-    clear(step)
     for i in range(count):
         clear(basis[i])
         for j in range(i + 1):
             add_scaled(basis[i], memory.inverse_t[part, j, i], reporting.covariance[local[j]])
-        add_scaled(step, hindsight.offset[i], basis[i])
-    shift(memory.frames.space, reporting.mean, 1.0, step)
     for i in range(count):
         clear(step)
         for j in range(count):
@@ -102,6 +94,6 @@ def _condition(hindsight: PartHindsight, frame: int) -> float:
 
 @inline
 def condition_on_part_modes(hindsight: PartHindsight, frame: int) -> None:
-    """Corrects the smoothed mean and covariance in hand, unless some state is still vague."""
+    """Corrects the smoothed covariance in hand, unless some state is still vague."""
     if hindsight.address and not hindsight.memory.frames.any_vague[frame]:
         call_entry(hindsight.address, (hindsight, frame))

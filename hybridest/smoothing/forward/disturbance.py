@@ -44,6 +44,9 @@ from hybridest.smoothing.track_fields import (
 )
 
 USUAL_LENGTH, LENGTH_POWER = 3.0, 4
+# Trouble that hides within the stated noise is soon taken to be over. Otherwise a sensor whose std
+# is cautious could never show that it is sound again.
+GOES_ON_WHILE_CALM = 0.9
 # The share of shifts that end in wandering, and not in a sound sensor.
 SHIFT_TO_WANDERING = 0.1
 # In readings. The size of the errors is learned slowly, so that a swing and its return weigh alike
@@ -245,6 +248,7 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
     first, errors, surprises = starts[sensor], measuring.errors, measuring.surprise[edge]
     columns = frames.conditions[frame, measuring.edges.track[edge]][first : starts[sensor + 1]]
     own, used, sound, wandering, shifted, worst, gain = columns[0], 0.0, 0.0, 0.0, 0.0, -1.0, 0.0
+    calm = True
     for k in range(len(columns)):
         row, column, errors[k] = first + k, columns[k], np.nan
         if not (abs(surprises[row]) < UNDEFINED and frames.seen[frame, row]):
@@ -263,11 +267,12 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
             sound += _misfit(error, variance, gate)
             wandering += _wandering_misfit(column, error)
             shifted += _shifted_misfit(own, column, error)
+            calm &= max(error * error, column[RECENT_STEP_POWER]) < column[NOISE]
     if worst < 0:
         return np.nan
     correction = 0.0
     if own[LASTED]:
-        correction = _weigh_conditions(own, sound, wandering, shifted) - used
+        correction = _weigh_conditions(own, sound, wandering, shifted, calm) - used
     onset = np.exp(min(worst - gate, 0.0) / 2) if worst > min(IN_A_BURST, gate) else 0.0
     begins = onset > 2 * (own[WANDERING] + own[SHIFTED])
     if begins:
@@ -303,9 +308,12 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
 
 
 @kernel
-def _weigh_conditions(own: Vector, sound: float, wandering: float, shifted: float) -> float:
+def _weigh_conditions(
+    own: Vector, sound: float, wandering: float, shifted: float, calm: bool
+) -> float:
     """One step of the chain, given each condition's misfit; returns the misfit of their mixture."""
-    lasts, best = goes_on(own[LASTED]), min(sound, wandering, shifted)
+    lasts = min(goes_on(own[LASTED]), GOES_ON_WHILE_CALM if calm else 1.0)
+    best = min(sound, wandering, shifted)
     own[WANDERING] = own[WANDERING] * lasts + own[SHIFTED] * (1 - lasts) * SHIFT_TO_WANDERING
     own[SHIFTED] *= lasts
     total = max(1 - own[WANDERING] - own[SHIFTED], 0.0) * np.exp((best - sound) / 2)

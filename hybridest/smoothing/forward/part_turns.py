@@ -220,9 +220,10 @@ def _keep_modes(turns: Turns, edge: int, whole: int) -> None:
 
 
 @kernel
-def _find_within_modes(turns: Turns, frame: int, edge: int, dt: float) -> None:
+def _find_within_modes(turns: Turns, frame: int, edge: int, dt: float) -> bool:
     """The covariance of (z, c) after the readings, had the mode been known. The rest of a turn's
-    narrowing is from ruling modes out, which says nothing of earlier states."""
+    narrowing is from ruling modes out, which says nothing of earlier states. Returns whether the
+    turn narrowed z by more than this."""
     ways, parts, total = turns.ways, turns.system.parts, 0.0
     for own, mode in enumerate(modes_of(parts, turns.space.part)):
         chance = np.exp(turns.log_weight[own] - turns.log_weight[parts.most_modes])
@@ -231,6 +232,10 @@ def _find_within_modes(turns: Turns, frame: int, edge: int, dt: float) -> None:
             read_rows(turns, frame, edge, mode, OWN, ways.mean, ways.covariance)
             total += chance
             blend(turns.within_modes, chance / total, ways.covariance)
+    wider = 0.0
+    for k in range(turns.space.white):
+        wider += turns.within_modes[k, k] - turns.covariance[parts.most_modes, k, k]
+    return wider > 0
 
 
 @kernel
@@ -268,8 +273,7 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
         if parts.overlaps[part, other]:
             absorb_evidence(memory, edge, other, covariance, turns.moved, True)
     close_space(turns.space, frame, edge, turns.mean[whole], turns.covariance[whole], turns.moved)
-    if turns.for_hindsight:
-        _find_within_modes(turns, frame, edge, dt)
+    if turns.for_hindsight and _find_within_modes(turns, frame, edge, dt):
         keep_information(turns.space, frame, edge, turns.within_modes)
     for other in range(parts.count):
         if parts.overlaps[part, other] and not turns.reads:
