@@ -25,7 +25,7 @@ Saved = Mapping[str, Any]
 _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted")
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
 _OPTIONAL_FRAME = ("given", "averages", "part_waited", "phase", "age", "wild_run", "last_wild")
-_TRACKS = ("leader", "troubled", "tracks", "conditions")
+_TRACKS = ("read_at", "leader", "troubled", "tracks", "conditions")
 _OPTIONAL = (*_OPTIONAL_FRAME, *_TRACKS, "vague", "directions", "track")
 _MONITOR = (
     *("recent", "failing", "failed", "reports", "silence", "usual_silence", "alarm_level"),

@@ -86,6 +86,7 @@ class Frames(Record, equal_axes=_EQUAL_AXES):
     inputs: Matrix  # held from this sample on
     given: IntMatrix  # when each was last given: see dynamics/inputs.py
     seen: IntMatrix  # whether each sensor has reported since the start
+    read_at: IntMatrix  # the `run` at which it last did
     wild_run: IntMatrix  # each sensor's wild readings in a row
     last_wild: Matrix  # and the latest of them
     averages: Matrix
@@ -209,7 +210,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "readings": (system.sensors,),
         "averages": (system.averages,),
         "part_waited": (2 * parts.count,),
-        "seen wild_run last_wild": (sensors,),
+        "seen read_at wild_run last_wild": (sensors,),
         "part_chance part_survival part_acting": (hypotheses, switches),
         "part_offset": (hypotheses * switches, local),
         "part_widening": (hypotheses * switches, local, local),
@@ -315,7 +316,7 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
     for k in range(frames.readings.shape[1]):
         to.readings[slot, k] = frames.readings[frame, k]
     for k in range(frames.seen.shape[1]):
-        to.seen[slot, k] = frames.seen[frame, k]
+        to.seen[slot, k], to.read_at[slot, k] = frames.seen[frame, k], frames.read_at[frame, k]
         to.wild_run[slot, k] = frames.wild_run[frame, k]
         to.last_wild[slot, k] = frames.last_wild[frame, k]
     for k in range(frames.averages.shape[1]):

@@ -3,7 +3,7 @@
 MOST_TRACKS = 4
 NO_SENSOR = -1
 # From this factor on a track's process noise, the model's own is plainly too small.
-AGITATED = 30.0
+AGITATED = 100.0
 # A track with more weight than this would matter to a 95% band.
 CONTENDER = 0.025
 
@@ -25,6 +25,7 @@ CONTENDER = 0.025
     POWER,
     STEP_POWER,  # of the change from one error to the next
     RECENT_STEP_POWER,
+    MEAN_STEP,
     MEAN_ERROR,
     MEAN_ERROR_POWER,  # times the readings in that mean
     OFFSET,
@@ -37,8 +38,9 @@ CONTENDER = 0.025
     SOUND_FIT,  # the latest reading's likelihood if the sensor is sound, over that of the mixture
     OFFSET_READINGS,
     GAIN,  # the filter's, when the episode began
+    PATIENCE,  # the readings for which a steady shift is likelier the sensor's than the state's
     BELIEVED,  # for so many readings more, correlated errors are put down to the model
     NEXT_RIVAL,  # the value of LASTED at which to start one
     RIVALS,  # started so far
     CONDITION_FIELDS,
-) = range(20)
+) = range(22)

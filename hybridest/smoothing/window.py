@@ -268,7 +268,12 @@ def new_window(
     require(isinstance(model, Model), f"the model must be a Model, not {type(model).__name__}")
     require(isinstance(options, SmootherOptions | None), "options must be a SmootherOptions")
     require(
-        lag is None or (isinstance(lag, int | np.integer) and 0 <= lag <= limits.LAG),
+        lag is None
+        or (
+            isinstance(lag, int | np.integer)
+            and not isinstance(lag, np.timedelta64)
+            and 0 <= lag <= limits.LAG
+        ),
         f"lag must be a whole number of samples from 0 to {limits.LAG:,}, not {quote(lag)}",
     )
     options, system = options or SmootherOptions(), compile_system(model)

@@ -47,6 +47,8 @@ class Passes:
     def _window(self, numbers: Mapping[Key, float]) -> Window:
         if not hasattr(self._local, "window"):
             self._local.window = new_window(self.model, 0, self.options)
+            # A noise level that the pass raised for itself would hide that it is too small.
+            self._local.window.history.forward.measuring.most_agitation = 0.0
         window: Window = self._local.window
         statistics = statistics_with(self.model, numbers)
         window.history.model_parameters[:] = parameters_at(self.model, numbers)

@@ -49,7 +49,8 @@ def test_smooth_writes_a_row_a_sample_with_a_verdict(log, options):
         "out.svg",
     )
     header, *rows = csv.reader(Path("out.csv").read_text().splitlines())
-    assert header[:3] + header[-5:-3] == ["t", "mode", "p_air_down", "foot_vel", "hip_std"]
+    assert header[:3] + header[-6:-4] == ["t", "mode", "p_air_down", "foot_vel", "hip_std"]
+    assert header[-1] == "healthy" and {row[-1] for row in rows} == {"1"}
     assert len(rows) == 700
     assert result["agreement"] > 0.93
     assert (result["healthy"], result["unobserved"]) == (True, [])

@@ -271,6 +271,7 @@ def _take_sample(
         readings[sensor] = np.nan if repeated and reading == earlier else reading
     for row in range(system.rows):
         frames.wild_run[frame, row] = frames.wild_run[previous, row]
+        frames.read_at[frame, row] = frames.read_at[previous, row]
         frames.last_wild[frame, row] = frames.last_wild[previous, row]
         forward.measuring.wary |= frames.wild_run[frame, row] > 0
     if system.rows > system.sensors:

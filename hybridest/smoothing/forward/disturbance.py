@@ -30,10 +30,12 @@ from hybridest.smoothing.track_fields import (
     LASTED,
     MEAN_ERROR,
     MEAN_ERROR_POWER,
+    MEAN_STEP,
     NEXT_RIVAL,
     NOISE,
     OFFSET,
     OFFSET_READINGS,
+    PATIENCE,
     POWER,
     RECENT_STEP_POWER,
     RIVALS,
@@ -46,7 +48,7 @@ from hybridest.smoothing.track_fields import (
 USUAL_LENGTH, LENGTH_POWER = 3.0, 4
 # Trouble that hides within the stated noise is soon taken to be over. Otherwise a sensor whose std
 # is cautious could never show that it is sound again.
-GOES_ON_WHILE_CALM = 0.9
+GOES_ON_BRIEFLY = 0.9
 # The share of shifts that end in wandering, and not in a sound sensor.
 SHIFT_TO_WANDERING = 0.1
 # In readings. The size of the errors is learned slowly, so that a swing and its return weigh alike
@@ -58,10 +60,11 @@ OVER = 1e-6
 SIGNIFICANT = 2.5
 # A steady shift is held off for this many of the filter's time constants, which is about as long as
 # believing the readings would take to follow it...
-PATIENCE = 5.0
-# ...but if no measured input backs the prediction, for no more readings than this, so that a real
-# jump is known within the 20 samples after which events are reported.
-UNBACKED_PATIENCE = 15.0
+TIME_CONSTANTS = 5.0
+# ...but if no measured input backs the prediction, it is only a guess. The wait is then so many
+# samples, kept within so many readings. So a real jump is mostly known within the 20 samples after
+# which events are reported, and chance seldom lines up enough readings to feign one.
+UNBACKED_SAMPLES, FEWEST_READINGS, MOST_READINGS = 30.0, 6.0, 15.0
 # A filter whose time constant is longer has all but stopped listening.
 LONGEST_TIME_CONSTANT = 5000.0
 # Once the model is found to be at fault, the sensor is believed for so many patiences more.
@@ -69,7 +72,7 @@ BELIEF_IN_PATIENCES = 20.0
 # Meanwhile the process noise is scaled until the innovations are white (Mehra, 1970). Its logarithm
 # moves by this times their lag-one product, taken as at most so much, and falls a little besides.
 # It can then rise tenfold in two readings, and in a steady state the gain wavers by a tenth or so.
-AGITATION_RATE, MOST_LAG, CALMING, MOST_AGITATION = 0.25, 5.0, 0.02, 40.0
+AGITATION_RATE, MOST_LAG, CALMING = 0.25, 5.0, 0.04
 
 
 @inline
@@ -89,10 +92,9 @@ def _time_constant(own: Vector) -> float:
 
 
 @inline
-def patience_of(own: Vector, backed: bool) -> float:
-    """The readings for which a steady shift is likelier to be the sensor's than the state's."""
-    patience = PATIENCE * _time_constant(own)
-    return patience if backed else min(patience, UNBACKED_PATIENCE)
+def _patience(own: Vector, backed: bool, samples_apart: int) -> float:
+    most = min(max(UNBACKED_SAMPLES / max(samples_apart, 1), FEWEST_READINGS), MOST_READINGS)
+    return min(TIME_CONSTANTS * _time_constant(own), np.inf if backed else most)
 
 
 @inline
@@ -147,13 +149,20 @@ def suppose_a_shift(columns: Matrix) -> None:
             column[OFFSET] = column[LAST_ERROR]
 
 
+@inline
+def _white_power(column: Vector) -> float:
+    """Half the variance of the steps, which a ramp adds nothing to."""
+    return (column[RECENT_STEP_POWER] - column[MEAN_STEP] ** 2) / 2
+
+
 @kernel
 def suppose_white_errors(columns: Matrix) -> None:
-    """Puts all of the errors down to the model but their change from one reading to the next."""
+    """Puts all of the errors down to the model but their white part."""
     for column in columns:
-        column[POWER] = max(column[RECENT_STEP_POWER] / 2, column[NOISE])
-        column[STEP_POWER], column[ADDED_NOISE] = 2 * column[POWER], column[POWER] - column[NOISE]
-        column[LAST_ERROR] = column[MEAN_ERROR] = column[MEAN_ERROR_POWER] = 0.0
+        column[POWER] = max(_white_power(column), column[NOISE])
+        column[STEP_POWER] = column[RECENT_STEP_POWER] = 2 * column[POWER]
+        column[ADDED_NOISE] = column[POWER] - column[NOISE]
+        column[LAST_ERROR] = column[MEAN_STEP] = column[MEAN_ERROR] = column[MEAN_ERROR_POWER] = 0.0
 
 
 @inline
@@ -183,7 +192,7 @@ def _shifted_misfit(own: Vector, column: Vector, error: float) -> float:
 @kernel
 def _begin_column(column: Vector, error: float, variance: float) -> None:
     column[NOISE], column[LAST_ERROR], column[OFFSET] = variance, error, error
-    column[MEAN_ERROR], column[MEAN_ERROR_POWER] = error, 0.0
+    column[MEAN_ERROR], column[MEAN_ERROR_POWER], column[MEAN_STEP] = error, 0.0, 0.0
     column[POWER] = column[STEP_POWER] = column[RECENT_STEP_POWER] = max(error * error, variance)
 
 
@@ -197,6 +206,8 @@ def _learn(own: Vector, column: Vector, error: float, gate_squared: float) -> No
     column[POWER] += (clipped * clipped - column[POWER]) / count
     column[STEP_POWER] += (step - column[STEP_POWER]) / steps
     column[RECENT_STEP_POWER] += (step - column[RECENT_STEP_POWER]) / min(steps, PREDICTION_MEMORY)
+    change = min(max(error - column[LAST_ERROR], -np.sqrt(step)), np.sqrt(step))
+    column[MEAN_STEP] += (change - column[MEAN_STEP]) / min(steps, PREDICTION_MEMORY)
     # What harms the filter is the mean error over its own time constant.
     span = min(own[LASTED], max(_time_constant(own), SIZE_MEMORY))
     column[MEAN_ERROR] += (clipped - column[MEAN_ERROR]) / span
@@ -221,7 +232,7 @@ def _discount(measuring: Measuring, edge: int, columns: Matrix, first: int) -> N
         column, expected = columns[k], measuring.variance[edge, first + k]
         column[ADDED_NOISE] = (factor - 1) * column[NOISE]
         if own[BELIEVED] and column[NOISE]:
-            column[ADDED_NOISE] = max(column[RECENT_STEP_POWER] / 2 - expected, 0.0)
+            column[ADDED_NOISE] = max(_white_power(column) - expected, 0.0)
             size = max(column[POWER], column[LAST_ERROR] ** 2)
             column[GATE_WIDENING] = size / (expected + column[ADDED_NOISE])
 
@@ -234,7 +245,7 @@ def _lag_product(measuring: Measuring, edge: int, columns: Matrix, first: int) -
     for k in range(len(columns)):
         column, error = columns[k], measuring.errors[k]
         if column[NOISE] and not np.isnan(error):
-            variance = max(measuring.variance[edge, first + k], column[RECENT_STEP_POWER] / 2)
+            variance = max(measuring.variance[edge, first + k], _white_power(column))
             total, count = total + error * column[LAST_ERROR] / variance, count + 1
     return total / max(count, 1)
 
@@ -248,7 +259,7 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
     first, errors, surprises = starts[sensor], measuring.errors, measuring.surprise[edge]
     columns = frames.conditions[frame, measuring.edges.track[edge]][first : starts[sensor + 1]]
     own, used, sound, wandering, shifted, worst, gain = columns[0], 0.0, 0.0, 0.0, 0.0, -1.0, 0.0
-    calm = True
+    calm, last_read = True, first
     for k in range(len(columns)):
         row, column, errors[k] = first + k, columns[k], np.nan
         if not (abs(surprises[row]) < UNDEFINED and frames.seen[frame, row]):
@@ -258,7 +269,10 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
         variance, squared = measuring.variance[edge, row], abs(surprises[row])
         error = np.copysign(np.sqrt(squared * (variance + column[ADDED_NOISE])), surprises[row])
         errors[k], surprises[row] = error, error * abs(error) / variance
-        stated = measuring.system.sensor_covariance[measuring.edges.mode[edge], row, row]
+        stated, last_read = (
+            measuring.system.sensor_covariance[measuring.edges.mode[edge], row, row],
+            row,
+        )
         worst, gain = max(worst, abs(surprises[row])), max(gain, 1 - stated / variance)
         if own[LASTED] and column[NOISE]:
             used += _misfit(
@@ -270,14 +284,17 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
             calm &= max(error * error, column[RECENT_STEP_POWER]) < column[NOISE]
     if worst < 0:
         return np.nan
-    correction = 0.0
+    correction, backed = 0.0, measuring.system.sensing.backed[sensor]
+    # An unbacked model that has drifted off looks like a sensor that wanders without end.
+    drifting = not (backed or own[BELIEVED]) and own[WANDERING] > 0.5 and is_correlated(columns)
     if own[LASTED]:
-        correction = _weigh_conditions(own, sound, wandering, shifted, calm) - used
+        correction = _weigh_conditions(own, sound, wandering, shifted, calm or drifting) - used
     onset = np.exp(min(worst - gate, 0.0) / 2) if worst > min(IN_A_BURST, gate) else 0.0
     begins = onset > 2 * (own[WANDERING] + own[SHIFTED])
     if begins:
         own[LASTED], own[OFFSET_READINGS], own[NEXT_RIVAL], own[RIVALS] = 1, 1, 0, 0
         own[GAIN], own[WANDERING], own[SHIFTED] = gain, onset / 2, onset / 2
+        own[PATIENCE] = _patience(own, backed, frames.run[frame] - frames.read_at[frame, last_read])
     elif not own[LASTED]:
         return 0.0
     else:
@@ -287,7 +304,8 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
         lagging = min(max(_lag_product(measuring, edge, columns, first), -MOST_LAG), MOST_LAG)
         track = frames.tracks[frame, measuring.edges.track[edge]]
         track[AGITATION] = min(
-            max(track[AGITATION] + AGITATION_RATE * lagging - CALMING, 0.0), MOST_AGITATION
+            max(track[AGITATION] + AGITATION_RATE * lagging - CALMING, 0.0),
+            measuring.most_agitation,
         )
     for k in range(len(columns)):
         if np.isnan(errors[k]):
@@ -299,7 +317,7 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
     own[OFFSET_READINGS] += not begins
     if own[BELIEVED]:
         agitated = frames.tracks[frame, measuring.edges.track[edge], AGITATION] > np.log(AGITATED)
-        renewed = BELIEF_IN_PATIENCES * patience_of(own, measuring.system.sensing.backed[sensor])
+        renewed = BELIEF_IN_PATIENCES * own[PATIENCE]
         own[BELIEVED] = renewed if is_disturbed(own) or agitated else max(own[BELIEVED] - 1, 0.0)
     elif own[WANDERING] + own[SHIFTED] < OVER:
         own[LASTED] = own[WANDERING] = own[SHIFTED] = 0.0
@@ -309,10 +327,10 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
 
 @kernel
 def _weigh_conditions(
-    own: Vector, sound: float, wandering: float, shifted: float, calm: bool
+    own: Vector, sound: float, wandering: float, shifted: float, brief: bool
 ) -> float:
     """One step of the chain, given each condition's misfit; returns the misfit of their mixture."""
-    lasts = min(goes_on(own[LASTED]), GOES_ON_WHILE_CALM if calm else 1.0)
+    lasts = min(goes_on(own[LASTED]), GOES_ON_BRIEFLY if brief else 1.0)
     best = min(sound, wandering, shifted)
     own[WANDERING] = own[WANDERING] * lasts + own[SHIFTED] * (1 - lasts) * SHIFT_TO_WANDERING
     own[SHIFTED] *= lasts

@@ -68,6 +68,7 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise variance res
     frames: Frames
     edges: Edges
     gate_squared: float
+    most_agitation: float = 40.0  # in nats: past any error in a noise level, and short of overflow
     turns: Turns
     floors: Floors
     bounding: Bounding

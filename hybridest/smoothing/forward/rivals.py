@@ -28,7 +28,6 @@ from hybridest.smoothing.forward.disturbance import (
     is_growing,
     is_suspect,
     outlasts,
-    patience_of,
     suppose_a_shift,
     suppose_white_errors,
 )
@@ -48,6 +47,7 @@ from hybridest.smoothing.track_fields import (
     LEAST_WEIGHT,
     NEXT_RIVAL,
     NO_SENSOR,
+    PATIENCE,
     RIVAL_KIND,
     RIVAL_READINGS,
     RIVAL_SAMPLES,
@@ -138,7 +138,7 @@ def _next_kind(measuring: Measuring, edge: int, columns: Matrix, sensor: int) ->
         worst = surprise if surprise > worst else worst
     if own[LASTED] < own[NEXT_RIVAL] or not worst > DISAGREES:
         return NO_RIVAL
-    patience = patience_of(own, sensing.backed[sensor])
+    patience = own[PATIENCE]
     wait = min(max(WAIT_SHARE * own[LASTED], LEAST_WAIT), max(patience, LONG_WAIT))
     own[NEXT_RIVAL] = own[LASTED] + (np.floor(wait) if own[RIVALS] else 1.0)
     own[RIVALS] += 1
@@ -156,7 +156,7 @@ def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -
     own = columns[0]
     if not (measuring.observed[leader, sensor] and is_suspect(own)):
         return
-    patience = patience_of(own, sensing.backed[sensor])
+    patience = own[PATIENCE]
     kind, odds = RETURN, _odds_of_return(measuring, edge, columns, first)
     if own[LASTED] == 1 or own[BELIEVED] or odds < outlasts(patience):
         kind, odds = _next_kind(measuring, edge, columns, sensor), outlasts(patience)
@@ -167,7 +167,8 @@ def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -
         challenging.tested[row] = abs(measuring.surprise[edge, row]) < UNDEFINED
     if challenging.kind != NO_RIVAL:
         onset = np.exp(measuring.gate_squared / 2) if own[LASTED] == 1 else 1.0
-        odds = min(min(odds, challenging.odds) * onset, MOST_ODDS)
+        odds = min(odds, challenging.odds)
+        odds = max(odds, min(odds * onset, MOST_ODDS))
     challenging.kind, challenging.sensor, challenging.odds = (
         max(challenging.kind, kind),
         sensor,
@@ -222,14 +223,14 @@ def _doubt_for_row(challenging: Challenging, frame: int, edge: int, row: int) ->
 
 @kernel
 def _limit_doubt(challenging: Challenging, frame: int, edge: int) -> None:
-    """A lasting state goes back to its prior at the most, and a rotation stays where it can be
+    """A bias goes back to its prior at the most, and a rotation stays where it can be
     linearised."""
     starting, frames, read = challenging.starting, challenging.measuring.frames, challenging.read
     doubt, step = frames.doubt[frame], challenging.predicting.doubt_step
     age_the_prior(starting, frame)
     difference(frames.space, challenging.along, starting.mean, frames.edge_mean[frame, edge])
     for k in range(starting.system.states):
-        limited = starting.limited[k] and starting.known[k] and not read[k]
+        limited = starting.known[k] and not (read[k] or challenging.predicting.agitated[k])
         if limited and doubt[k, k] > starting.covariance[k, k]:
             doubt[k, k], step[k] = starting.covariance[k, k], challenging.along[k]
     for at in frames.space.rotations:
@@ -257,14 +258,14 @@ def _find_doubt(challenging: Challenging, frame: int, edge: int) -> float:
 
 
 @kernel
-def _believe(columns: Matrix, kind: int, backed: bool) -> None:
+def _believe(columns: Matrix, kind: int) -> None:
     """Sets a tested sensor's condition in a new track."""
     own = columns[0]
     own[SHIFTED] = own[WANDERING] = 0.0
     for column in columns:
         column[ADDED_NOISE] = column[GATE_WIDENING] = 0.0
     if kind == MANOEUVRE:
-        own[BELIEVED] = BELIEF_IN_PATIENCES * patience_of(own, backed)
+        own[BELIEVED] = BELIEF_IN_PATIENCES * own[PATIENCE]
     if own[BELIEVED]:
         own[WANDERING] = 0.5
         suppose_white_errors(columns)
@@ -295,7 +296,7 @@ def _open_track(challenging: Challenging, frame: int) -> int:
             tested |= challenging.tested[row]
         if tested:
             columns = frames.conditions[frame, track][starts[sensor] : starts[sensor + 1]]
-            _believe(columns, challenging.kind, sensing.backed[sensor])
+            _believe(columns, challenging.kind)
     return track
 
 
@@ -369,7 +370,7 @@ def longest_doubt(measuring: Measuring, frame: int) -> float:
     for sensor in range(len(sensing.backed) if frames.troubled[frame] else 0):
         columns = conditions[sensing.starts[sensor] : sensing.starts[sensor + 1]]
         if is_disturbed(columns[0]):
-            patience = patience_of(columns[0], sensing.backed[sensor])
+            patience = columns[0][PATIENCE]
             lost = is_correlated(columns) and (is_growing(columns) or not sensing.backed[sensor])
             longest = max(longest, LOST_IN_PATIENCES * patience if lost else np.inf)
     return longest

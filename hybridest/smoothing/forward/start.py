@@ -300,7 +300,9 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
     starting.edges.track_weight[0] = 1.0
     _choose_part_modes(starting, frame, reset)
     for sensor in range(starting.system.rows):
-        frames.seen[frame, sensor] = frames.wild_run[frame, sensor] = 0
+        frames.seen[frame, sensor] = frames.read_at[frame, sensor] = frames.wild_run[
+            frame, sensor
+        ] = 0
         measuring.stuck[sensor] = False
     ready = can_start(starting.system.needs, frames.given[frame])
     for sensor in range(0 if ready else starting.system.rows):

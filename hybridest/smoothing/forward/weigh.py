@@ -75,6 +75,7 @@ def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int
             wild, used = wild + (not trusted), used + trusted
             frames.wild_run[frame, sensor] = 0 if trusted else frames.wild_run[frame, sensor] + 1
             frames.last_wild[frame, sensor] = measuring.readings[sensor]
+            frames.read_at[frame, sensor] = frames.run[frame]
             stated = measuring.system.sensor_covariance[measuring.edges.mode[edge], sensor, sensor]
             measuring.drift_share[sensor] = 1 - stated / measuring.variance[edge, sensor]
     opens = measuring.opened[edge] != 0
