@@ -3,7 +3,7 @@
 The pass gives a reading that it leaves out a density of one, which in most units is better than any
 fit. Here each reading of the log has a density in its own units, whatever became of it:
 
-    tested, s deviations off   the pass's own; beyond the gate g, divided by 1 + log(s² / g²)
+    tested, s deviations off   the pass's own, which beyond the gate g falls off as 1 / s
     stuck                      exp(−g² / 2) / span, as if it were wild and a whole span off
     lost                       exp(−price) / span
 
@@ -100,10 +100,6 @@ class Likelihood:
             stuck = rows[_stuck(own, wild[rows, sensor])]
             tested[stuck, sensor] = False
             terms[stuck] -= gate**2 / 2
-            # The slope of this leads up to the right noise level from however far below, but it
-            # fades, so that a few readings of −9999 do not pull the level up.
-            beyond = wild[:, sensor]
-            terms[beyond] -= np.log1p(2 * np.log(sizes[beyond, sensor] / gate))
         return Account(terms + tested @ self._log_spans, 1.0 * paid, 1.0 * tested.sum(0))
 
     def __call__(self, z: Vector, shut: int | None = None) -> Vector:

@@ -73,6 +73,9 @@ BELIEF_IN_PATIENCES = 20.0
 # moves by this times their lag-one product, taken as at most so much, and falls a little besides.
 # It can then rise tenfold in two readings, and in a steady state the gain wavers by a tenth or so.
 AGITATION_RATE, MOST_LAG, CALMING = 0.25, 5.0, 0.04
+# The sensor's own extra noise fades slowly, by this factor a reading, or the process noise would
+# take its place.
+WHITE_NOISE_KEPT = 0.95
 
 
 @inline
@@ -225,15 +228,17 @@ def _discount(measuring: Measuring, edge: int, columns: Matrix, first: int) -> N
     """
     own, factor = columns[0], 1.0
     for column in columns:
-        column[ADDED_NOISE] = column[GATE_WIDENING] = 0.0
         if column[NOISE]:
             factor = max(factor, max(column[POWER], column[MEAN_ERROR_POWER]) / column[NOISE])
-    for k in range(len(columns) if is_disturbed(own) else 0):
+    for k in range(len(columns)):
         column, expected = columns[k], measuring.variance[edge, first + k]
-        column[ADDED_NOISE] = (factor - 1) * column[NOISE]
-        if own[BELIEVED] and column[NOISE]:
-            column[ADDED_NOISE] = max(_white_power(column) - expected, 0.0)
-            size = max(column[POWER], column[LAST_ERROR] ** 2)
+        if not (own[BELIEVED] and column[NOISE]):
+            column[ADDED_NOISE] = (factor - 1) * column[NOISE] if is_disturbed(own) else 0.0
+            column[GATE_WIDENING] = 0.0
+        elif not np.isnan(measuring.errors[k]):
+            white = _white_power(column) - expected if is_disturbed(own) else 0.0
+            column[ADDED_NOISE] = max(white, WHITE_NOISE_KEPT * column[ADDED_NOISE])
+            size = max(column[POWER], column[LAST_ERROR] ** 2) if is_disturbed(own) else 0.0
             column[GATE_WIDENING] = size / (expected + column[ADDED_NOISE])
 
 
@@ -288,7 +293,9 @@ def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> 
     # An unbacked model that has drifted off looks like a sensor that wanders without end.
     drifting = not (backed or own[BELIEVED]) and own[WANDERING] > 0.5 and is_correlated(columns)
     if own[LASTED]:
-        correction = _weigh_conditions(own, sound, wandering, shifted, calm or drifting) - used
+        mixture = _weigh_conditions(own, sound, wandering, shifted, calm or drifting)
+        measuring.excused[measuring.edges.track[edge]] += sound - mixture
+        correction = mixture - used
     onset = np.exp(min(worst - gate, 0.0) / 2) if worst > min(IN_A_BURST, gate) else 0.0
     begins = onset > 2 * (own[WANDERING] + own[SHIFTED])
     if begins:

@@ -102,6 +102,7 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise variance res
     drift_share: Vector  # by row: the prediction's share in the variance of its latest innovation
     # For tracks.py, by track.
     best_edge: Ints
+    excused: Vector  # the misfit that its sensors' disturbances account for
     observed: IntMatrix  # by sensor: it had a reading
     errors: Vector
     # For plain.py: how far the readings have moved the mean; P normal; and a reading's numbers.
@@ -169,6 +170,7 @@ def new_measuring(
         residual=turns.residual,
         added_noise=turns.added_noise,
         gates=turns.gates,
+        excused=np.zeros(len(edges.track_weight)),
         best_edge=ints(len(edges.track_weight)),
         observed=ints(len(edges.track_weight), len(system.sensing.backed)),
         errors=np.zeros(sensors),

@@ -86,6 +86,7 @@ def _best_edge(measuring: Measuring, track: int) -> int:
 def _observe_sensors(measuring: Measuring, frame: int, edge: int) -> float:
     """By the best edge of a track; returns what to add to the misfit of all its edges."""
     track, correction = measuring.edges.track[edge], 0.0
+    measuring.excused[track] = 0.0
     for sensor in range(len(measuring.system.sensing.backed)):
         own = observe_sensor(measuring, frame, edge, sensor)
         measuring.observed[track, sensor] = not np.isnan(own)
@@ -205,4 +206,6 @@ def settle_tracks(measuring: Measuring, frame: int) -> int:
     for column in frames.conditions[frame, leader]:
         troubled |= column[LASTED] > 0
     frames.troubled[frame] = troubled
+    # The likelihood that is reported is the model's own, with sound sensors.
+    frames.log_likelihood[frame] -= measuring.excused[leader] / 2
     return measuring.best_edge[leader]
