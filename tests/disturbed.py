@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from hybridest import Model, SmootherOptions, smooth
-from hybridest_sim import load_model, simulate
-from support import coasting, guards_only
+from hybridest_sim import simulate
+from support import guards_only, rms
 
 BIAS = {"mean": 0, "std": 0.01}
 LEVEL = {"mean": [1, 0, 0, 0], "std": 0.1}
@@ -111,37 +111,39 @@ def disturbance(kind, length, columns, rng):
 
 
 def errors(run, result):
-    """The size of each whole state's error, by row."""
-    truth, found, sizes = dict(zip(run.model.states, run.state.T, strict=False)), result.columns(), {}
+    """Each whole state's RMS error from the onset on. One below its own least std is luck, and is
+    raised to that."""
+    found = {}
     for name in run.model.to_dict()["states"]:
-        if f"{name}_w" in truth:
-            ours, right = (
-                Rotation.from_quat(np.column_stack([one[f"{name}_{k}"] for k in "xyzw"]))
-                for one in (found, truth)
-            )
-            sizes[name] = (ours * right.inv()).magnitude()
-        else:
-            columns = [name] if name in truth else [f"{name}_{k}" for k in "xyz"]
-            sizes[name] = np.linalg.norm([found[k] - truth[k] for k in columns], axis=0)
-    return sizes
+        places = [k for k, column in enumerate(result.states) if column.split("_")[0] == name]
+        places = [result.states.index(name)] if name in result.states else places
+        ours, right, std = (one[ONSET:, places] for one in (result.mean, run.state, result.std))
+        sizes = np.linalg.norm(ours - right, axis=1)
+        if f"{name}_w" in result.states:
+            ours, right = (Rotation.from_quat(one[:, [1, 2, 3, 0]]) for one in (ours, right))
+            sizes, std = (ours * right.inv()).magnitude(), 2 * std[:, :4]
+        found[name] = max(rms(sizes), np.linalg.norm(std, axis=1).min())
+    return found
 
 
-def against_the_better(name, kind, seed, lag):
-    """Our RMS error over that of believing the readings or of leaving them out, whichever is less.
-    It is that of the state for which we do worst."""
+def spoiled(name, kind, seed):
+    """The lying sensor's columns, and the size of its error by row; NaN where it has none."""
     case, run, rng = CASES[name], clean_run(name, seed), np.random.default_rng(seed)
     added, during = disturbance(kind, case.length, len(case.columns), rng)
-    spoiled = {k: run.data[k] + case.std * one for k, one in zip(case.columns, added.T, strict=True)}
-    left_out = {k: np.where(during, np.nan, run.data[k]) for k in case.columns}
+    data = {k: run.data[k] + case.std * one for k, one in zip(case.columns, added.T, strict=True)}
+    return data, np.where(during, np.linalg.norm(added, axis=1), np.nan)
+
+
+def compared(name, kind, seed, lag):
+    """Our RMS error over the less of those from believing the readings and from leaving them out;
+    and over that from believing. Each is for the state on which we do worst."""
+    run, (data, size) = clean_run(name, seed), spoiled(name, kind, seed)
+    left_out = {k: np.where(np.isnan(size), values, np.nan) for k, values in data.items()}
     ours, believing, leaving = (
-        errors(run, smooth(run.model, run.t, run.data | data, lag=lag, options=options))
-        for data, options in ((spoiled, None), (spoiled, TRUSTING), (left_out, None))
+        errors(run, smooth(run.model, run.t, run.data | one, lag=lag, options=options))
+        for one, options in ((data, None), (data, TRUSTING), (left_out, None))
     )
-
-    def rms(sizes):
-        return np.sqrt(np.mean(sizes[ONSET:] ** 2))
-
     return (
-        max(rms(ours[k]) / min(rms(believing[k]), rms(leaving[k])) for k in ours),
-        max(rms(ours[k]) / rms(believing[k]) for k in ours),
+        max(ours[k] / min(believing[k], leaving[k]) for k in ours),
+        max(ours[k] / believing[k] for k in ours),
     )

@@ -9,7 +9,7 @@ from hybridest.model.model import Model
 from hybridest.smoothing import results, window
 from hybridest.smoothing.results import names_of
 
-_FAULTS = ("SOUND", "NEVER_GIVEN", "GONE_QUIET", "MISFITS", "NOISIER", "CLEANER")
+_FAULTS = ("SOUND", "NEVER_GIVEN", "GONE_QUIET", "MISFITS", "NOISIER", "CLEANER", "DISTURBED")
 _OUTCOMES = ("ACCEPTED", "HAS_SMOOTHED", "HAS_EVENT", "WAITING")
 
 

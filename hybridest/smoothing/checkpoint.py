@@ -25,8 +25,14 @@ Saved = Mapping[str, Any]
 _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted")
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
 _OPTIONAL_FRAME = ("given", "averages", "part_waited", "phase", "age", "wild_run", "last_wild")
-_TRACKS = ("read_at", "leader", "troubled", "tracks", "conditions")
-_OPTIONAL = (*_OPTIONAL_FRAME, *_TRACKS, "vague", "directions", "track")
+# The stored names of the columns in track_fields.py, in their order.
+_TRACK_KEYS = "weight least_weight sensor kind readings samples agitation"
+_CONDITION_KEYS = (
+    "noise last_error power step_power recent_step_power mean_step mean_error mean_error_power "
+    "offset added_noise gate_widening lasted wandering shifted sound_fit offset_readings gain "
+    "patience believed next_rival rivals"
+)
+_OPTIONAL = (*_OPTIONAL_FRAME, "read_at", "leader", "vague", "directions", "track")
 _MONITOR = (
     *("recent", "failing", "failed", "reports", "silence", "usual_silence", "alarm_level"),
     *("alarmed", "fitted", "drift_share", "strayed", "prior_is_void", "contested", "agitated"),
@@ -42,7 +48,8 @@ def _names(model: Model) -> list[list[str]]:
 def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.ndarray]:
     """Of what a frame carries, without the padding."""
     views = {
-        name: getattr(frames, name)[frame, ...] for name in (*_FRAME, *_OPTIONAL_FRAME, *_TRACKS)
+        name: getattr(frames, name)[frame, ...]
+        for name in (*_FRAME, *_OPTIONAL_FRAME, "read_at", "leader")
     }
     for name in (*_MIXTURE, "vague", "directions", "track"):
         array = getattr(frames, name)[frame, :count]
@@ -57,6 +64,14 @@ def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.
             for name in ("part_offset", "part_widening")
         }
     return views
+
+
+def _track_views(frames: Frames, frame: int) -> list[dict[str, np.ndarray]]:
+    return [
+        dict(zip(_TRACK_KEYS.split(), own[:, None], strict=True))
+        | dict(zip(_CONDITION_KEYS.split(), conditions.T, strict=True))
+        for own, conditions in zip(frames.tracks[frame], frames.conditions[frame], strict=True)
+    ]
 
 
 def _fields(record: Record, names: Iterable[str]) -> dict[str, object]:
@@ -89,9 +104,12 @@ def save_window(window: Window, model: Model) -> dict[str, Any]:
         views = _views(snapshots, slot, snapshots.count[slot], window.system.states)
         if not views["vague"].any():
             del views["vague"], views["directions"]
-        if not views["troubled"]:
-            del views["tracks"], views["conditions"]
         start = {name: view.tolist() for name, view in views.items()}
+        if snapshots.troubled[slot]:
+            start["tracks"] = [
+                {name: view.tolist() for name, view in one.items()}
+                for one in _track_views(snapshots, slot)
+            ]
     rows = np.arange(base, newest + 1) % len(history.order)
     orders, order_of = np.unique([*history.order[rows], history.latest_order], return_inverse=True)
     guided, settler = np.flatnonzero(history.guided[rows]), window.releasing.settling.settler
@@ -144,6 +162,13 @@ def _load_start(window: Window, start: Saved) -> None:
     for frames in history.frames, history.snapshots:
         for name, view in _views(frames, 0, count, states).items():
             view[...] = start.get(name, 0) if name in _OPTIONAL else start[name]
+        tracks, places = start.get("tracks", ()), _track_views(frames, 0)
+        used = {frames.leader[0], *frames.track[0, :count]}
+        require(used <= set(range(len(places))), "it has more hypotheses")
+        for saved, views in zip(tracks, places, strict=False):
+            for name, view in views.items():
+                view[...] = saved[name]
+        frames.troubled[0] = bool(tracks)
         frames.count[0], frames.any_vague[0] = count, frames.vague[0].any()
         frames.age[0] = start.get("age", start["run"] * start["typical_interval"])
     history.frames.origin[0], history.frames.first_edge[0] = STARTED, -1

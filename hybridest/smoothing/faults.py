@@ -21,7 +21,7 @@ from hybridest.smoothing.monitor import (
     Monitor,
     is_quiet,
 )
-from hybridest.smoothing.results import DISTURBED, GONE_QUIET, NEVER_GIVEN, SOUND, TOO_CLEAN
+from hybridest.smoothing.results import CLEANER, DISTURBED, GONE_QUIET, NEVER_GIVEN, SOUND
 
 MOST_DROPPED = 0.01
 # Stamps in too small a unit make errors this small, and the drift between samples nearly all of
@@ -89,7 +89,7 @@ def _column_fault(faults: Faults, k: int, interval: float) -> int:
         return fault or DISTURBED
     small = faults.error_ratio[k] < SMALL_ERRORS and readings >= ENOUGH_READINGS
     sparse = monitor.drift_share[k] > MOSTLY_DRIFT and interval >= LONG_INTERVAL
-    return TOO_CLEAN if small and sparse else SOUND
+    return CLEANER if small and sparse else SOUND
 
 
 @entry

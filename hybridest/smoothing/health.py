@@ -29,12 +29,12 @@ from hybridest.smoothing.monitor import (
 )
 from hybridest.smoothing.opening import Opening
 from hybridest.smoothing.results import (
+    CLEANER,
     DISTURBED,
     GONE_QUIET,
     MISFITS,
     NEVER_GIVEN,
     NOISIER,
-    TOO_CLEAN,
     SensorHealth,
 )
 
@@ -103,7 +103,7 @@ def column_problem(model: Model, faults: Faults, column: int) -> str:
     if column >= sensors:
         return _never_given(model, column - sensors)
     name, sensor = model.measurements[column], _sensor_health(faults, column)
-    if fault == TOO_CLEAN:
+    if fault == CLEANER:
         return (
             f"{name} has errors only {sensor.error_ratio:.2g} times as large as the model says, "
             "which expects a large drift between samples so far apart: check that the stamps are "

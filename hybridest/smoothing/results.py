@@ -17,7 +17,7 @@ from hybridest.smoothing.backward.rows import HEAD
 if TYPE_CHECKING:
     import pandas
 
-SOUND, NEVER_GIVEN, GONE_QUIET, MISFITS, NOISIER, DISTURBED, TOO_CLEAN = range(7)
+SOUND, NEVER_GIVEN, GONE_QUIET, MISFITS, NOISIER, CLEANER, DISTURBED = range(7)
 
 
 def sensor_fault(ratio: float, rejected: float, readings: int, quiet: bool) -> int:

@@ -84,8 +84,8 @@ def judge_rows(
     flags: FlagMatrix,
     lag: int | None,
 ) -> tuple[list[UnhealthySpan], list[str]]:
-    """The spans in order, and a problem for each reason that is more than a blip. `faults` are those
-    of the whole log."""
+    """The spans in order, and a problem for each reason that is more than a blip. `faults` are
+    those of the whole log."""
     passing = SOUND, MISFITS, NOISIER, DISTURBED, GONE_QUIET
     lasting = [k for k, fault in enumerate(faults.of_column) if fault not in passing]
     reasons = [column_problem(model, faults, k) for k in lasting] + stream_problems(

@@ -3,8 +3,7 @@
 The pass gives a reading that it leaves out a density of one, which in most units is better than any
 fit. Here each reading of the log has a density in its own units, whatever became of it:
 
-    tested, s deviations off   the pass's own, which beyond the gate g falls off as 1 / s
-    stuck                      exp(−g² / 2) / span, as if it were wild and a whole span off
+    tested, s deviations off   the pass's own, which beyond the gate falls off as 1 / s
     lost                       exp(−price) / span
 
 The span is the spread of that sensor's readings. A reading is lost if it was not tested: its `std`
@@ -16,9 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybridest.arrays import Flags, Matrix, Vector
-from hybridest.model.model import equations_of
-from hybridest.smoothing.forward.measure import LONGEST_DOUBT
+from hybridest.arrays import Matrix, Vector
 from hybridest.tuning.passes import Pass, Passes
 from hybridest.tuning.stated import StatedStds
 from hybridest.tuning.unknowns import Unknown, numbers_at
@@ -36,7 +33,6 @@ class Account(NamedTuple):
 
     terms: Vector  # by sample, without the lost readings
     paid: Matrix  # by sample and sensor: one for each reading that is in the terms
-    tested: Vector  # by sensor: how many
 
 
 def _span(readings: Vector) -> float:
@@ -46,13 +42,6 @@ def _span(readings: Vector) -> float:
         return 1.0
     low, high = np.percentile(readings, [25, 75])
     return float(high - low or np.ptp(readings) or abs(high) or 1.0)
-
-
-def _stuck(readings: Vector, wild: Flags) -> Flags:
-    """Of a sensor's readings in turn, those that the pass ignored for repeating a wild one."""
-    number = np.arange(len(wild))
-    run = number - np.maximum.accumulate(np.where(wild, -1, number))
-    return wild & (run > 1) & (run <= LONGEST_DOUBT) & (readings == np.roll(readings, 1))
 
 
 class Likelihood:
@@ -74,33 +63,23 @@ class Likelihood:
         self._model, self._tables = passes.model, tables
         self._readings = np.concatenate(tables)[:, 1 : 1 + len(self._model.measurements)]
         self._log_spans = np.log([_span(column) for column in self._readings.T])
-        self._delayed = {k for delay in equations_of(self._model).delays for k in delay.sensors}
         samples = len(self._readings)
         self._blocks = np.arange(0, samples, -(-samples // MOST_BLOCKS))
         own = self._account(passes.run(numbers_at(self._model, unknowns, reference), tables))
         each = own.paid.sum(1)
         self._price = float(np.max(-own.terms[each > 0] / each[each > 0], initial=LEAST_PRICE))
-        self._paid, self._units = each.sum(), own.tested @ self._log_spans
-        self.tested = own.tested
+        self.tested = own.paid.sum(0)
         """How many readings of each sensor are tested at the reference."""
+        self._paid, self._units = each.sum(), self.tested @ self._log_spans
         self.value = float(own.terms.sum() - self._units)
         """The sum of the terms at the reference."""
 
     def _account(self, found: Pass) -> Account:
-        gate, sizes = self._passes.options.gate, np.abs(found.surprises)
+        sizes = np.abs(found.surprises)
         void = ~np.isfinite(found.log_likelihoods) | (sizes > UNDEFINED).any(1)
         sizes[void] = np.nan
         terms, paid = np.where(void, 0.0, found.log_likelihoods), np.isfinite(sizes)
-        tested, wild = paid.copy(), sizes > gate
-        for sensor in np.flatnonzero(wild.any(0)):
-            rows, readings = np.flatnonzero(paid[:, sensor]), self._readings[:, sensor]
-            # Delayed readings are filed with earlier samples, but keep their order.
-            delayed = sensor in self._delayed
-            own = readings[np.isfinite(readings)][-len(rows) :] if delayed else readings[rows]
-            stuck = rows[_stuck(own, wild[rows, sensor])]
-            tested[stuck, sensor] = False
-            terms[stuck] -= gate**2 / 2
-        return Account(terms + tested @ self._log_spans, 1.0 * paid, 1.0 * tested.sum(0))
+        return Account(terms + paid @ self._log_spans, 1.0 * paid)
 
     def __call__(self, z: Vector, shut: int | None = None) -> Vector:
         """`shut` is as in `Passes.run`."""

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 from hybridest import Model, SmootherOptions, smooth, tune
 from hybridest.tuning.likelihood import Likelihood
-from hybridest.tuning.passes import Pass, Passes
+from hybridest.tuning.passes import Passes
 from hybridest.tuning.stated import StatedStds
 from hybridest.tuning.unknowns import unknowns_of
 
@@ -86,10 +86,10 @@ def test_a_sensor_that_is_never_used_is_not_converged():
     assert not result.converged and "no reading of fix could be used" in result.warnings[0]
 
 
-def objective(model, log, gate=5.0, passes=Passes, t=T):
+def objective(model, log, gate=5.0, t=T):
     """As a function of the parameter."""
     unknowns, tables = unknowns_of(model, ["a"], ["noise"]), [np.c_[t, log["fix"], log["hdop"]]]
-    stated, running = StatedStds(model, unknowns, tables), passes(model, SmootherOptions(gate=gate))
+    stated, running = StatedStds(model, unknowns, tables), Passes(model, SmootherOptions(gate=gate))
     likelihood = Likelihood(running, stated, unknowns, tables, np.zeros(len(unknowns)))
     return lambda a: likelihood(np.eye(len(unknowns))[0] * (a / unknowns[0].guess - 1)).sum()
 
@@ -125,11 +125,6 @@ def test_a_restart_gains_nothing_in_any_unit():
     assert gains == pytest.approx([gains[0]] * 3)
 
 
-def test_the_slope_leads_up_to_the_level_even_if_the_pass_forgives_wild_readings():
-    class Forgiving(Passes):
-        def run(self, numbers, tables, shut=None):
-            return Pass(np.zeros(COUNT), errors[:, None] / numbers["parameters", "a"])
-
-    errors = np.random.default_rng(0).normal(size=COUNT)
-    value = objective(receiver("a*hdop", 0.1), walk(), passes=Forgiving)
-    assert (np.diff([value(a) for a in np.logspace(-9, -0.5, 18)]) > 2).all()
+def test_a_level_so_small_that_most_readings_are_wild_is_far_less_likely():
+    value = objective(receiver("a*hdop", 3.0), walk())
+    assert max(value(a) for a in np.logspace(-9, -1, 9)) < value(3.0) - 5 * COUNT

@@ -22,7 +22,8 @@ $lists
 
 #define ${NAME}_KEEP_MODE ($KEEP_MODE)
 
-/* MISFITS is many wild readings. NOISIER and CLEANER are errors far from the size in the model. */
+/* MISFITS is many wild readings. NOISIER and CLEANER are errors far from the size in the model.
+   DISTURBED is a run of readings that do not fit, too short to show in those. */
 enum { $faults };
 
 typedef struct {

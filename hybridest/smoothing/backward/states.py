@@ -71,13 +71,13 @@ from hybridest.smoothing.frames import (
 from hybridest.smoothing.options import SmootherOptions
 
 # Up to this lag, the stories of an event are still hypotheses of the newest frame, and a coarse
-# quantum loses nothing. By twice the lag they have been merged, and the edges that hindsight favours
-# were often faint at the time.
+# quantum loses nothing. By twice the lag they have been merged, and the edges that hindsight
+# favours were often faint at the time.
 SHORT_LAG, COARSE, FINE = 50, 0.1, 0.003
 
 
 def quantum_for(per_mode: int, lag: int | None) -> float:
-    """More hypotheses than the default ask for a finer one, so that the pass is exact in the end."""
+    """More hypotheses than the default ask for a finer one, which makes the pass exact."""
     longer = 1.0 if lag is None else min(max(lag / SHORT_LAG - 1, 0.0), 1.0)
     return COARSE * (FINE / COARSE) ** longer * min(SmootherOptions.hypotheses / per_mode, 1.0) ** 6
 

@@ -18,25 +18,22 @@ from hybridest.smoothing.forward.averages import (
     recall_averages,
     update_averages,
 )
+from hybridest.smoothing.forward.births import add_switches_and_jumps
 from hybridest.smoothing.forward.cross import Crossing, add_crossings
+from hybridest.smoothing.forward.disturbance import LONGEST_DOUBT, find_stuck
+from hybridest.smoothing.forward.doubt import Challenging
 from hybridest.smoothing.forward.edges import Edges, new_edges
-from hybridest.smoothing.forward.measure import (
-    FLAT_SPREAD,
-    LONGEST_DOUBT,
-    Measuring,
-    find_stuck,
-    new_measuring,
-)
+from hybridest.smoothing.forward.measure import FLAT_SPREAD
+from hybridest.smoothing.forward.measuring import Measuring, new_measuring
 from hybridest.smoothing.forward.merge import Merging, merge_edges, new_merging, trace_ancestry
 from hybridest.smoothing.forward.part_turns import REMEMBER, work_on_parts
 from hybridest.smoothing.forward.predict import (
     Predicting,
     add_stays,
-    add_switches_and_jumps,
     new_predicting,
 )
 from hybridest.smoothing.forward.reset import Resetting, reset_frame
-from hybridest.smoothing.forward.rivals import PROBE_EVERY, Challenging, challenge, longest_doubt
+from hybridest.smoothing.forward.rivals import PROBE_EVERY, challenge, longest_doubt
 from hybridest.smoothing.forward.start import Starting, new_starting, start
 from hybridest.smoothing.forward.tracks import begin_tracks, notice_trouble
 from hybridest.smoothing.forward.vague import (
@@ -183,6 +180,8 @@ def _weigh_ways(forward: Forward, frame: int, previous: int, pause: bool) -> int
     system.parameters[system.dt_slot] = dt
     predicting.motion.usual_span = frames.typical_interval[previous]
     begin_tracks(forward.measuring, frame, previous)
+    if forward.measuring.wary:
+        find_stuck(forward.measuring, frame)
     add_stays(predicting, frame, previous, dt, switch, jump)
     if frames.any_vague[previous]:
         carry_directions(frames, edges, predicting.routes, frame, previous, 0)
@@ -273,6 +272,7 @@ def _take_sample(
         frames.wild_run[frame, row] = frames.wild_run[previous, row]
         frames.read_at[frame, row] = frames.read_at[previous, row]
         frames.last_wild[frame, row] = frames.last_wild[previous, row]
+        forward.measuring.stuck[row] = False
         forward.measuring.wary |= frames.wild_run[frame, row] > 0
     if system.rows > system.sensors:
         fill_further_rows(
@@ -284,7 +284,6 @@ def _take_sample(
     if len(system.needs.rows) and forward.constrained:
         now, before = frames.given[frame], frames.given[previous]
         keep_to_fresh_inputs(system.needs, system.sensing.sensor, now, before, repeated, readings)
-    find_stuck(forward.measuring, frame)
     set_lateness(system, sample)
     recall_averages(forward.averaging, previous, started)
 

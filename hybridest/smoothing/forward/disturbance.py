@@ -17,8 +17,18 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.native.kernels import inline, kernel
-from hybridest.smoothing.forward.measure import Measuring
-from hybridest.smoothing.forward.misfit import IN_A_BURST, UNDEFINED, bent
+from hybridest.smoothing.forward.error_statistics import (
+    begin_column,
+    is_correlated,
+    learn,
+    misfit_of,
+    shifted_misfit,
+    time_constant,
+    wandering_misfit,
+    white_power,
+)
+from hybridest.smoothing.forward.measuring import Measuring
+from hybridest.smoothing.forward.misfit import IN_A_BURST, UNDEFINED
 from hybridest.smoothing.track_fields import (
     ADDED_NOISE,
     AGITATED,
@@ -28,9 +38,7 @@ from hybridest.smoothing.track_fields import (
     GATE_WIDENING,
     LAST_ERROR,
     LASTED,
-    MEAN_ERROR,
     MEAN_ERROR_POWER,
-    MEAN_STEP,
     NEXT_RIVAL,
     NOISE,
     OFFSET,
@@ -41,23 +49,18 @@ from hybridest.smoothing.track_fields import (
     RIVALS,
     SHIFTED,
     SOUND_FIT,
-    STEP_POWER,
     WANDERING,
 )
 
 USUAL_LENGTH, LENGTH_POWER = 3.0, 4
-# Trouble that hides within the stated noise is soon taken to be over. Otherwise a sensor whose std
-# is cautious could never show that it is sound again.
+# Trouble goes on with no more than this chance while it hides within the stated noise, or a sensor
+# whose std is cautious could never show that it is sound again. So does a slow wandering that no
+# measured input vouches for, which is more often the model drifting off.
 GOES_ON_BRIEFLY = 0.9
 # The share of shifts that end in wandering, and not in a sound sensor.
 SHIFT_TO_WANDERING = 0.1
-# In readings. The size of the errors is learned slowly, so that a swing and its return weigh alike
-# and cancel. What the next error will be is learned quickly.
-SIZE_MEMORY, PREDICTION_MEMORY = 200.0, 10.0
 # An episode is over when trouble is no likelier than a reading past the default gate.
 OVER = 1e-6
-# A correlation counts when it is this many standard errors from none.
-SIGNIFICANT = 2.5
 # A steady shift is held off for this many of the filter's time constants, which is about as long as
 # believing the readings would take to follow it...
 TIME_CONSTANTS = 5.0
@@ -65,11 +68,11 @@ TIME_CONSTANTS = 5.0
 # samples, kept within so many readings. So a real jump is mostly known within the 20 samples after
 # which events are reported, and chance seldom lines up enough readings to feign one.
 UNBACKED_SAMPLES, FEWEST_READINGS, MOST_READINGS = 30.0, 6.0, 15.0
-# A filter whose time constant is longer has all but stopped listening.
-LONGEST_TIME_CONSTANT = 5000.0
+# Waiting ends after so many patiences, or so many readings if that is longer.
+LOST_IN_PATIENCES, LONGEST_DOUBT = 4.0, 50.0
 # Once the model is found to be at fault, the sensor is believed for so many patiences more.
 BELIEF_IN_PATIENCES = 20.0
-# Meanwhile the process noise is scaled until the innovations are white (Mehra, 1970). Its logarithm
+# Meanwhile the process noise is scaled until the innovations are white. Its logarithm
 # moves by this times their lag-one product, taken as at most so much, and falls a little besides.
 # It can then rise tenfold in two readings, and in a steady state the gain wavers by a tenth or so.
 AGITATION_RATE, MOST_LAG, CALMING = 0.25, 5.0, 0.04
@@ -90,14 +93,34 @@ def goes_on(readings: float) -> float:
 
 
 @inline
-def _time_constant(own: Vector) -> float:
-    return 1 / max(own[GAIN], 1 / LONGEST_TIME_CONSTANT)
+def _patience(own: Vector, backed: bool, samples_apart: int) -> float:
+    most = min(max(UNBACKED_SAMPLES / max(samples_apart, 1), FEWEST_READINGS), MOST_READINGS)
+    return min(TIME_CONSTANTS * time_constant(own), np.inf if backed else most)
 
 
 @inline
-def _patience(own: Vector, backed: bool, samples_apart: int) -> float:
-    most = min(max(UNBACKED_SAMPLES / max(samples_apart, 1), FEWEST_READINGS), MOST_READINGS)
-    return min(TIME_CONSTANTS * _time_constant(own), np.inf if backed else most)
+def longest_wait(own: Vector) -> float:
+    """For how many readings a sensor may be ignored with nothing learned of it."""
+    return max(LONGEST_DOUBT, LOST_IN_PATIENCES * own[PATIENCE]) if own[LASTED] else LONGEST_DOUBT
+
+
+@kernel
+def find_stuck(measuring: Measuring, frame: int) -> None:
+    """A wild value that comes again to the last digit, such as −9999, is no second witness. But a
+    coarse sensor at rest repeats too, so in the end it counts."""
+    frames, sensing = measuring.frames, measuring.system.sensing
+    conditions = frames.conditions[frame, frames.leader[frame]]
+    for sensor in range(len(sensing.backed)):
+        longest = (
+            longest_wait(conditions[sensing.starts[sensor]])
+            if frames.troubled[frame]
+            else LONGEST_DOUBT
+        )
+        for row in range(sensing.starts[sensor], sensing.starts[sensor + 1]):
+            repeats = measuring.readings[row] == frames.last_wild[frame, row]
+            measuring.stuck[row] = repeats and 0 < frames.wild_run[frame, row] < longest
+    for row in range(measuring.system.sensors, measuring.system.rows):
+        measuring.stuck[row] = sensing.sensor[row] >= 0 and measuring.stuck[sensing.sensor[row]]
 
 
 @inline
@@ -111,36 +134,6 @@ def is_disturbed(own: Vector) -> bool:
     return own[LASTED] > 1 and is_suspect(own)
 
 
-@inline
-def _correlation(column: Vector) -> float:
-    return max(1 - column[STEP_POWER] / (2 * column[POWER]), 0.0)
-
-
-@inline
-def _chance_correlation(own: Vector) -> float:
-    return SIGNIFICANT / np.sqrt(min(own[LASTED], SIZE_MEMORY))
-
-
-@kernel
-def is_correlated(columns: Matrix) -> bool:
-    """Whether a sensor's errors are more than a larger noise."""
-    found = False
-    for column in columns:
-        large = column[POWER] > 2 * column[NOISE] > 0
-        found |= large and _correlation(column) > _chance_correlation(columns[0])
-    return found
-
-
-@kernel
-def is_growing(columns: Matrix) -> bool:
-    """Whether the errors are running away, as a ramp or a random walk does."""
-    latest = usual = 0.0
-    for column in columns:
-        latest += column[LAST_ERROR] ** 2 / column[NOISE] if column[NOISE] else 0.0
-        usual += column[POWER] / column[NOISE] if column[NOISE] else 0.0
-    return latest > 2 * usual
-
-
 @kernel
 def suppose_a_shift(columns: Matrix) -> None:
     """From the latest reading on, unless a shift is already the likelier."""
@@ -150,73 +143,6 @@ def suppose_a_shift(columns: Matrix) -> None:
         own[OFFSET_READINGS] = 1
         for column in columns:
             column[OFFSET] = column[LAST_ERROR]
-
-
-@inline
-def _white_power(column: Vector) -> float:
-    """Half the variance of the steps, which a ramp adds nothing to."""
-    return (column[RECENT_STEP_POWER] - column[MEAN_STEP] ** 2) / 2
-
-
-@kernel
-def suppose_white_errors(columns: Matrix) -> None:
-    """Puts all of the errors down to the model but their white part."""
-    for column in columns:
-        column[POWER] = max(_white_power(column), column[NOISE])
-        column[STEP_POWER] = column[RECENT_STEP_POWER] = 2 * column[POWER]
-        column[ADDED_NOISE] = column[POWER] - column[NOISE]
-        column[LAST_ERROR] = column[MEAN_STEP] = column[MEAN_ERROR] = column[MEAN_ERROR_POWER] = 0.0
-
-
-@inline
-def _misfit(error: float, variance: float, bend: float) -> float:
-    return np.log(variance) + bent(error * error / variance, bend)
-
-
-@inline
-def _wandering_misfit(column: Vector, error: float) -> float:
-    correlation = _correlation(column)
-    variance = max(column[RECENT_STEP_POWER] * (1 + correlation) / 2, column[NOISE])
-    return _misfit(error - correlation * column[LAST_ERROR], variance, IN_A_BURST)
-
-
-@inline
-def _offset_gain(own: Vector) -> float:
-    """That of a running mean, until it is the filter's own: the state drifts under the offset."""
-    return max(1 / (own[OFFSET_READINGS] + 1), own[GAIN])
-
-
-@inline
-def _shifted_misfit(own: Vector, column: Vector, error: float) -> float:
-    widening = max((1 + 1 / own[OFFSET_READINGS]) * (1 - own[GAIN]), 1.0)
-    return _misfit(error - column[OFFSET], column[NOISE] * widening, IN_A_BURST)
-
-
-@kernel
-def _begin_column(column: Vector, error: float, variance: float) -> None:
-    column[NOISE], column[LAST_ERROR], column[OFFSET] = variance, error, error
-    column[MEAN_ERROR], column[MEAN_ERROR_POWER], column[MEAN_STEP] = error, 0.0, 0.0
-    column[POWER] = column[STEP_POWER] = column[RECENT_STEP_POWER] = max(error * error, variance)
-
-
-@kernel
-def _learn(own: Vector, column: Vector, error: float, gate_squared: float) -> None:
-    """One error counts for no more than the gate allows, or it would be remembered for ages."""
-    count, most = min(own[LASTED], SIZE_MEMORY), gate_squared * max(column[POWER], column[NOISE])
-    step = min((error - column[LAST_ERROR]) ** 2, 2 * most)
-    steps = max(count - 1, 1.0)
-    clipped = min(max(error, -np.sqrt(most)), np.sqrt(most))
-    column[POWER] += (clipped * clipped - column[POWER]) / count
-    column[STEP_POWER] += (step - column[STEP_POWER]) / steps
-    column[RECENT_STEP_POWER] += (step - column[RECENT_STEP_POWER]) / min(steps, PREDICTION_MEMORY)
-    change = min(max(error - column[LAST_ERROR], -np.sqrt(step)), np.sqrt(step))
-    column[MEAN_STEP] += (change - column[MEAN_STEP]) / min(steps, PREDICTION_MEMORY)
-    # What harms the filter is the mean error over its own time constant.
-    span = min(own[LASTED], max(_time_constant(own), SIZE_MEMORY))
-    column[MEAN_ERROR] += (clipped - column[MEAN_ERROR]) / span
-    column[MEAN_ERROR_POWER] += (span * column[MEAN_ERROR] ** 2 - column[MEAN_ERROR_POWER]) / count
-    column[OFFSET] += _offset_gain(own) * (error - column[OFFSET])
-    column[LAST_ERROR] = error
 
 
 @kernel
@@ -236,7 +162,7 @@ def _discount(measuring: Measuring, edge: int, columns: Matrix, first: int) -> N
             column[ADDED_NOISE] = (factor - 1) * column[NOISE] if is_disturbed(own) else 0.0
             column[GATE_WIDENING] = 0.0
         elif not np.isnan(measuring.errors[k]):
-            white = _white_power(column) - expected if is_disturbed(own) else 0.0
+            white = white_power(column) - expected if is_disturbed(own) else 0.0
             column[ADDED_NOISE] = max(white, WHITE_NOISE_KEPT * column[ADDED_NOISE])
             size = max(column[POWER], column[LAST_ERROR] ** 2) if is_disturbed(own) else 0.0
             column[GATE_WIDENING] = size / (expected + column[ADDED_NOISE])
@@ -250,83 +176,120 @@ def _lag_product(measuring: Measuring, edge: int, columns: Matrix, first: int) -
     for k in range(len(columns)):
         column, error = columns[k], measuring.errors[k]
         if column[NOISE] and not np.isnan(error):
-            variance = max(measuring.variance[edge, first + k], _white_power(column))
+            variance = max(measuring.variance[edge, first + k], white_power(column))
             total, count = total + error * column[LAST_ERROR] / variance, count + 1
     return total / max(count, 1)
 
 
 @kernel
-def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> float:
-    """Updates the sensor's condition in the edge's track, and makes the edge's surprises those that
-    the stated noise gives. Returns what to add to the misfit that the update found; or NaN if there
-    was nothing to observe."""
-    frames, starts, gate = measuring.frames, measuring.system.sensing.starts, measuring.gate_squared
-    first, errors, surprises = starts[sensor], measuring.errors, measuring.surprise[edge]
-    columns = frames.conditions[frame, measuring.edges.track[edge]][first : starts[sensor + 1]]
-    own, used, sound, wandering, shifted, worst, gain = columns[0], 0.0, 0.0, 0.0, 0.0, -1.0, 0.0
-    calm, last_read = True, first
+def _find_errors(measuring: Measuring, frame: int, edge: int, columns: Matrix, first: int) -> int:
+    """Fills measuring.errors, and makes the edge's surprises those that the stated noise gives.
+    Returns the row of the worst, or −1 if the sensor has nothing to say."""
+    surprises, worst = measuring.surprise[edge], -1
     for k in range(len(columns)):
-        row, column, errors[k] = first + k, columns[k], np.nan
-        if not (abs(surprises[row]) < UNDEFINED and frames.seen[frame, row]):
-            continue
-        if measuring.stuck[row]:
-            continue
-        variance, squared = measuring.variance[edge, row], abs(surprises[row])
-        error = np.copysign(np.sqrt(squared * (variance + column[ADDED_NOISE])), surprises[row])
-        errors[k], surprises[row] = error, error * abs(error) / variance
-        stated, last_read = (
-            measuring.system.sensor_covariance[measuring.edges.mode[edge], row, row],
-            row,
+        row, measuring.errors[k] = first + k, np.nan
+        tested = abs(surprises[row]) < UNDEFINED and measuring.frames.seen[frame, row] != 0
+        if tested and not measuring.stuck[row]:
+            variance = measuring.variance[edge, row]
+            size = np.sqrt(abs(surprises[row]) * (variance + columns[k, ADDED_NOISE]))
+            measuring.errors[k] = np.copysign(size, surprises[row])
+            surprises[row] = measuring.errors[k] * size / variance
+            worst = row if worst < 0 or abs(surprises[row]) > abs(surprises[worst]) else worst
+    return worst
+
+
+@kernel
+def _weigh_reading(
+    measuring: Measuring, edge: int, columns: Matrix, first: int, backed: bool
+) -> float:
+    """Returns the misfit under the mixture of conditions, less that which the update found."""
+    own, gate, calm = columns[0], measuring.gate_squared, True
+    used = sound = wandering = shifted = 0.0
+    for k in range(len(columns)):
+        column, error, variance = (
+            columns[k],
+            measuring.errors[k],
+            measuring.variance[edge, first + k],
         )
-        worst, gain = max(worst, abs(surprises[row])), max(gain, 1 - stated / variance)
-        if own[LASTED] and column[NOISE]:
-            used += _misfit(
-                error, variance + column[ADDED_NOISE], gate * (1 + column[GATE_WIDENING])
-            )
-            sound += _misfit(error, variance, gate)
-            wandering += _wandering_misfit(column, error)
-            shifted += _shifted_misfit(own, column, error)
+        if column[NOISE] and not np.isnan(error):
+            widened = gate * (1 + column[GATE_WIDENING])
+            used += misfit_of(error, variance + column[ADDED_NOISE], widened)
+            sound += misfit_of(error, variance, gate)
+            wandering += wandering_misfit(column, error)
+            shifted += shifted_misfit(own, column, error)
             calm &= max(error * error, column[RECENT_STEP_POWER]) < column[NOISE]
-    if worst < 0:
-        return np.nan
-    correction, backed = 0.0, measuring.system.sensing.backed[sensor]
-    # An unbacked model that has drifted off looks like a sensor that wanders without end.
     drifting = not (backed or own[BELIEVED]) and own[WANDERING] > 0.5 and is_correlated(columns)
-    if own[LASTED]:
-        mixture = _weigh_conditions(own, sound, wandering, shifted, calm or drifting)
-        measuring.excused[measuring.edges.track[edge]] += sound - mixture
-        correction = mixture - used
-    onset = np.exp(min(worst - gate, 0.0) / 2) if worst > min(IN_A_BURST, gate) else 0.0
-    begins = onset > 2 * (own[WANDERING] + own[SHIFTED])
-    if begins:
-        own[LASTED], own[OFFSET_READINGS], own[NEXT_RIVAL], own[RIVALS] = 1, 1, 0, 0
-        own[GAIN], own[WANDERING], own[SHIFTED] = gain, onset / 2, onset / 2
-        own[PATIENCE] = _patience(own, backed, frames.run[frame] - frames.read_at[frame, last_read])
-    elif not own[LASTED]:
-        return 0.0
-    else:
-        own[LASTED] += 1
-        own[WANDERING] = 1 - own[SHIFTED] if worst > gate else own[WANDERING]
-    if own[BELIEVED]:
-        lagging = min(max(_lag_product(measuring, edge, columns, first), -MOST_LAG), MOST_LAG)
-        track = frames.tracks[frame, measuring.edges.track[edge]]
-        track[AGITATION] = min(
-            max(track[AGITATION] + AGITATION_RATE * lagging - CALMING, 0.0),
-            measuring.most_agitation,
-        )
+    mixture = _weigh_conditions(own, sound, wandering, shifted, calm or drifting)
+    measuring.excused[measuring.edges.track[edge]] += sound - mixture
+    return mixture - used
+
+
+@kernel
+def _begin_episode(
+    measuring: Measuring, frame: int, edge: int, columns: Matrix, sensor: int, chance: float
+) -> None:
+    system, frames, own = measuring.system, measuring.frames, columns[0]
+    mode, samples_apart = measuring.edges.mode[edge], 1
+    own[LASTED], own[OFFSET_READINGS], own[NEXT_RIVAL], own[RIVALS] = 1, 1, 0, 0
+    own[GAIN], own[WANDERING], own[SHIFTED] = 0.0, chance / 2, chance / 2
     for k in range(len(columns)):
-        if np.isnan(errors[k]):
-            columns[k, NOISE] *= not begins
-        elif begins or not columns[k, NOISE]:
-            _begin_column(columns[k], errors[k], measuring.variance[edge, first + k])
-        else:
-            _learn(own, columns[k], errors[k], gate)
-    own[OFFSET_READINGS] += not begins
+        row, columns[k, NOISE] = system.sensing.starts[sensor] + k, 0.0
+        if not np.isnan(measuring.errors[k]):
+            variance = measuring.variance[edge, row]
+            begin_column(columns[k], measuring.errors[k], variance)
+            own[GAIN] = max(own[GAIN], 1 - system.sensor_covariance[mode, row, row] / variance)
+            samples_apart = frames.run[frame] - frames.read_at[frame, row]
+    own[PATIENCE] = _patience(own, system.sensing.backed[sensor], samples_apart)
+
+
+@kernel
+def _continue_episode(measuring: Measuring, edge: int, columns: Matrix, first: int) -> None:
+    own = columns[0]
+    own[LASTED] += 1
+    for k in range(len(columns)):
+        error = measuring.errors[k]
+        if columns[k, NOISE] and not np.isnan(error):
+            learn(own, columns[k], error, measuring.gate_squared)
+        elif not np.isnan(error):
+            begin_column(columns[k], error, measuring.variance[edge, first + k])
+    own[OFFSET_READINGS] += 1
+
+
+@kernel
+def _adapt_process_noise(
+    measuring: Measuring, frame: int, edge: int, columns: Matrix, first: int
+) -> None:
+    """For a sensor that is believed, which it stays until all has been well for a while."""
+    own, track = columns[0], measuring.frames.tracks[frame, measuring.edges.track[edge]]
+    lagging = min(max(_lag_product(measuring, edge, columns, first), -MOST_LAG), MOST_LAG)
+    agitation = track[AGITATION] + AGITATION_RATE * lagging - CALMING
+    track[AGITATION] = min(max(agitation, 0.0), measuring.most_agitation)
+    needed = is_suspect(own) or track[AGITATION] > np.log(AGITATED)
+    own[BELIEVED] = BELIEF_IN_PATIENCES * own[PATIENCE] if needed else max(own[BELIEVED] - 1, 0.0)
+
+
+@kernel
+def observe_sensor(measuring: Measuring, frame: int, edge: int, sensor: int) -> float:
+    """Updates the sensor's condition in the edge's track. Returns what to add to the misfit that
+    the update found; or NaN if there was nothing to observe."""
+    sensing, gate = measuring.system.sensing, measuring.gate_squared
+    first, conditions = sensing.starts[sensor], measuring.frames.conditions[frame]
+    columns = conditions[measuring.edges.track[edge]][first : sensing.starts[sensor + 1]]
+    own, row = columns[0], _find_errors(measuring, frame, edge, columns, first)
+    if row < 0:
+        return np.nan
+    worst, correction = abs(measuring.surprise[edge, row]), 0.0
+    if own[LASTED]:
+        correction = _weigh_reading(measuring, edge, columns, first, sensing.backed[sensor])
     if own[BELIEVED]:
-        agitated = frames.tracks[frame, measuring.edges.track[edge], AGITATION] > np.log(AGITATED)
-        renewed = BELIEF_IN_PATIENCES * own[PATIENCE]
-        own[BELIEVED] = renewed if is_disturbed(own) or agitated else max(own[BELIEVED] - 1, 0.0)
-    elif own[WANDERING] + own[SHIFTED] < OVER:
+        _adapt_process_noise(measuring, frame, edge, columns, first)
+    onset = np.exp(min(worst - gate, 0.0) / 2) if worst > min(IN_A_BURST, gate) else 0.0
+    if onset > 2 * (own[WANDERING] + own[SHIFTED]):
+        _begin_episode(measuring, frame, edge, columns, sensor, onset)
+    elif own[LASTED]:
+        own[WANDERING] = 1 - own[SHIFTED] if worst > gate else own[WANDERING]
+        _continue_episode(measuring, edge, columns, first)
+    if not own[BELIEVED] and own[WANDERING] + own[SHIFTED] < OVER:
         own[LASTED] = own[WANDERING] = own[SHIFTED] = 0.0
     _discount(measuring, edge, columns, first)
     return correction

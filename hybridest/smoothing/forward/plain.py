@@ -35,7 +35,8 @@ from hybridest.native.quads import (
     splat,
     store,
 )
-from hybridest.smoothing.forward.measure import ABSURD, Measuring, narrow, residual_of
+from hybridest.smoothing.forward.measure import ABSURD, narrow, residual_of
+from hybridest.smoothing.forward.measuring import Measuring
 from hybridest.smoothing.forward.misfit import UNDEFINED, bent
 
 # The states of the edges that take a reading together. More would not stay in the cache.

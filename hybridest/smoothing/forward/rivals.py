@@ -15,30 +15,40 @@ sensors contradict it.
 
 import numpy as np
 
-from hybridest.arrays import Flags, Matrix, StateVector
-from hybridest.dynamics.space import difference
+from hybridest.arrays import Matrix
 from hybridest.native.kernels import inline, kernel, piece
-from hybridest.native.matrices import add_outer, clear, copy, dot, quadratic
-from hybridest.native.record import Record
+from hybridest.native.matrices import clear
+from hybridest.smoothing.forward.births import add_recoveries
 from hybridest.smoothing.forward.disturbance import (
     BELIEF_IN_PATIENCES,
+    LONGEST_DOUBT,
     goes_on,
-    is_correlated,
     is_disturbed,
-    is_growing,
     is_suspect,
+    longest_wait,
     outlasts,
     suppose_a_shift,
+)
+from hybridest.smoothing.forward.doubt import (
+    MANOEUVRE,
+    NO_RIVAL,
+    RETURN,
+    SHIFT,
+    Challenging,
+    find_doubt,
+)
+from hybridest.smoothing.forward.error_statistics import (
+    is_correlated,
+    is_growing,
     suppose_white_errors,
 )
-from hybridest.smoothing.forward.measure import LONGEST_DOUBT, Measuring, measure, relinearise
+from hybridest.smoothing.forward.measure import measure, relinearise
+from hybridest.smoothing.forward.measuring import Measuring
 from hybridest.smoothing.forward.misfit import UNDEFINED
-from hybridest.smoothing.forward.predict import Predicting, add_recoveries
-from hybridest.smoothing.forward.start import ANY_TURN, WIDE_TURN, Starting, age_the_prior
 from hybridest.smoothing.forward.tracks import open_tracks, scale_track, sum_tracks
 from hybridest.smoothing.forward.vague import carry_directions, hold_edges_apart
 from hybridest.smoothing.forward.weigh import drop_if_broken
-from hybridest.smoothing.frames import UNKNOWN, copy_track
+from hybridest.smoothing.frames import copy_track
 from hybridest.smoothing.track_fields import (
     ADDED_NOISE,
     BELIEVED,
@@ -59,7 +69,6 @@ from hybridest.smoothing.track_fields import (
     WANDERING,
 )
 
-NO_RIVAL, RETURN, SHIFT, MANOEUVRE = range(4)
 # A constraint has no disturbances, so it takes only a few readings that agree to overturn a track.
 CONSTRAINT_ODDS = 1e-5
 # Sensors that go wild together are seldom disturbed by chance; but one bad packet has them all.
@@ -69,38 +78,14 @@ MOST_ODDS = 1e-3
 WIDE, MOST_RETURN = 0.25, 0.02
 # The others are tried only at a squared surprise above this.
 DISAGREES = 4.0
-# A bias or the like is doubted only once a sensor has disagreed for so many readings.
-LONG_DEMAND = 300
 # A rival is dropped when the readings have cut its odds by this factor.
 REFUTED = 1e-6
-# A state's doubt is this many times what would just explain the reading. The reading that calls a
-# rival does not weigh it, so too much costs little.
-MARGIN = 10.0
-# A state is read by a row if it has this share of the largest term in the row's variance.
-READ = 0.1
 # The wait for the next rival grows with the episode, up to the patience or else so many readings.
 WAIT_SHARE, LEAST_WAIT, LONG_WAIT = 0.25, 2.0, 64.0
 # Past this squared surprise, the doubt would swamp the digits of the covariance.
 FAR_OFF = 1e6
-# A track is lost when nothing has fitted for so many patiences, and no rival has mended that.
-LOST_IN_PATIENCES = 4.0
 # A mode with no weight left gets this much, once in this many samples, to see if it fits again.
 PROBE_WEIGHT, PROBE_EVERY = 1e-7, 100
-
-
-class Challenging(Record):
-    predicting: Predicting
-    measuring: Measuring
-    starting: Starting
-    tested: Flags  # by row: the rival in hand is to explain it
-
-    # Of the rival in hand.
-    kind: int = NO_RIVAL
-    sensor: int = NO_SENSOR
-    odds: float = 0.0
-    lasted: float = 0.0  # the longest disagreement that it is to explain
-    read: StateVector  # 1 for each state that a tested row reads
-    along: StateVector
 
 
 @inline
@@ -195,69 +180,6 @@ def _choose_rival(challenging: Challenging, frame: int, edge: int) -> None:
 
 
 @kernel
-def _doubt_for_row(challenging: Challenging, frame: int, edge: int, row: int) -> None:
-    """A state is doubted as far as the row's error could be its doing, going by their covariance.
-    A lasting state with a prior is read only if nothing else is."""
-    measuring, along, limited = (
-        challenging.measuring,
-        challenging.along,
-        challenging.starting.limited,
-    )
-    whole, normal = measuring.edges.whole, measuring.frames.normal[frame, edge, row]
-    doubt, states = measuring.frames.doubt[frame], measuring.system.states
-    error = MARGIN**2 * max(abs(measuring.surprise[edge, row]), 1.0) * measuring.variance[edge, row]
-    agitated, long = challenging.predicting.agitated, challenging.lasted >= LONG_DEMAND
-    explained, largest, any_free = quadratic(whole, normal, along), 0.0, False
-    for k in range(states):
-        any_free |= normal[k] != 0 and not limited[k]
-    for k in range(states):
-        largest = max(largest, normal[k] ** 2 * whole[k, k] * (not (any_free and limited[k])))
-    for k in range(states):
-        read = normal[k] != 0 and normal[k] ** 2 * whole[k, k] >= READ * largest
-        if read and not (any_free and limited[k]):
-            challenging.read[k] = 1.0
-            doubt[k, k] = max(doubt[k, k], error / normal[k] ** 2)
-        elif challenging.kind == MANOEUVRE and explained > 0 and (agitated[k] or long):
-            doubt[k, k] = max(doubt[k, k], error * (along[k] / explained) ** 2)
-
-
-@kernel
-def _limit_doubt(challenging: Challenging, frame: int, edge: int) -> None:
-    """A bias goes back to its prior at the most, and a rotation stays where it can be
-    linearised."""
-    starting, frames, read = challenging.starting, challenging.measuring.frames, challenging.read
-    doubt, step = frames.doubt[frame], challenging.predicting.doubt_step
-    age_the_prior(starting, frame)
-    difference(frames.space, challenging.along, starting.mean, frames.edge_mean[frame, edge])
-    for k in range(starting.system.states):
-        limited = starting.known[k] and not (read[k] or challenging.predicting.agitated[k])
-        if limited and doubt[k, k] > starting.covariance[k, k]:
-            doubt[k, k], step[k] = starting.covariance[k, k], challenging.along[k]
-    for at in frames.space.rotations:
-        most = ANY_TURN if read[at] + read[at + 1] + read[at + 2] else WIDE_TURN
-        widest = max(doubt[at, at], doubt[at + 1, at + 1], doubt[at + 2, at + 2])
-        for k in range(at, at + 3):
-            doubt[k, k] = min(widest, most**2)
-
-
-@kernel
-def _find_doubt(challenging: Challenging, frame: int, edge: int) -> float:
-    """The covariance that the rival adds. Returns the worst squared surprise that it explains."""
-    measuring, edges, worst = challenging.measuring, challenging.measuring.edges, 0.0
-    copy(edges.whole, measuring.frames.edge_covariance[frame, edge])
-    for row in range(edges.states if edges.vague[edge] else 0):
-        direction = edges.directions[edge, row]
-        add_outer(edges.whole, 1.0 * (dot(direction, direction) < UNKNOWN**2), direction, direction)
-    clear(challenging.read)
-    for row in range(measuring.system.rows):
-        if challenging.tested[row] and challenging.kind != RETURN:
-            _doubt_for_row(challenging, frame, edge, row)
-            worst = max(worst, abs(measuring.surprise[edge, row]))
-    _limit_doubt(challenging, frame, edge)
-    return worst
-
-
-@kernel
 def _believe(columns: Matrix, kind: int) -> None:
     """Sets a tested sensor's condition in a new track."""
     own = columns[0]
@@ -343,7 +265,7 @@ def challenge(challenging: Challenging, frame: int, previous: int, best: int, pr
     _choose_rival(challenging, frame, best)
     track = _open_track(challenging, frame) if challenging.kind != NO_RIVAL else -1
     if track >= 0:
-        worst = _find_doubt(challenging, frame, best)
+        worst = find_doubt(challenging, frame, best)
         first = _add_edges(challenging, frame, previous, track, challenging.odds, worst)
     elif probe:
         chance = PROBE_WEIGHT * measuring.system.modes
@@ -365,12 +287,12 @@ def challenge(challenging: Challenging, frame: int, previous: int, best: int, pr
 def longest_doubt(measuring: Measuring, frame: int) -> float:
     """For how many samples running every reading may be wild before the estimate starts afresh.
     A larger noise is no reason to, nor is a bounded error if measured inputs back the track."""
-    frames, sensing, longest = measuring.frames, measuring.system.sensing, 1.0 * LONGEST_DOUBT
+    frames, sensing, longest = measuring.frames, measuring.system.sensing, LONGEST_DOUBT
     conditions = frames.conditions[frame, frames.leader[frame]]
     for sensor in range(len(sensing.backed) if frames.troubled[frame] else 0):
         columns = conditions[sensing.starts[sensor] : sensing.starts[sensor + 1]]
-        if is_disturbed(columns[0]):
-            patience = columns[0][PATIENCE]
+        if is_suspect(columns[0]):
             lost = is_correlated(columns) and (is_growing(columns) or not sensing.backed[sensor])
-            longest = max(longest, LOST_IN_PATIENCES * patience if lost else np.inf)
+            stuck = not is_disturbed(columns[0])
+            longest = max(longest, longest_wait(columns[0]) if lost or stuck else np.inf)
     return longest

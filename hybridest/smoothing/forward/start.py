@@ -23,7 +23,7 @@ from hybridest.native.record import Record
 from hybridest.smoothing.forward.cross import guard_probability
 from hybridest.smoothing.forward.derived import Deriving, derive, new_deriving
 from hybridest.smoothing.forward.edges import Edges, normalise, open_edge
-from hybridest.smoothing.forward.measure import Measuring
+from hybridest.smoothing.forward.measuring import Measuring
 from hybridest.smoothing.forward.reset import Resetting, reset_gaussian, reset_parts
 from hybridest.smoothing.forward.vague import (
     add_directions,

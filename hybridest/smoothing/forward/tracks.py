@@ -9,12 +9,12 @@ import numpy as np
 from hybridest.native.kernels import inline, kernel
 from hybridest.smoothing.forward.disturbance import (
     goes_on,
-    is_correlated,
     is_disturbed,
     is_suspect,
     observe_sensor,
 )
-from hybridest.smoothing.forward.measure import Measuring
+from hybridest.smoothing.forward.error_statistics import is_correlated
+from hybridest.smoothing.forward.measuring import Measuring
 from hybridest.smoothing.frames import Frames, carry_tracks
 from hybridest.smoothing.track_fields import (
     ADDED_NOISE,

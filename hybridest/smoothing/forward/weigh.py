@@ -9,7 +9,9 @@ from hybridest.native.matrices import (
 )
 from hybridest.native.quads import gather, lane_sum, load, magnitude, pointer, root, splat, store
 from hybridest.smoothing.forward.edges import normalise
-from hybridest.smoothing.forward.measure import Measuring, measure
+from hybridest.smoothing.forward.measure import measure
+from hybridest.smoothing.forward.measuring import Measuring
+from hybridest.smoothing.forward.misfit import bent
 from hybridest.smoothing.forward.plain import is_plain, measure_plainly
 from hybridest.smoothing.forward.tracks import judge_tracks, settle_tracks
 
@@ -77,7 +79,11 @@ def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int
             frames.last_wild[frame, sensor] = measuring.readings[sensor]
             frames.read_at[frame, sensor] = frames.run[frame]
             stated = measuring.system.sensor_covariance[measuring.edges.mode[edge], sensor, sensor]
-            measuring.drift_share[sensor] = 1 - stated / measuring.variance[edge, sensor]
+            variance = measuring.variance[edge, sensor]
+            measuring.drift_share[sensor] = 1 - stated / variance
+            if measuring.stuck[sensor]:  # it weighed no edge, but the model is charged for it
+                misfit = np.log(2 * np.pi * variance) + bent(abs(squared), measuring.gate_squared)
+                frames.log_likelihood[frame] -= misfit / 2
     opens = measuring.opened[edge] != 0
     # A sensor may see nothing only because the guess that it is linearised at is singular.
     for sensor in range(measuring.system.rows if measuring.edges.vague[edge] else 0):
