@@ -58,10 +58,12 @@ def _doubt_for_row(challenging: Challenging, frame: int, edge: int, row: int) ->
         largest = max(largest, normal[k] ** 2 * whole[k, k] * (not (any_free and limited[k])))
     for k in range(states):
         read = normal[k] != 0 and normal[k] ** 2 * whole[k, k] >= READ * largest
+        if not (agitated[k] or long):
+            continue
         if read and not (any_free and limited[k]):
             challenging.read[k] = 1.0
             doubt[k, k] = max(doubt[k, k], error / normal[k] ** 2)
-        elif challenging.kind == MANOEUVRE and explained > 0 and (agitated[k] or long):
+        elif challenging.kind == MANOEUVRE and explained > 0:
             doubt[k, k] = max(doubt[k, k], error * (along[k] / explained) ** 2)
 
 

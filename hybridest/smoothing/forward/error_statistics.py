@@ -129,6 +129,8 @@ def learn(own: Vector, column: Vector, error: float, gate_squared: float) -> Non
     column[MEAN_STEP] += (change - column[MEAN_STEP]) / min(steps, PREDICTION_MEMORY)
     # What harms the filter is the mean error over its own time constant.
     span = min(own[LASTED], max(time_constant(own), SIZE_MEMORY))
+    if column[MEAN_ERROR] ** 2 > 2 * column[POWER]:  # the errors that made it have gone
+        column[MEAN_ERROR] = 0.0
     column[MEAN_ERROR] += (clipped - column[MEAN_ERROR]) / span
     column[MEAN_ERROR_POWER] += (span * column[MEAN_ERROR] ** 2 - column[MEAN_ERROR_POWER]) / count
     column[OFFSET] += _offset_gain(own) * (error - column[OFFSET])

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from hybridest import Event, Model, Trajectory
 from hybridest.arrays import Vector
+from hybridest.smoothing.frames import UNKNOWN
 from hybridest_nodes.plots import layout
 from hybridest_nodes.plots.canvas import ESTIMATE, READING, TRUTH, canvas, colour
 from hybridest_nodes.plots.layout import ModeNames, Panel, Run
@@ -61,6 +62,10 @@ def _draw_panel(
             )
             axes.plot(estimate.t, mean, color=shade, linewidth=1.6)
             bands.append((estimate.t, mean - 1.96 * std, mean + 1.96 * std, shade))
+            if np.ptp(mean) < 1e-3 * std.min() < 1e-3 * UNKNOWN:  # or a constant shows its rounding
+                axes.update_datalim(
+                    [(estimate.t[0], mean[0] + side * std.min()) for side in (-3, 3)]
+                )
         if column in truth:
             axes.plot(
                 t,
