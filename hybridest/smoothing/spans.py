@@ -100,6 +100,9 @@ def judge_rows(
     for reason, rows in findings:
         if rows.any():
             by_reason[reason] = rows | by_reason.get(reason, False)
+    if CONTESTED in by_reason:  # a misfit already says that much
+        contested = by_reason.pop(CONTESTED) & ~np.any([*by_reason.values()], 0)
+        by_reason |= {CONTESTED: contested} if contested.any() else {}
     spans = [
         UnhealthySpan(float(t[first]), float(t[stop - 1]), range(first, stop), reason)
         for reason, rows in by_reason.items()

@@ -12,6 +12,7 @@ import pytest
 
 from browser import CHROMIUM, chromium
 from hybridest import Model, smooth
+from hybridest_nodes.plots.canvas import UNHEALTHY
 from hybridest_nodes.plots.layout import Run
 from hybridest_nodes.plots.page.description import Charts, Mark, Panel, Series, Strip, Summary
 from hybridest_nodes.plots.page.timeline import UNDATED, Epoch, Timeline
@@ -201,6 +202,17 @@ def test_the_only_jump_is_found_again_and_no_zoom_falls_between_samples(browser)
         browser.press("0")
     browser.run("page.zoom(10.4, 10.6)")
     assert axis_range(browser, 0, "x") == pytest.approx([9.5, 11.5])
+
+
+def test_rows_that_are_not_healthy_are_listed_and_shaded(browser):
+    run = hop(seconds=8)
+    junk = np.random.default_rng(0).normal(0, 0.5, len(run.t)) * (abs(run.t - 4.5) < 0.5)
+    write_csv("log.csv", run.columns() | {"hip_pos": run.data["hip_pos"] + junk})
+    cli("smooth", "log.csv", "--model", "hopper", "--plot", "p.html")
+    browser.open("p.html")
+    assert "hip_pos does not fit" in "".join(texts(browser, "#verdict"))
+    edges = re.findall(r"[MH]([\d.]+)", shapes(browser, "panels[0]", "fillcolor", UNHEALTHY))
+    assert [*map(float, edges)] == pytest.approx([4, 5, 4], abs=0.1)
 
 
 def test_one_row_is_a_page(browser):

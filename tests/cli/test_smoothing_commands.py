@@ -4,12 +4,15 @@ import sys
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from hybridest_nodes import read_log
 from hybridest_nodes.cli.main import app
+from hybridest_nodes.plots.canvas import UNHEALTHY
+from hybridest_nodes.tables.writing import write_csv
 from hybridest_sim import load_model, simulate
-from support import ask, cli, read_jsonl, refusal
+from support import ask, cli, hop, read_jsonl, refusal
 
 
 @pytest.fixture
@@ -55,6 +58,18 @@ def test_smooth_writes_a_row_a_sample_with_a_verdict(log, options):
     assert result["agreement"] > 0.93
     assert (result["healthy"], result["unobserved"]) == (True, [])
     assert len(read_log("events.csv")) == len(result["events"]) > 3
+
+
+def test_a_disturbed_span_is_listed_marked_in_the_table_and_shaded():
+    run = hop(seconds=8)
+    junk = np.random.default_rng(0).normal(0, 0.5, len(run.t)) * (abs(run.t - 4.5) < 0.5)
+    write_csv("log.csv", run.columns() | {"hip_pos": run.data["hip_pos"] + junk})
+    words = "smooth", "log.csv", "--model", "hopper"
+    (span,) = ask(*words, "-o", "out.csv", "--plot", "out.svg")["unhealthy_spans"]
+    assert (span["start"], span["end"]) == pytest.approx((4, 5), abs=0.1)
+    assert np.count_nonzero(read_log("out.csv")["healthy"] == 0) == span["samples"]
+    assert UNHEALTHY in Path("out.svg").read_text()
+    assert f"{span['start']:.3f}" in cli(*words)[1]
 
 
 def test_the_verdict_notices_a_sensor_that_is_noisier_than_claimed():

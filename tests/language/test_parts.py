@@ -98,9 +98,7 @@ def test_parts_are_nearly_the_joint_modes(kind, shared, lag):
     assert np.abs(ours.parts["R"]["a"] - chances[:, :, 0].sum(1)).mean() < 0.04
     errors = [np.abs(one.mean - run.state)[50:].mean(0) for one in (ours, joint)]
     assert (errors[0] < 1.3 * errors[1]).all()
-    # The manual warns of hindsight's bands where a switch dwarfs the noise.
-    least = 0.75 if kind == "flow" and lag else 0.88
-    assert min(score(run, ours).coverage.values()) > least and ours.healthy
+    assert min(score(run, ours).coverage.values()) > 0.88 and ours.healthy
 
 
 def test_each_part_has_its_own_events_with_their_jumps():

@@ -75,7 +75,7 @@ def test_mode_probabilities_are_close_to_those_from_every_path():
         exact[np.arange(len(y)), path] += weight
     data = {"z0": y, "u0": np.ones(len(y))}
     result = smooth(Model.from_filterpy(imm), np.arange(len(y)), data, options=SmootherOptions(16))
-    np.testing.assert_allclose(result.probability, exact / exact.sum(1, keepdims=True), atol=0.06)
+    np.testing.assert_allclose(result.probability, exact / exact.sum(1, keepdims=True), atol=0.003)
 
 
 def test_a_model_taken_from_an_imm_follows_that_imm():

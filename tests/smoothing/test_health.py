@@ -7,7 +7,7 @@ import pytest
 
 from hybridest import Model, Smoother, smooth
 from hybridest_sim import Conditions, load_model, simulate
-from support import coasting, hop, samples
+from support import coasting, edited, hop, samples
 
 MODEL = load_model("hopper").without_guards()
 
@@ -87,3 +87,57 @@ def test_restarting_on_every_row_is_a_problem():
 def test_an_input_that_never_came_is_a_problem():
     stream = samples(simulate(coasting(), 1))
     assert problems(stream, coasting(inputs=["push"])).startswith("the input push has never")
+
+
+def drifting(**keys):
+    keys = {"measurements": {"y": {"value": "x", "std": 0.1}}} | keys
+    return Model(states=["x"], noise={"x": 0.01}, **keys)
+
+
+T, NOISE = np.arange(20_000) / 100, np.random.default_rng(0).normal(0, 0.1, 20_000)
+
+
+@pytest.mark.parametrize("lag", [0, 30, None])
+@pytest.mark.parametrize("factor", [2.5, 20])
+def test_a_bad_second_is_marked_however_many_good_ones_there_are(lag, factor):
+    result = smooth(
+        drifting(), T, {"y": NOISE * np.where(abs(T - 100.5) < 0.5, factor, 1)}, lag=lag
+    )
+    (span,) = result.unhealthy_spans
+    assert (span.start, span.end) == pytest.approx((100, 101), abs=0.15)
+    assert (np.flatnonzero(~result.to_pandas()["healthy"]) == span.rows).all()
+    (problem,) = result.problems
+    assert problem.endswith(span.reason) and "disturbed" in problem and "unit" not in problem
+
+
+def test_a_blip_marks_its_rows_but_not_the_log():
+    result = smooth(drifting(), T, {"y": NOISE + 9 * (abs(T - 100.005) < 0.04)})
+    assert result.healthy and 8 <= np.count_nonzero(~result.healthy_rows) < 12
+
+
+def test_a_stream_says_at_once_that_a_sensor_is_disturbed_and_later_that_it_is_not():
+    smoother, said = Smoother(drifting()), []
+    for k in range(1500):
+        smoother.update(T[k], [NOISE[k] * (1 + 50 * (500 <= k < 510))])
+        said.append(" ".join(smoother.problems))
+    assert "disturbed" in said[508] and not any(said[:500] + said[700:])
+
+
+@pytest.mark.parametrize("interval", [0.01, 60])
+def test_a_cautious_std_is_no_problem(interval):
+    model = edited(drifting(measurements={"y": {"value": "x", "std": 2}}), noise={"x": 1e-4})
+    result = smooth(model, interval * np.arange(2000), {"y": NOISE[:2000]})
+    assert result.health["y"].error_ratio < 0.1 and result.healthy and result.healthy_rows.all()
+
+
+def test_silence_and_a_failing_check_mark_their_own_rows():
+    model = drifting(checks={"late": {"fails": "t > 150 and t < 151", "message": "too late"}})
+    result = smooth(model, T, {"y": np.where(abs(T - 51) < 1, np.nan, NOISE)})
+    found = [(round(one.start), round(one.end), one.reason) for one in result.unhealthy_spans]
+    assert found == [(50, 52, "y has gone quiet"), (150, 151, "too late")]
+
+
+def test_a_state_may_be_called_healthy():
+    model = Model(states=["healthy"], measurements={"y": {"value": "healthy", "std": 0.1}})
+    table = smooth(model, T[:50], {"y": NOISE[:50] + 7}).columns()
+    assert table["healthy"] == pytest.approx(7, abs=0.1) and table["healthy_"].all()

@@ -105,8 +105,8 @@ def new_forward(model: Model, system: System, frames: Frames, options: SmootherO
     chance = np.zeros(len(system.target))
     starting = new_starting(model, measuring, resetting, journey)
     # A bias keeps to its stated drift, unless no other state has any.
-    noisy = np.diagonal(statistics.noise_rate + statistics.noise_step, 0, 1, 2).any(0)
-    noisy[list(equations_of(model).driven)] = True
+    noisy = np.isin(range(system.states), list(equations_of(model).driven))
+    noisy |= np.diagonal(statistics.noise_rate + statistics.noise_step, 0, 1, 2).any(0)
     predicting.agitated[: system.states] = ~starting.limited | ~(noisy & ~starting.limited).any()
     forward = Forward(
         system=system,
