@@ -24,15 +24,18 @@ FORMAT = 1
 Saved = Mapping[str, Any]
 _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doubted")
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
-_OPTIONAL_FRAME = ("given", "averages", "part_waited", "phase", "age", "wild_run", "last_wild")
+_OPTIONAL_FRAME = (
+    *("given", "averages", "part_waited", "phase", "age", "wild_run", "last_wild", "read_at"),
+    *("lively", "leader"),
+)
 # The stored names of the columns in track_fields.py, in their order.
 _TRACK_KEYS = "weight least_weight sensor kind readings samples agitation"
 _CONDITION_KEYS = (
     "noise last_error power step_power recent_step_power mean_step mean_error mean_error_power "
     "offset added_noise gate_widening lasted wandering shifted sound_fit offset_readings gain "
-    "patience believed next_rival rivals"
+    "patience earlier_readings believed next_rival rivals"
 )
-_OPTIONAL = (*_OPTIONAL_FRAME, "read_at", "leader", "vague", "directions", "track")
+_OPTIONAL = (*_OPTIONAL_FRAME, "vague", "directions", "track", "drag")
 _MONITOR = (
     *("recent", "failing", "failed", "reports", "silence", "usual_silence", "alarm_level"),
     *("alarmed", "fitted", "drift_share", "strayed", "prior_is_void", "contested", "agitated"),
@@ -47,13 +50,11 @@ def _names(model: Model) -> list[list[str]]:
 
 def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.ndarray]:
     """Of what a frame carries, without the padding."""
-    views = {
-        name: getattr(frames, name)[frame, ...]
-        for name in (*_FRAME, *_OPTIONAL_FRAME, "read_at", "leader")
-    }
+    views = {name: getattr(frames, name)[frame, ...] for name in (*_FRAME, *_OPTIONAL_FRAME)}
     for name in (*_MIXTURE, "vague", "directions", "track"):
         array = getattr(frames, name)[frame, :count]
         views[name] = array[(slice(None), *[slice(states)] * (array.ndim - 1))]
+    views["drag"] = frames.drag[frame, :, :states]
     if modes := frames.part_chance.shape[2]:
         views |= {
             name: getattr(frames, name)[frame, :count]

@@ -89,6 +89,8 @@ class Frames(Record, equal_axes=_EQUAL_AXES):
     read_at: IntMatrix  # the `run` at which it last did
     wild_run: IntMatrix  # each sensor's wild readings in a row
     last_wild: Matrix  # and the latest of them
+    lively: IntMatrix  # its last two readings that were not wild differed
+    drag: StateVectorTable  # by whole sensor, if any is backed: see forward/drag.py
     averages: Matrix
     failing: IntMatrix  # by check
     run: Ints  # intervals since the start
@@ -98,7 +100,8 @@ class Frames(Record, equal_axes=_EQUAL_AXES):
     doubted: Ints  # samples in a row with every reading wild
     uneven: Ints  # a map with no period took this interval for one step, and it was unusual
     opens: Ints  # the sample had a say in a state that was vague
-    log_likelihood: Vector
+    log_likelihood: Vector  # with sound sensors
+    excuse: Vector  # what their disturbances would add to that
     surprise: Matrix  # each reading's innovation, in standard deviations
 
     leader: Ints  # the likeliest track
@@ -208,9 +211,10 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "tracks": (tracks, TRACK_FIELDS),
         "conditions": (tracks, system.sensors, CONDITION_FIELDS),
         "readings": (system.sensors,),
+        "drag": (len(system.sensing.backed) * bool(system.sensing.backed.any()), size),
         "averages": (system.averages,),
         "part_waited": (2 * parts.count,),
-        "seen read_at wild_run last_wild": (sensors,),
+        "seen read_at lively wild_run last_wild": (sensors,),
         "part_chance part_survival part_acting": (hypotheses, switches),
         "part_offset": (hypotheses * switches, local),
         "part_widening": (hypotheses * switches, local, local),
@@ -220,7 +224,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "covariance directions": (hypotheses, size, size),
     }
     rest: dict[str, tuple[int, ...]] = {
-        "any_sequential origin span uneven opens log_likelihood": (),
+        "any_sequential origin span uneven opens log_likelihood excuse": (),
         "surprise": (sensors,),
         "failing": (system.checks,),
         "first_edge": (hypotheses,),
@@ -319,6 +323,9 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
         to.seen[slot, k], to.read_at[slot, k] = frames.seen[frame, k], frames.read_at[frame, k]
         to.wild_run[slot, k] = frames.wild_run[frame, k]
         to.last_wild[slot, k] = frames.last_wild[frame, k]
+        to.lively[slot, k] = frames.lively[frame, k]
+    for k in range(frames.drag.shape[1]):
+        copy(to.drag[slot, k], frames.drag[frame, k])
     for k in range(frames.averages.shape[1]):
         to.averages[slot, k] = frames.averages[frame, k]
     for k in range(frames.part_waited.shape[1]):

@@ -60,8 +60,8 @@ class Health(NamedTuple):
 
 def disturbed(sensor: str) -> str:
     return (
-        f"{sensor} does not fit, though it does at other times: it is disturbed, or something "
-        "happens that the model lacks"
+        f"{sensor} does not fit, though it does at other times: it is disturbed, or the model "
+        "lacks something or has too little noise"
     )
 
 

@@ -62,6 +62,7 @@ class History(Record):
     opens: Flags
     surprise: Matrix
     log_likelihood: Vector
+    excuse: Vector
 
     spacing: int
     snapshots: Frames
@@ -105,6 +106,7 @@ def new_history(
         opens=np.zeros(rows, bool),
         surprise=np.zeros((rows, system.sensors)),
         log_likelihood=np.zeros(rows),
+        excuse=np.zeros(rows),
         spacing=spacing,
         snapshots=new_snapshots(system, per_mode, rows // spacing + 2),
         resets=np.zeros(orders, bool),
@@ -240,6 +242,7 @@ def _compute_one(history: History, number: int) -> None:
     history.origin[row], history.span[row] = frames.origin[frame], frames.span[frame]
     history.uneven[row], history.opens[row] = frames.uneven[frame], frames.opens[frame]
     history.log_likelihood[row] = frames.log_likelihood[frame]
+    history.excuse[row] = frames.excuse[frame]
     for sensor in range(history.system.sensors):
         history.surprise[row, sensor] = frames.surprise[frame, sensor]
     if number % history.spacing == 0:

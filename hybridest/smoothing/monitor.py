@@ -17,6 +17,7 @@ from hybridest.smoothing.frames import (
     AFTER_RESET,
     CONTINUED,
     STARTED,
+    frame_before,
     frame_of,
     heaviest_of,
 )
@@ -24,7 +25,15 @@ from hybridest.smoothing.history import (
     History,
     row_of,
 )
-from hybridest.smoothing.track_fields import AGITATED, AGITATION, CONTENDER, TRACK_WEIGHT
+from hybridest.smoothing.track_fields import (
+    AGITATED,
+    AGITATION,
+    CONTENDER,
+    RETURN,
+    RIVAL_KIND,
+    RIVAL_SAMPLES,
+    TRACK_WEIGHT,
+)
 
 # Entries of Monitor.counts.
 COUNTS = ("samples", "reordered", "late", "gaps", "clock_resets", "failures", "stray", "uneven")
@@ -116,21 +125,34 @@ def is_quiet(monitor: Monitor, column: int) -> bool:
 
 def flag_sections(monitor: Monitor) -> list[slice]:
     """Where `write_flags` puts the quiet columns, the failing checks, the strayed states, and
-    whether the track is contested, agitated or just lost."""
-    ends = np.cumsum([0, len(monitor.silence), len(monitor.failing), len(monitor.strayed), 3])
+    whether the track is contested, is agitated, or has just been lost, given up for a rival, or
+    taken back."""
+    ends = np.cumsum([0, len(monitor.silence), len(monitor.failing), len(monitor.strayed), 5])
     return [slice(*pair) for pair in pairwise(ends.tolist())]
 
 
 @kernel
-def write_flags(monitor: Monitor, failed: bool, flags: Flags) -> None:
-    at = len(monitor.silence)
+def write_flags(monitor: Monitor, history: History, number: int, flags: Flags) -> None:
+    at, frames, frame = (
+        len(monitor.silence),
+        history.frames,
+        frame_of(history.frames, history.newest),
+    )
+    origin, previous = history.origin[row_of(history, number)], frame_before(frames, frame)
+    new, old = frames.leader[frame], frames.leader[previous]
+    changed = new != old and frames.origin[frame] == CONTINUED
+    older = (
+        frames.tracks[previous, new, RIVAL_SAMPLES] > frames.tracks[previous, old, RIVAL_SAMPLES]
+    )
+    jumped = changed and not older and frames.tracks[previous, new, RIVAL_KIND] != RETURN
     for k in range(at):
         flags[k] = monitor.reports[k] > 0 and is_quiet(monitor, k)
     for failing in monitor.failing:
         flags[at], at = failing != 0, at + 1
     for strayed in monitor.strayed:
         flags[at], at = strayed, at + 1
-    flags[at], flags[at + 1], flags[at + 2] = monitor.contested != 0, monitor.agitated != 0, failed
+    flags[at], flags[at + 1] = monitor.contested != 0, monitor.agitated != 0
+    flags[at + 2], flags[at + 3], flags[at + 4] = origin == AFTER_FAILURE, jumped, changed and older
 
 
 @kernel

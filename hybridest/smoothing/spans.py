@@ -9,6 +9,7 @@ from hybridest.arrays import FlagMatrix, Flags, Matrix, Vector
 from hybridest.model.model import Model, equations_of
 from hybridest.smoothing.alarm import mark_misfits
 from hybridest.smoothing.faults import Faults
+from hybridest.smoothing.forward.rivals import YOUNG_READINGS
 from hybridest.smoothing.health import (
     CONTESTED,
     OUTRUN,
@@ -30,6 +31,8 @@ from hybridest.smoothing.results import (
 
 # A log is healthy though up to this share of its rows are not, if no span has so many.
 FEW, BRIEF = 0.01, 20
+UNDONE = "the readings jumped, and later jumped back: a sensor may have been off in between"
+FALSE_START = "the estimate had to start afresh soon after, so the first readings may be junk"
 RESTARTED = "the estimate started afresh, because the track was lost or a formula failed"
 
 
@@ -55,8 +58,25 @@ def _sensor_findings(model: Model, faults: Faults, surprises: Matrix) -> Iterato
             yield Finding(disturbed(sensor.name), marked)
 
 
-def _flagged(model: Model, faults: Faults, flags: FlagMatrix, lag: int | None) -> Iterator[Finding]:
-    quiet, failing, beyond, (contested, agitated, restarted) = (
+def _undone(jumped: Flags, returned: Flags, surprises: Matrix) -> Flags:
+    """The rows between a jump that was followed and the return of the old track, or a jump back."""
+    undone, since, start, last = np.zeros_like(jumped), 0, None, np.zeros(surprises.shape[1])
+    for row in np.flatnonzero(jumped | returned).tolist():
+        recent = np.nan_to_num(surprises[since : row + 1])
+        step = recent[np.abs(recent).max(1, initial=0).argmax()]
+        sizes = np.linalg.norm([step + last, step, last], axis=1)
+        if start is not None and (returned[row] or sizes[0] < sizes[1:].min()):
+            undone[start:row], start = True, None
+        else:
+            start = row if jumped[row] else None
+        since, last = row + 1, step
+    return undone
+
+
+def _flagged(
+    model: Model, faults: Faults, surprises: Matrix, flags: FlagMatrix, lag: int | None
+) -> Iterator[Finding]:
+    quiet, failing, beyond, (contested, agitated, restarted, jumped, returned) = (
         flags[:, part].T for part in flag_sections(faults.monitor)
     )
     equations = equations_of(model)
@@ -68,7 +88,11 @@ def _flagged(model: Model, faults: Faults, flags: FlagMatrix, lag: int | None) -
         released = np.minimum(np.arange(len(contested)) + lag, len(contested) - 1)
         yield Finding(CONTESTED, contested & contested[released])
     yield Finding(OUTRUN, agitated)
+    yield Finding(UNDONE, _undone(jumped, returned, surprises))
     yield Finding(RESTARTED, restarted)
+    first_failure = restarted.argmax()
+    if 0 < first_failure <= 3 * YOUNG_READINGS:
+        yield Finding(FALSE_START, np.arange(len(restarted)) < first_failure)
 
 
 def _runs(rows: Flags) -> list[list[int]]:
@@ -94,7 +118,7 @@ def judge_rows(
     findings = [
         *_sensor_findings(model, faults, surprises),
         *(Finding(reason, np.ones(len(t), bool)) for reason in reasons),
-        *_flagged(model, faults, flags, lag),
+        *_flagged(model, faults, surprises, flags, lag),
     ]
     by_reason: dict[str, Flags] = {}
     for reason, rows in findings:

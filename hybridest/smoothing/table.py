@@ -34,7 +34,7 @@ def attach(window: Window, table: Matrix) -> None:
     begin_stream(window)
     window.table = table
     window.surprises = np.full((len(table), window.system.sensors), np.nan)
-    window.log_likelihoods = np.zeros(len(table))
+    window.log_likelihoods, window.excuses = np.zeros((2, len(table)))
     window.flags = np.zeros((len(table), flag_sections(window.monitor)[-1].stop), bool)
 
 

@@ -2,6 +2,8 @@
 
 MOST_TRACKS = 4
 NO_SENSOR = -1
+# Kinds of rival, each of which doubts more than the last: see forward/rivals.py.
+NO_RIVAL, RETURN, SHIFT, IMPACT, MANOEUVRE = range(5)
 # From this factor on a track's process noise, the model's own is plainly too small.
 AGITATED = 100.0
 # A track with more weight than this would matter to a 95% band.
@@ -39,8 +41,9 @@ CONTENDER = 0.025
     OFFSET_READINGS,
     GAIN,  # the filter's, when the episode began
     PATIENCE,  # the readings for which a steady shift is likelier the sensor's than the state's
+    EARLIER_READINGS,  # about how many the stream had believed when the episode began
     BELIEVED,  # for so many readings more, correlated errors are put down to the model
     NEXT_RIVAL,  # the value of LASTED at which to start one
     RIVALS,  # started so far
     CONDITION_FIELDS,
-) = range(22)
+) = range(23)

@@ -21,7 +21,6 @@ from hybridest.smoothing.delays import backdate
 from hybridest.smoothing.forward.advance import new_forward
 from hybridest.smoothing.forward.coast import coast
 from hybridest.smoothing.frames import (
-    AFTER_FAILURE,
     new_frames,
 )
 from hybridest.smoothing.history import (
@@ -104,6 +103,7 @@ class Window(Record):
     # By sample, in the order they were used.
     surprises: Matrix
     log_likelihoods: Vector
+    excuses: Vector
     flags: FlagMatrix  # see monitor.py
 
 
@@ -127,12 +127,12 @@ def _admit(window: Window, number: int, sample: Vector, starts: bool) -> None:
     note_result(window.monitor, history, number)
     note_change(window.releasing, history.changed_from)
     if len(window.log_likelihoods):
-        failed = history.origin[row_of(history, number)] == AFTER_FAILURE
-        write_flags(window.monitor, failed, window.flags[history.newest])
+        write_flags(window.monitor, history, number, window.flags[history.newest])
         oldest = max(history.newest + 1 - len(history.order), history.changed_from)
         for changed in range(oldest, history.newest + 1):
             copy_row(window.surprises[changed], history.surprise[row_of(history, changed)])
             window.log_likelihoods[changed] = history.log_likelihood[row_of(history, changed)]
+            window.excuses[changed] = history.excuse[row_of(history, changed)]
 
 
 @kernel
@@ -305,6 +305,7 @@ def new_window(
         events=nothing,
         surprises=nothing,
         log_likelihoods=np.zeros(0),
+        excuses=np.zeros(0),
         flags=np.zeros((0, 0), bool),
     )
     window.small = promise_small(window)

@@ -4,6 +4,7 @@ The pass gives a reading that it leaves out a density of one, which in most unit
 fit. Here each reading of the log has a density in its own units, whatever became of it:
 
     tested, s deviations off   the pass's own, which beyond the gate falls off as 1 / s
+    disturbed for a while      that of the disturbance which the pass found
     lost                       exp(−price) / span
 
 The span is the spread of that sensor's readings. A reading is lost if it was not tested: its `std`
@@ -16,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridest.arrays import Matrix, Vector
+from hybridest.smoothing.alarm import mark_misfits
 from hybridest.tuning.passes import Pass, Passes
 from hybridest.tuning.stated import StatedStds
 from hybridest.tuning.unknowns import Unknown, numbers_at
@@ -26,6 +28,9 @@ MOST_BLOCKS = 400
 LEAST_PRICE = 25.0
 # The pass reports a surprise of 1e140 where a sensor's formula is undefined.
 UNDEFINED = 1e139
+# A misfit in up to the first share of a sensor's readings is a disturbance. From the second on, it
+# is the model's, or too small a noise level would pass for one long disturbance.
+PASSING, LASTING = 0.35, 0.5
 
 
 class Account(NamedTuple):
@@ -42,6 +47,17 @@ def _span(readings: Vector) -> float:
         return 1.0
     low, high = np.percentile(readings, [25, 75])
     return float(high - low or np.ptp(readings) or abs(high) or 1.0)
+
+
+def _leniency(surprises: Matrix) -> float:
+    """How far disturbances may excuse a misfit: wholly, unless it is in much of a sensor's log."""
+    most = 0.0
+    for column in surprises.T:
+        marked = np.zeros(len(column), bool)
+        mark_misfits(np.ascontiguousarray(column), marked)
+        tested = ~np.isnan(column)
+        most = max(most, np.count_nonzero(marked & tested) / max(np.count_nonzero(tested), 1))
+    return float(np.interp(most, (PASSING, LASTING), (1, 0)))
 
 
 class Likelihood:
@@ -78,7 +94,8 @@ class Likelihood:
         sizes = np.abs(found.surprises)
         void = ~np.isfinite(found.log_likelihoods) | (sizes > UNDEFINED).any(1)
         sizes[void] = np.nan
-        terms, paid = np.where(void, 0.0, found.log_likelihoods), np.isfinite(sizes)
+        excused = found.log_likelihoods + _leniency(found.surprises) * found.excuses
+        terms, paid = np.where(void, 0.0, excused), np.isfinite(sizes)
         return Account(terms + paid @ self._log_spans, 1.0 * paid)
 
     def __call__(self, z: Vector, shut: int | None = None) -> Vector:

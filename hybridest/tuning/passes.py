@@ -35,6 +35,7 @@ class Pass(NamedTuple):
 
     log_likelihoods: Vector
     surprises: Matrix
+    excuses: Vector  # what taking sensors to be disturbed adds to the log-likelihoods
 
 
 class Passes:
@@ -67,7 +68,7 @@ class Passes:
         self, numbers: Mapping[Key, float], tables: Sequence[Matrix], shut: int | None = None
     ) -> Pass:
         """The guard numbered `shut`, in the order of `System.source`, is kept from firing."""
-        window, terms, surprises = self._window(numbers), [], []
+        window, found = self._window(numbers), []
         guards = window.system.guard_at.copy()
         if shut is not None:
             window.system.guard_at[shut] = self._never(np.diff(window.system.first_condition)[shut])
@@ -75,11 +76,10 @@ class Passes:
             for samples in tables:
                 attach(window, samples)
                 self._filter(window, 0, len(samples))
-                terms.append(window.log_likelihoods)
-                surprises.append(window.surprises)
+                found.append((window.log_likelihoods, window.surprises, window.excuses))
         finally:
             window.system.guard_at[:] = guards
-        return Pass(np.concatenate(terms), np.concatenate(surprises))
+        return Pass(*map(np.concatenate, zip(*found, strict=True)))
 
     def _never(self, conditions: int) -> int:
         """A guard's routine whose margins are all −1, with no rate and no gradient."""

@@ -90,6 +90,24 @@ def _without_slope(
 
 
 @kernel
+def _slopes_clear_of_bounds(
+    publishing: Publishing, t: float, inputs: Vector, mean: Vector, variance: Vector
+) -> None:
+    """A root's slope right beside a bound says little of how it changes over a deviation."""
+    system, point, near = publishing.system, publishing.point, False
+    copy(point, mean)
+    for k in system.space.bounded:
+        low, high = system.space.low[k], system.space.high[k]
+        room = min(np.sqrt(variance[k]), high - low) / 4
+        point[k] = min(max(mean[k], low + room), high - room) if room < UNKNOWN / 4 else mean[k]
+        near |= point[k] != mean[k]
+    if near:
+        call_within(
+            system, publishing.address, t, point, inputs, publishing.moved, publishing.slopes
+        )
+
+
+@kernel
 def publish(
     publishing: Publishing,
     t: float,
@@ -104,6 +122,8 @@ def publish(
     difference of two unknown states may be known."""
     slopes, values = publishing.slopes, publishing.values
     call_within(publishing.system, publishing.address, t, mean, inputs, values, slopes)
+    if len(publishing.system.space.bounded):
+        _slopes_clear_of_bounds(publishing, t, inputs, mean, variance)
     for column in range(len(values)):
         row = publishing.slope_row[column]
         if row >= publishing.derived:

@@ -7,6 +7,7 @@ from hybridest.dynamics.events import new_journey
 from hybridest.dynamics.flow import map_steps
 from hybridest.dynamics.inputs import AT_THIS_STAMP, EARLIER, NEVER, can_start, keep_to_fresh_inputs
 from hybridest.dynamics.sensing import STATED_STD, fill_further_rows
+from hybridest.dynamics.structure import states_in
 from hybridest.dynamics.system import System, is_hybrid, set_lateness
 from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
@@ -22,6 +23,7 @@ from hybridest.smoothing.forward.births import add_switches_and_jumps
 from hybridest.smoothing.forward.cross import Crossing, add_crossings
 from hybridest.smoothing.forward.disturbance import LONGEST_DOUBT, find_stuck
 from hybridest.smoothing.forward.doubt import Challenging
+from hybridest.smoothing.forward.drag import follow_drag
 from hybridest.smoothing.forward.edges import Edges, new_edges
 from hybridest.smoothing.forward.measure import FLAT_SPREAD
 from hybridest.smoothing.forward.measuring import Measuring, new_measuring
@@ -33,7 +35,7 @@ from hybridest.smoothing.forward.predict import (
     new_predicting,
 )
 from hybridest.smoothing.forward.reset import Resetting, reset_frame
-from hybridest.smoothing.forward.rivals import PROBE_EVERY, challenge, longest_doubt
+from hybridest.smoothing.forward.rivals import PROBE_EVERY, challenge, is_outvoted, longest_doubt
 from hybridest.smoothing.forward.start import Starting, new_starting, start
 from hybridest.smoothing.forward.tracks import begin_tracks, notice_trouble
 from hybridest.smoothing.forward.vague import (
@@ -55,6 +57,8 @@ PAUSE_IN_INTERVALS = 200
 # After a pause, a prediction this many times wider than every reading's noise is no guide to modes
 # or to where to linearise.
 WORTHLESS = 1e6
+# A constant would never forget a first reading, so one with this squared surprise is wild.
+BEYOND_A_CONSTANTS_PRIOR = 1e4
 
 
 class Forward(Record):
@@ -108,6 +112,10 @@ def new_forward(model: Model, system: System, frames: Frames, options: SmootherO
     noisy = np.isin(range(system.states), list(equations_of(model).driven))
     noisy |= np.diagonal(statistics.noise_rate + statistics.noise_step, 0, 1, 2).any(0)
     predicting.agitated[: system.states] = ~starting.limited | ~(noisy & ~starting.limited).any()
+    constant = set(np.flatnonzero(starting.limited & ~noisy).tolist())
+    for row, one in enumerate(equations_of(model).rows):
+        if states_in(equations_of(model).graph, one.values) <= constant:
+            measuring.absurd[row] = BEYOND_A_CONSTANTS_PRIOR
     forward = Forward(
         system=system,
         frames=frames,
@@ -236,6 +244,8 @@ def _continue(forward: Forward, frame: int, previous: int, pause: bool) -> int:
     wild, used = note_surprise(forward.measuring, frame, best)
     if pause and frames.run[previous] >= 10 and _is_worthless(forward, frame, best, wild, used):
         return AFTER_GAP
+    if frames.drag.shape[1]:
+        follow_drag(forward.measuring, frame, previous, best)
     frames.doubted[frame] = 0 if used else frames.doubted[previous] + (wild > 0)
     probing = frames.run[frame] % PROBE_EVERY == 0 and frames.span[frame] > 0
     if (wild or probing or frames.troubled[frame]) and not forward.forecasting:
@@ -244,6 +254,7 @@ def _continue(forward: Forward, frame: int, previous: int, pause: bool) -> int:
     trace_ancestry(frames, forward.predicting.routes, frame, previous)
     doubted = frames.doubted[frame]
     lost = doubted >= LONGEST_DOUBT and doubted >= longest_doubt(forward.measuring, frame)
+    lost |= frames.troubled[frame] != 0 and is_outvoted(forward.measuring, frame)
     return AFTER_FAILURE if lost else CONTINUED
 
 
@@ -271,6 +282,7 @@ def _take_sample(
     for row in range(system.rows):
         frames.wild_run[frame, row] = frames.wild_run[previous, row]
         frames.read_at[frame, row] = frames.read_at[previous, row]
+        frames.lively[frame, row] = frames.lively[previous, row]
         frames.last_wild[frame, row] = frames.last_wild[previous, row]
         forward.measuring.stuck[row] = False
         forward.measuring.wary |= frames.wild_run[frame, row] > 0

@@ -34,6 +34,7 @@ from hybridest.smoothing.track_fields import (
     AGITATED,
     AGITATION,
     BELIEVED,
+    EARLIER_READINGS,
     GAIN,
     GATE_WIDENING,
     LAST_ERROR,
@@ -68,6 +69,8 @@ TIME_CONSTANTS = 5.0
 # samples, kept within so many readings. So a real jump is mostly known within the 20 samples after
 # which events are reported, and chance seldom lines up enough readings to feign one.
 UNBACKED_SAMPLES, FEWEST_READINGS, MOST_READINGS = 30.0, 6.0, 15.0
+# No sensor that was working comes to rest this many variances from its prediction.
+FAR = 1e4
 # Waiting ends after so many patiences, or so many readings if that is longer.
 LOST_IN_PATIENCES, LONGEST_DOUBT = 4.0, 50.0
 # Once the model is found to be at fault, the sensor is believed for so many patiences more.
@@ -107,7 +110,8 @@ def longest_wait(own: Vector) -> float:
 @kernel
 def find_stuck(measuring: Measuring, frame: int) -> None:
     """A wild value that comes again to the last digit, such as −9999, is no second witness. But a
-    coarse sensor at rest repeats too, so in the end it counts."""
+    coarse sensor at rest repeats too, so in the end it counts, unless it is far off and the sensor
+    was changing."""
     frames, sensing = measuring.frames, measuring.system.sensing
     conditions = frames.conditions[frame, frames.leader[frame]]
     for sensor in range(len(sensing.backed)):
@@ -118,7 +122,11 @@ def find_stuck(measuring: Measuring, frame: int) -> None:
         )
         for row in range(sensing.starts[sensor], sensing.starts[sensor + 1]):
             repeats = measuring.readings[row] == frames.last_wild[frame, row]
-            measuring.stuck[row] = repeats and 0 < frames.wild_run[frame, row] < longest
+            column, run = conditions[row], frames.wild_run[frame, row]
+            far = frames.troubled[frame] != 0 and column[LAST_ERROR] ** 2 > FAR * column[NOISE] > 0
+            measuring.stuck[row] = (
+                repeats and run > 0 and (run < longest or (far and frames.lively[frame, row] != 0))
+            )
     for row in range(measuring.system.sensors, measuring.system.rows):
         measuring.stuck[row] = sensing.sensor[row] >= 0 and measuring.stuck[sensing.sensor[row]]
 
@@ -229,7 +237,7 @@ def _begin_episode(
     measuring: Measuring, frame: int, edge: int, columns: Matrix, sensor: int, chance: float
 ) -> None:
     system, frames, own = measuring.system, measuring.frames, columns[0]
-    mode, samples_apart = measuring.edges.mode[edge], 1
+    mode, samples_apart, wild = measuring.edges.mode[edge], 1, 0
     own[LASTED], own[OFFSET_READINGS], own[NEXT_RIVAL], own[RIVALS] = 1, 1, 0, 0
     own[GAIN], own[WANDERING], own[SHIFTED] = 0.0, chance / 2, chance / 2
     for k in range(len(columns)):
@@ -239,7 +247,10 @@ def _begin_episode(
             begin_column(columns[k], measuring.errors[k], variance)
             own[GAIN] = max(own[GAIN], 1 - system.sensor_covariance[mode, row, row] / variance)
             samples_apart = frames.run[frame] - frames.read_at[frame, row]
+            wild = max(wild, frames.wild_run[frame, row])
     own[PATIENCE] = _patience(own, system.sensing.backed[sensor], samples_apart)
+    readings = frames.age[frame] / (frames.typical_interval[frame] * max(samples_apart, 1) + 1e-300)
+    own[EARLIER_READINGS] = max(np.floor(readings + 0.5) - 2 * wild, 0.0)
 
 
 @kernel

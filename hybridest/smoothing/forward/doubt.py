@@ -10,10 +10,13 @@ from hybridest.smoothing.forward.predict import Predicting
 from hybridest.smoothing.forward.start import ANY_TURN, WIDE_TURN, Starting, age_the_prior
 from hybridest.smoothing.frames import UNKNOWN
 from hybridest.smoothing.track_fields import (
+    MANOEUVRE,
+    NO_RIVAL,
     NO_SENSOR,
+    RETURN,
+    SHIFT,
 )
 
-NO_RIVAL, RETURN, SHIFT, MANOEUVRE = range(4)
 # A bias or the like is doubted only once a sensor has disagreed for so many readings.
 LONG_DEMAND = 300
 # A state's doubt is this many times what would just explain the reading. The reading that calls a
@@ -63,7 +66,7 @@ def _doubt_for_row(challenging: Challenging, frame: int, edge: int, row: int) ->
         if read and not (any_free and limited[k]):
             challenging.read[k] = 1.0
             doubt[k, k] = max(doubt[k, k], error / normal[k] ** 2)
-        elif challenging.kind == MANOEUVRE and explained > 0:
+        elif challenging.kind > SHIFT and explained > 0:
             doubt[k, k] = max(doubt[k, k], error * (along[k] / explained) ** 2)
 
 
@@ -80,7 +83,8 @@ def _limit_doubt(challenging: Challenging, frame: int, edge: int) -> None:
         if limited and doubt[k, k] > starting.covariance[k, k]:
             doubt[k, k], step[k] = starting.covariance[k, k], challenging.along[k]
     for at in frames.space.rotations:
-        most = ANY_TURN if read[at] + read[at + 1] + read[at + 2] else WIDE_TURN
+        most = WIDE_TURN if challenging.kind == MANOEUVRE else 0.0
+        most = ANY_TURN if read[at] + read[at + 1] + read[at + 2] else most
         widest = max(doubt[at, at], doubt[at + 1, at + 1], doubt[at + 2, at + 2])
         for k in range(at, at + 3):
             doubt[k, k] = min(widest, most**2)

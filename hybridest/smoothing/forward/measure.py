@@ -37,8 +37,6 @@ from hybridest.smoothing.forward.vague import absorb, gather_into_one, make_sequ
 from hybridest.smoothing.frames import STAY
 from hybridest.smoothing.track_fields import ADDED_NOISE, GATE_WIDENING
 
-# A squared surprise past this is beyond a double's digits, so even a first reading is wild.
-ABSURD = 1e30
 # A reading whose variance is this many times what it would be without the vague directions tests
 # nothing. Against edges that did predict it, its variance counts as FLAT_SPREAD noises.
 FLAT, FLAT_SPREAD = 1e20, 1e3
@@ -298,7 +296,7 @@ def _measure(measuring: Measuring, frame: int, edge: int, suspect: int) -> int:
             untested += 0.0 if partial else measuring.flat_misfit[sensor]
         else:
             # Only the prior contradicts a sensor's first reading, unless others have spoken.
-            tested = frames.seen[frame, sensor] or squared > ABSURD
+            tested = frames.seen[frame, sensor] or squared > measuring.absurd[sensor]
             if not tested:
                 tested = 2 * (variance - own_noise) < measuring.before[sensor]
             if sensor == suspect:

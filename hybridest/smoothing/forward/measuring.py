@@ -28,6 +28,9 @@ from hybridest.smoothing.forward.part_turns import (
 )
 from hybridest.smoothing.frames import Frames
 
+# A squared surprise past this is beyond a double's digits.
+ABSURD = 1e30
+
 
 class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise variance residual")]):
     system: System
@@ -44,6 +47,7 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise variance res
     flat_misfit: Vector  # by sensor
     readings: Vector  # those of the frame that are new evidence
     stuck: Flags
+    absurd: Vector  # by row: the squared surprise past which even its first reading is wild
     offered: Vector  # and that the edge in hand is to use
     hybrid: int
     curved: int  # some row is
@@ -119,6 +123,7 @@ def new_measuring(
         nominal=np.zeros((system.modes, sensors)),
         log_scale=np.zeros((system.modes, sensors)),
         readings=np.zeros(sensors),
+        absurd=np.full(sensors, ABSURD),
         stuck=np.zeros(sensors, bool),
         misfit=aligned(padded(most)),
         spread=aligned(padded(most)),

@@ -35,7 +35,7 @@ from hybridest.native.quads import (
     splat,
     store,
 )
-from hybridest.smoothing.forward.measure import ABSURD, narrow, residual_of
+from hybridest.smoothing.forward.measure import narrow, residual_of
 from hybridest.smoothing.forward.measuring import Measuring
 from hybridest.smoothing.forward.misfit import UNDEFINED, bent
 
@@ -117,7 +117,7 @@ def _take_reading(measuring: Measuring, frame: int, edge: int, sensor: int) -> N
         if not squared < UNDEFINED:
             squared = innovation = UNDEFINED
         measuring.variance[edge, sensor] = variance
-        if frames.seen[frame, sensor] or squared > ABSURD:
+        if frames.seen[frame, sensor] or squared > measuring.absurd[sensor]:
             measuring.surprise[edge, sensor] = np.copysign(squared, innovation)
             measuring.misfit[edge] = misfit + bent(squared, measuring.gate_squared)
             return

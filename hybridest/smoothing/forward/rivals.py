@@ -1,14 +1,16 @@
 """Rival tracks, which suppose that a disagreeing sensor is right and the estimate wrong.
 
-There are three kinds:
+There are four kinds:
 
 - a return: the sensor is sound again, and the estimate drifted no more than it could have;
 - a shift: the states that the sensor reads have moved for good, or the sensor has;
-- a manoeuvre: so have the states that drive them, as in an impact that the model lacks, and the
-  process noise may be larger for a while. If measured inputs back the prediction, this is tried
-  only when the sensor's patience has run out and its errors keep growing.
+- an impact: so have the states that drive them, other than rotations;
+- a manoeuvre: all of those have, and the process noise may be larger for a while.
 
-A shift or a manoeuvre starts with the odds that a disturbance outlasts its sensor's patience. So
+An impact is tried only if measured inputs back the prediction, and its errors keep growing. A
+manoeuvre then waits until the sensor's patience has run out.
+
+All but a return start with the odds that a disturbance outlasts its sensor's patience. So
 it wins sooner only by predicting the readings better than a disturbance does, and never if other
 sensors contradict it.
 """
@@ -21,6 +23,7 @@ from hybridest.native.matrices import clear
 from hybridest.smoothing.forward.births import add_recoveries
 from hybridest.smoothing.forward.disturbance import (
     BELIEF_IN_PATIENCES,
+    FEWEST_READINGS,
     LONGEST_DOUBT,
     goes_on,
     is_disturbed,
@@ -29,14 +32,7 @@ from hybridest.smoothing.forward.disturbance import (
     outlasts,
     suppose_a_shift,
 )
-from hybridest.smoothing.forward.doubt import (
-    MANOEUVRE,
-    NO_RIVAL,
-    RETURN,
-    SHIFT,
-    Challenging,
-    find_doubt,
-)
+from hybridest.smoothing.forward.doubt import Challenging, find_doubt
 from hybridest.smoothing.forward.error_statistics import (
     is_correlated,
     is_growing,
@@ -52,16 +48,22 @@ from hybridest.smoothing.frames import copy_track
 from hybridest.smoothing.track_fields import (
     ADDED_NOISE,
     BELIEVED,
+    EARLIER_READINGS,
     GATE_WIDENING,
+    IMPACT,
     LASTED,
     LEAST_WEIGHT,
+    MANOEUVRE,
     NEXT_RIVAL,
+    NO_RIVAL,
     NO_SENSOR,
     PATIENCE,
+    RETURN,
     RIVAL_KIND,
     RIVAL_READINGS,
     RIVAL_SAMPLES,
     RIVALS,
+    SHIFT,
     SHIFTED,
     SOUND_FIT,
     TESTED,
@@ -84,6 +86,9 @@ REFUTED = 1e-6
 WAIT_SHARE, LEAST_WAIT, LONG_WAIT = 0.25, 2.0, 64.0
 # Past this squared surprise, the doubt would swamp the digits of the covariance.
 FAR_OFF = 1e6
+# So few readings may settle every state and be tested by nothing. Past the second number, it is
+# far-fetched that all were junk.
+OPENING_READINGS, YOUNG_READINGS = 4, 2000
 # A mode with no weight left gets this much, once in this many samples, to see if it fits again.
 PROBE_WEIGHT, PROBE_EVERY = 1e-7, 100
 
@@ -116,7 +121,7 @@ def _odds_of_return(measuring: Measuring, edge: int, columns: Matrix, first: int
 
 @kernel
 def _next_kind(measuring: Measuring, edge: int, columns: Matrix, sensor: int) -> int:
-    """Of a shift and a manoeuvre, the one whose turn has come."""
+    """Of the kinds that doubt the state, the one whose turn has come."""
     sensing, own, worst = measuring.system.sensing, columns[0], 0.0
     for row in range(sensing.starts[sensor], sensing.starts[sensor + 1]):
         surprise = abs(measuring.surprise[edge, row])
@@ -129,7 +134,9 @@ def _next_kind(measuring: Measuring, edge: int, columns: Matrix, sensor: int) ->
     own[RIVALS] += 1
     if not sensing.backed[sensor]:
         return SHIFT if own[RIVALS] % 2 else MANOEUVRE
-    return MANOEUVRE if own[LASTED] >= patience and is_growing(columns) else SHIFT
+    if not is_growing(columns):
+        return SHIFT
+    return MANOEUVRE if own[LASTED] >= patience else IMPACT
 
 
 @kernel
@@ -141,7 +148,9 @@ def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -
     own = columns[0]
     if not (measuring.observed[leader, sensor] and is_suspect(own)):
         return
-    patience = own[PATIENCE]
+    if 0 < own[EARLIER_READINGS] <= OPENING_READINGS:
+        return  # a restart is the better answer, and is soon due
+    patience = min(own[PATIENCE], max(own[EARLIER_READINGS] + own[LASTED], FEWEST_READINGS))
     kind, odds = RETURN, _odds_of_return(measuring, edge, columns, first)
     if own[LASTED] == 1 or own[BELIEVED] or odds < outlasts(patience):
         kind, odds = _next_kind(measuring, edge, columns, sensor), outlasts(patience)
@@ -284,6 +293,22 @@ def challenge(challenging: Challenging, frame: int, previous: int, best: int, pr
 
 
 @kernel
+def is_outvoted(measuring: Measuring, frame: int) -> bool:
+    """Whether a sensor has disagreed for twice as long as it had been believed. It is then likelier
+    that the first readings were junk, and so is all that was learned from them."""
+    frames, starts, outvoted = measuring.frames, measuring.system.sensing.starts, False
+    for sensor in range(len(starts) - 1):
+        columns = frames.conditions[frame, frames.leader[frame]][
+            starts[sensor] : starts[sensor + 1]
+        ]
+        own, earlier = columns[0], columns[0, EARLIER_READINGS]
+        young = 0 < earlier <= YOUNG_READINGS and own[LASTED] > 2 * earlier and not own[BELIEVED]
+        if young and is_disturbed(own):
+            outvoted |= earlier <= OPENING_READINGS or is_correlated(columns)
+    return outvoted
+
+
+@kernel
 def longest_doubt(measuring: Measuring, frame: int) -> float:
     """For how many samples running every reading may be wild before the estimate starts afresh.
     A larger noise is no reason to, nor is a bounded error if measured inputs back the track."""
@@ -293,6 +318,5 @@ def longest_doubt(measuring: Measuring, frame: int) -> float:
         columns = conditions[sensing.starts[sensor] : sensing.starts[sensor + 1]]
         if is_suspect(columns[0]):
             lost = is_correlated(columns) and (is_growing(columns) or not sensing.backed[sensor])
-            stuck = not is_disturbed(columns[0])
-            longest = max(longest, longest_wait(columns[0]) if lost or stuck else np.inf)
+            longest = max(longest, longest_wait(columns[0]) if lost else np.inf)
     return longest

@@ -303,7 +303,10 @@ def start(starting: Starting, frame: int, previous: int, learned: bool, reset: b
         frames.seen[frame, sensor] = frames.read_at[frame, sensor] = frames.wild_run[
             frame, sensor
         ] = 0
-        measuring.stuck[sensor] = False
+        measuring.stuck[sensor], frames.lively[frame, sensor] = False, 0
+        frames.last_wild[frame, sensor] = np.nan
+    for sensor in range(frames.drag.shape[1]):
+        clear(frames.drag[frame, sensor])
     ready = can_start(starting.system.needs, frames.given[frame])
     for sensor in range(0 if ready else starting.system.rows):
         measuring.readings[sensor] = np.nan

@@ -206,6 +206,6 @@ def settle_tracks(measuring: Measuring, frame: int) -> int:
     for column in frames.conditions[frame, leader]:
         troubled |= column[LASTED] > 0
     frames.troubled[frame] = troubled
-    # The likelihood that is reported is the model's own, with sound sensors.
-    frames.log_likelihood[frame] -= measuring.excused[leader] / 2
+    frames.excuse[frame] = measuring.excused[leader] / 2
+    frames.log_likelihood[frame] -= frames.excuse[frame]
     return measuring.best_edge[leader]

@@ -48,6 +48,7 @@ def weigh(measuring: Measuring, frame: int) -> int:
         return -1
     normalise(edges, total)
     frames.log_likelihood[frame] = np.log(total) - (best_fit - measuring.untested[heaviest]) / 2
+    frames.excuse[frame] = 0.0
     return settle_tracks(measuring, frame) if frames.troubled[frame] else heaviest
 
 
@@ -76,6 +77,9 @@ def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int
             trusted = untested or abs(squared) <= measuring.gate_squared
             wild, used = wild + (not trusted), used + trusted
             frames.wild_run[frame, sensor] = 0 if trusted else frames.wild_run[frame, sensor] + 1
+            if trusted:
+                change = measuring.readings[sensor] - frames.last_wild[frame, sensor]
+                frames.lively[frame, sensor] = abs(change) > 0
             frames.last_wild[frame, sensor] = measuring.readings[sensor]
             frames.read_at[frame, sensor] = frames.run[frame]
             stated = measuring.system.sensor_covariance[measuring.edges.mode[edge], sensor, sensor]
@@ -84,6 +88,7 @@ def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int
             if measuring.stuck[sensor]:  # it weighed no edge, but the model is charged for it
                 misfit = np.log(2 * np.pi * variance) + bent(abs(squared), measuring.gate_squared)
                 frames.log_likelihood[frame] -= misfit / 2
+                frames.excuse[frame] += bent(abs(squared), measuring.gate_squared) / 2
     opens = measuring.opened[edge] != 0
     # A sensor may see nothing only because the guess that it is linearised at is singular.
     for sensor in range(measuring.system.rows if measuring.edges.vague[edge] else 0):
