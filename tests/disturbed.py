@@ -66,6 +66,25 @@ def gauges():
     )
 
 
+def cart():
+    return Model(
+        states=["x", "v", "bias"],
+        inputs={"acc": {"noise": 0.02}},
+        modes={"rolling": {"flow": {"x": "v", "v": "acc - bias"}}},
+        measurements={"fix": {"value": "x", "std": 0.5}},
+        noise={"bias": 1e-4},
+        initial={"bias": {"mean": 0, "std": 0.05}},
+    )
+
+
+def cart_log(seed):
+    """The times, the true position and the readings: 40 s at 50 Hz, with every fifth fix."""
+    rng, t = np.random.default_rng(seed), np.arange(2000) / 50
+    x = 2 * t - 4 * np.sin(t / 2)
+    fix = np.where(np.arange(len(t)) % 5, np.nan, rng.normal(x, 0.5))
+    return t, x, {"fix": fix, "acc": rng.normal(np.sin(t / 2) + 0.03, 0.02 * 50**0.5)}
+
+
 class Case(NamedTuple):
     build: object
     rate: float

@@ -9,6 +9,7 @@ from hybridest.arrays import FlagMatrix, Flags, Matrix, Vector
 from hybridest.model.model import Model, equations_of
 from hybridest.smoothing.alarm import mark_misfits
 from hybridest.smoothing.faults import Faults
+from hybridest.smoothing.forward.disturbance import LONGEST_DOUBT
 from hybridest.smoothing.forward.rivals import YOUNG_READINGS
 from hybridest.smoothing.health import (
     CONTESTED,
@@ -31,8 +32,9 @@ from hybridest.smoothing.results import (
 
 # A log is healthy though up to this share of its rows are not, if no span has so many.
 FEW, BRIEF = 0.01, 20
+JUMPED = 3  # among the last section of the flags
 UNDONE = "the readings jumped, and later jumped back: a sensor may have been off in between"
-FALSE_START = "the estimate had to start afresh soon after, so the first readings may be junk"
+FALSE_START = "the estimate jumped or started afresh soon after, so the first readings may be junk"
 RESTARTED = "the estimate started afresh, because the track was lost or a formula failed"
 
 
@@ -73,6 +75,14 @@ def _undone(jumped: Flags, returned: Flags, surprises: Matrix) -> Flags:
     return undone
 
 
+def _false_start(restarted: Flags, jumped: Flags, surprises: Matrix) -> Flags:
+    """The rows before an early restart, or before a jump that too few readings precede."""
+    failure, jump = int(restarted.argmax()), int(jumped.argmax())
+    readings = np.count_nonzero(~np.isnan(surprises[:jump]).all(1))
+    ends = failure * (failure <= 3 * YOUNG_READINGS), jump * (readings <= 2 * LONGEST_DOUBT)
+    return np.arange(len(restarted)) < max(ends)
+
+
 def _flagged(
     model: Model, faults: Faults, surprises: Matrix, flags: FlagMatrix, lag: int | None
 ) -> Iterator[Finding]:
@@ -90,9 +100,7 @@ def _flagged(
     yield Finding(OUTRUN, agitated)
     yield Finding(UNDONE, _undone(jumped, returned, surprises))
     yield Finding(RESTARTED, restarted)
-    first_failure = restarted.argmax()
-    if 0 < first_failure <= 3 * YOUNG_READINGS:
-        yield Finding(FALSE_START, np.arange(len(restarted)) < first_failure)
+    yield Finding(FALSE_START, _false_start(restarted, jumped, surprises))
 
 
 def _runs(rows: Flags) -> list[list[int]]:
@@ -132,10 +140,14 @@ def judge_rows(
         for reason, rows in by_reason.items()
         for first, stop in _runs(rows)
     ]
+    # However brief it was, a misfit that ended in a jump has changed all that follows.
+    before_a_jump = np.roll(flags[:, flag_sections(faults.monitor)[-1]][:, JUMPED], -1)
     problems = [
         reason if rows.all() else f"for {_share(rows)}, {reason}"
         for reason, rows in by_reason.items()
-        if rows.mean() > FEW or max(stop - first for first, stop in _runs(rows)) >= BRIEF
+        if rows.mean() > FEW
+        or (rows & before_a_jump).any()
+        or max(stop - first for first, stop in _runs(rows)) >= BRIEF
     ]
     return sorted(spans, key=lambda span: span.rows.start), problems
 

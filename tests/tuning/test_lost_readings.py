@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.optimize import minimize
 
+from disturbed import cart, cart_log
 from hybridest import Model, SmootherOptions, smooth, tune
 from hybridest.tuning.likelihood import Likelihood
 from hybridest.tuning.passes import Passes
@@ -128,3 +129,12 @@ def test_a_restart_gains_nothing_in_any_unit():
 def test_a_level_so_small_that_most_readings_are_wild_is_far_less_likely():
     value = objective(receiver("a*hdop", 3.0), walk())
     assert max(value(a) for a in np.logspace(-9, -1, 9)) < value(3.0) - 5 * COUNT
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_spell_of_multipath_does_not_inflate_the_noise(seed):
+    t, x, data = cart_log(seed)
+    spoiled = data | {"fix": data["fix"] + 10 * (abs(t - 22) < 2)}
+    tuned = tune(cart(), [(t, spoiled)]).model
+    ours, right = (np.std(smooth(model, t, data).mean[:, 0] - x) for model in (tuned, cart()))
+    assert ours < 1.3 * right

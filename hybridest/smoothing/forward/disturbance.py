@@ -107,6 +107,17 @@ def longest_wait(own: Vector) -> float:
     return max(LONGEST_DOUBT, LOST_IN_PATIENCES * own[PATIENCE]) if own[LASTED] else LONGEST_DOUBT
 
 
+@inline
+def _spread_stuck(measuring: Measuring, frame: int, first: int, stop: int) -> None:
+    """A sensor that has frozen in every column is stuck in all, though some may seem to fit."""
+    some, frozen = False, True
+    for row in range(first, stop):
+        some |= measuring.stuck[row]
+        frozen &= measuring.readings[row] == measuring.frames.last_wild[frame, row]
+    for row in range(first, stop if some and frozen else first):
+        measuring.stuck[row] = True
+
+
 @kernel
 def find_stuck(measuring: Measuring, frame: int) -> None:
     """A wild value that comes again to the last digit, such as −9999, is no second witness. But a
@@ -127,6 +138,7 @@ def find_stuck(measuring: Measuring, frame: int) -> None:
             measuring.stuck[row] = (
                 repeats and run > 0 and (run < longest or (far and frames.lively[frame, row] != 0))
             )
+        _spread_stuck(measuring, frame, sensing.starts[sensor], sensing.starts[sensor + 1])
     for row in range(measuring.system.sensors, measuring.system.rows):
         measuring.stuck[row] = sensing.sensor[row] >= 0 and measuring.stuck[sensing.sensor[row]]
 

@@ -17,8 +17,6 @@ from hybridest.smoothing.track_fields import (
     SHIFT,
 )
 
-# A bias or the like is doubted only once a sensor has disagreed for so many readings.
-LONG_DEMAND = 300
 # A state's doubt is this many times what would just explain the reading. The reading that calls a
 # rival does not weigh it, so too much costs little.
 MARGIN = 10.0
@@ -36,7 +34,7 @@ class Challenging(Record):
     kind: int = NO_RIVAL
     sensor: int = NO_SENSOR
     odds: float = 0.0
-    lasted: float = 0.0  # the longest disagreement that it is to explain
+    long: int = 0  # the disagreement has lasted long enough for a bias to be doubted
     read: StateVector  # 1 for each state that a tested row reads
     along: StateVector
 
@@ -53,7 +51,7 @@ def _doubt_for_row(challenging: Challenging, frame: int, edge: int, row: int) ->
     whole, normal = measuring.edges.whole, measuring.frames.normal[frame, edge, row]
     doubt, states = measuring.frames.doubt[frame], measuring.system.states
     error = MARGIN**2 * max(abs(measuring.surprise[edge, row]), 1.0) * measuring.variance[edge, row]
-    agitated, long = challenging.predicting.agitated, challenging.lasted >= LONG_DEMAND
+    agitated, long = challenging.predicting.agitated, challenging.long
     explained, largest, any_free = quadratic(whole, normal, along), 0.0, False
     for k in range(states):
         any_free |= normal[k] != 0 and not limited[k]

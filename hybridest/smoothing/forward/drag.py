@@ -43,6 +43,6 @@ def follow_drag(measuring: Measuring, frame: int, previous: int, best: int) -> N
         for row in rows:
             precision = frames.precision[frame, best, row]
             # A reading that settles an unknown state has not dragged it.
-            if precision > 0 and not frames.sequential[frame, best]:
+            if precision > 0 and not measuring.opened[best]:
                 innovation = frames.scaled_innovation[frame, best, row] / precision
                 add_scaled(drag, innovation, frames.gain[frame, best, row])

@@ -8,10 +8,10 @@ There are four kinds:
 - a manoeuvre: all of those have, and the process noise may be larger for a while.
 
 An impact is tried only if measured inputs back the prediction, and its errors keep growing. A
-manoeuvre then waits until the sensor's patience has run out.
+manoeuvre then waits until the sensor's patience has run out, or one impact has proved too few.
 
-All but a return start with the odds that a disturbance outlasts its sensor's patience. So
-it wins sooner only by predicting the readings better than a disturbance does, and never if other
+All but a return start with at most the odds that a disturbance outlasts its sensor's patience. So
+one wins sooner only by predicting the readings better than a disturbance does, and never if other
 sensors contradict it.
 """
 
@@ -73,6 +73,9 @@ from hybridest.smoothing.track_fields import (
 
 # A constraint has no disturbances, so it takes only a few readings that agree to overturn a track.
 CONSTRAINT_ODDS = 1e-5
+# An impact needs the inputs to have missed it, and an error that ramps up looks like one for a
+# while. So its odds are cut by this factor.
+UNMEASURED = 1e-4
 # Sensors that go wild together are seldom disturbed by chance; but one bad packet has them all.
 MOST_ODDS = 1e-3
 # A return is tried when this share of the expected variance is the prediction's. The reading that
@@ -80,6 +83,9 @@ MOST_ODDS = 1e-3
 WIDE, MOST_RETURN = 0.25, 0.02
 # The others are tried only at a squared surprise above this.
 DISAGREES = 4.0
+# A bias or the like is doubted only once a sensor has disagreed for so many readings, or for the
+# whole of a backed sensor's patience.
+LONG_DEMAND = 300
 # A rival is dropped when the readings have cut its odds by this factor.
 REFUTED = 1e-6
 # The wait for the next rival grows with the episode, up to the patience or else so many readings.
@@ -120,7 +126,7 @@ def _odds_of_return(measuring: Measuring, edge: int, columns: Matrix, first: int
 
 
 @kernel
-def _next_kind(measuring: Measuring, edge: int, columns: Matrix, sensor: int) -> int:
+def _next_kind(measuring: Measuring, frame: int, edge: int, columns: Matrix, sensor: int) -> int:
     """Of the kinds that doubt the state, the one whose turn has come."""
     sensing, own, worst = measuring.system.sensing, columns[0], 0.0
     for row in range(sensing.starts[sensor], sensing.starts[sensor + 1]):
@@ -136,7 +142,9 @@ def _next_kind(measuring: Measuring, edge: int, columns: Matrix, sensor: int) ->
         return SHIFT if own[RIVALS] % 2 else MANOEUVRE
     if not is_growing(columns):
         return SHIFT
-    return MANOEUVRE if own[LASTED] >= patience else IMPACT
+    leader = measuring.frames.tracks[frame, measuring.edges.track[edge]]
+    again = leader[RIVAL_KIND] >= IMPACT and leader[RIVAL_READINGS] < longest_wait(own)
+    return MANOEUVRE if own[LASTED] >= patience or again else IMPACT
 
 
 @kernel
@@ -153,7 +161,8 @@ def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -
     patience = min(own[PATIENCE], max(own[EARLIER_READINGS] + own[LASTED], FEWEST_READINGS))
     kind, odds = RETURN, _odds_of_return(measuring, edge, columns, first)
     if own[LASTED] == 1 or own[BELIEVED] or odds < outlasts(patience):
-        kind, odds = _next_kind(measuring, edge, columns, sensor), outlasts(patience)
+        kind, odds = _next_kind(measuring, frame, edge, columns, sensor), outlasts(patience)
+        odds *= UNMEASURED if kind == IMPACT else 1.0
     if kind == NO_RIVAL or _is_on_trial(measuring, frame, sensor, kind):
         return
     suppose_a_shift(columns)
@@ -168,14 +177,14 @@ def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -
         sensor,
         odds,
     )
-    challenging.lasted = max(challenging.lasted, own[LASTED])
+    challenging.long |= own[LASTED] >= LONG_DEMAND or (kind == MANOEUVRE and sensing.backed[sensor])
 
 
 @kernel
 def _choose_rival(challenging: Challenging, frame: int, edge: int) -> None:
     measuring, frames = challenging.measuring, challenging.measuring.frames
     challenging.kind, challenging.sensor, challenging.odds = NO_RIVAL, NO_SENSOR, 0.0
-    challenging.lasted = 0.0
+    challenging.long = 0
     for row in range(len(challenging.tested)):
         challenging.tested[row] = False
     for sensor in range(len(measuring.system.sensing.backed) if frames.troubled[frame] else 0):
@@ -184,7 +193,7 @@ def _choose_rival(challenging: Challenging, frame: int, edge: int) -> None:
         run = frames.wild_run[frame, row]
         if _is_wild(measuring, edge, row) and not run & (run - 1):  # at the 1st, 2nd, 4th...
             challenging.tested[row] = True
-            challenging.kind, challenging.lasted = MANOEUVRE, max(challenging.lasted, 1.0 * run)
+            challenging.kind, challenging.long = MANOEUVRE, challenging.long | (run >= LONG_DEMAND)
             challenging.odds = max(challenging.odds, CONSTRAINT_ODDS)
 
 
