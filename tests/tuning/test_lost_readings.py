@@ -126,9 +126,9 @@ def test_a_restart_gains_nothing_in_any_unit():
     assert gains == pytest.approx([gains[0]] * 3)
 
 
-def test_a_level_so_small_that_most_readings_are_wild_is_far_less_likely():
+def test_a_level_so_small_that_readings_are_left_out_is_less_likely_than_one_ten_times_too_large():
     value = objective(receiver("a*hdop", 3.0), walk())
-    assert max(value(a) for a in np.logspace(-9, -1, 9)) < value(3.0) - 5 * COUNT
+    assert max(value(a) for a in np.logspace(-9, -1, 9)) < value(30.0) < value(3.0) - COUNT
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -2,12 +2,12 @@
 
 One that creeps in has already dragged the estimate when a reading first turns wild. A filter that
 then goes on by its inputs alone would drift off, sure of itself, and disbelieve the sensor when it
-is sound again. So each backed sensor's recent corrections are summed, and their square is added to
-the variances when the sensor is found to be disturbed.
+is sound again. So each backed sensor's recent corrections are carried by the model and summed,
+and their square is added to the variances when the sensor is found to be disturbed.
 """
 
 from hybridest.native.kernels import kernel
-from hybridest.native.matrices import add_scaled, clear, scale
+from hybridest.native.matrices import add_scaled, clear, dot
 from hybridest.smoothing.forward.disturbance import is_disturbed
 from hybridest.smoothing.forward.error_statistics import LONGEST_TIME_CONSTANT
 from hybridest.smoothing.forward.measuring import Measuring
@@ -35,7 +35,10 @@ def follow_drag(measuring: Measuring, frame: int, previous: int, best: int) -> N
         for row in rows:
             if frames.precision[frame, best, row] > 0:
                 gain = max(gain, measuring.drift_share[row], 1 / LONGEST_TIME_CONSTANT)
-        scale(drag, 1 - gain / MEMORY, frames.drag[previous, sensor])
+        clear(drag)
+        for k in range(measuring.edges.states if sensing.backed[sensor] else 0):
+            carried = dot(frames.transition[frame, best, k], frames.drag[previous, sensor])
+            drag[k] = (1 - gain / MEMORY) * carried
         condition = frames.conditions[frame, frames.leader[frame], first]
         if frames.troubled[frame] and is_disturbed(condition):
             _admit_drag(measuring, frame, sensor)
