@@ -54,7 +54,8 @@ def _views(frames: Frames, frame: int, count: int, states: int) -> dict[str, np.
     for name in (*_MIXTURE, "vague", "directions", "track"):
         array = getattr(frames, name)[frame, :count]
         views[name] = array[(slice(None), *[slice(states)] * (array.ndim - 1))]
-    views["drag"] = frames.drag[frame, :, :states]
+    if frames.drag.shape[1]:
+        views["drag"] = frames.drag[frame, :, :states]
     if modes := frames.part_chance.shape[2]:
         views |= {
             name: getattr(frames, name)[frame, :count]

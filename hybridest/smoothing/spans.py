@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridest.arrays import FlagMatrix, Flags, Matrix, Vector
-from hybridest.model.model import Model, equations_of
+from hybridest.model.model import Model, equations_of, part_modes_of
 from hybridest.smoothing.alarm import mark_misfits
 from hybridest.smoothing.faults import Faults
 from hybridest.smoothing.forward.disturbance import LONGEST_DOUBT
@@ -78,7 +78,7 @@ def _undone(jumped: Flags, returned: Flags, surprises: Matrix) -> Flags:
 def _false_start(restarted: Flags, jumped: Flags, surprises: Matrix) -> Flags:
     """The rows before an early restart, or before a jump that too few readings precede."""
     failure, jump = int(restarted.argmax()), int(jumped.argmax())
-    readings = np.count_nonzero(~np.isnan(surprises[:jump]).all(1))
+    readings = int(np.count_nonzero(~np.isnan(surprises[:jump]).all(1)))
     ends = failure * (failure <= 3 * YOUNG_READINGS), jump * (readings <= 2 * LONGEST_DOUBT)
     return np.arange(len(restarted)) < max(ends)
 
@@ -140,8 +140,10 @@ def judge_rows(
         for reason, rows in by_reason.items()
         for first, stop in _runs(rows)
     ]
-    # However brief it was, a misfit that ended in a jump has changed all that follows.
+    # However brief it was, a misfit that ended in a jump has changed all that follows. Where there
+    # are modes, it is the usual end of a switch that was noticed late.
     before_a_jump = np.roll(flags[:, flag_sections(faults.monitor)[-1]][:, JUMPED], -1)
+    before_a_jump &= len(model.modes) == 1 and not part_modes_of(model)
     problems = [
         reason if rows.all() else f"for {_share(rows)}, {reason}"
         for reason, rows in by_reason.items()

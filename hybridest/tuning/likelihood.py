@@ -56,7 +56,7 @@ def _leniency(surprises: Matrix) -> float:
         marked = np.zeros(len(column), bool)
         mark_misfits(np.ascontiguousarray(column), marked)
         tested = ~np.isnan(column)
-        most = max(most, np.count_nonzero(marked & tested) / max(np.count_nonzero(tested), 1))
+        most = max(most, float(marked[tested].mean()) if tested.any() else 0.0)
     return float(np.interp(most, (PASSING, LASTING), (1, 0)))
 
 

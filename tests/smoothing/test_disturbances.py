@@ -28,7 +28,7 @@ UNDECIDABLE = {
 def test_a_disturbance_costs_little_more_than_the_better_of_believing_and_leaving_out(
     name, kind, lag
 ):
-    over_the_better, over_believing = np.transpose([compared(name, kind, k, lag) for k in range(3)])
+    over_the_better, over_believing = np.transpose([compared(name, kind, k, lag) for k in range(4)])
     ratios = over_believing if (name, kind, lag) in UNDECIDABLE else over_the_better
     assert np.median(ratios) < 2 and max(over_believing) < 3
 

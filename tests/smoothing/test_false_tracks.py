@@ -66,3 +66,13 @@ def test_a_bump_that_the_accelerometer_missed_is_followed_and_leaves_the_bias_al
     assert rms(errors) < 2 * rms(believing.mean[:, 0] - x - moved)
     assert np.abs(errors[t > 30]).max() < 0.5 and np.abs(ours.mean[:, 2] - 0.03).max() < 0.05
     assert not ours.healthy
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_error_that_ramps_up_like_an_impact_is_undone_when_it_ends(seed):
+    t, x, data = cart_log(seed)
+    data["fix"] += 5 * (t - 20) * (abs(t - 24) < 4)
+    ours, believing = (smooth(cart(), t, data, options=one) for one in (None, TRUSTING))
+    errors = ours.mean[:, 0] - x
+    assert rms(errors) < rms(believing.mean[:, 0] - x) / 2
+    assert not ours.healthy_rows[np.abs(errors) > 3].any()

@@ -114,7 +114,8 @@ class Trails(Record, equal_axes=[(1, "hypothesis weight pull information spread"
 
 
 def new_trails(system: System, frames: Frames, routes: Array3, lag: int | None) -> Trails:
-    quantum = quantum_for(frames.per_mode, lag)
+    # The faint branches of a map with guards come mostly from merging, and only blur its path.
+    quantum = quantum_for(frames.per_mode, 0 if system.guarded and system.discrete else lag)
     hypotheses, size = frames.mean.shape[1:]
     return Trails.with_scratch(
         size,

@@ -95,6 +95,8 @@ FAR_OFF = 1e6
 # So few readings may settle every state and be tested by nothing. Past the second number, it is
 # far-fetched that all were junk.
 OPENING_READINGS, YOUNG_READINGS = 4, 2000
+# The share of the stream that a track must span to count as its first, given uneven intervals.
+NEARLY_ALL = 0.9
 # A mode with no weight left gets this much, once in this many samples, to see if it fits again.
 PROBE_WEIGHT, PROBE_EVERY = 1e-7, 100
 
@@ -102,6 +104,13 @@ PROBE_WEIGHT, PROBE_EVERY = 1e-7, 100
 @inline
 def _is_wild(measuring: Measuring, edge: int, row: int) -> bool:
     return measuring.gate_squared < abs(measuring.surprise[edge, row]) < UNDEFINED
+
+
+@inline
+def _is_first_try(measuring: Measuring, frame: int) -> bool:
+    """If a restart has not helped, the prior is at fault, and another would only bring it back."""
+    frames = measuring.frames
+    return frames.run[frame] * frames.typical_interval[frame] > NEARLY_ALL * frames.age[frame]
 
 
 @kernel
@@ -156,7 +165,7 @@ def _test_sensor(challenging: Challenging, frame: int, edge: int, sensor: int) -
     own = columns[0]
     if not (measuring.observed[leader, sensor] and is_suspect(own)):
         return
-    if 0 < own[EARLIER_READINGS] <= OPENING_READINGS:
+    if 0 < own[EARLIER_READINGS] <= OPENING_READINGS and _is_first_try(measuring, frame):
         return  # a restart is the better answer, and is soon due
     patience = min(own[PATIENCE], max(own[EARLIER_READINGS] + own[LASTED], FEWEST_READINGS))
     kind, odds = RETURN, _odds_of_return(measuring, edge, columns, first)
@@ -314,7 +323,7 @@ def is_outvoted(measuring: Measuring, frame: int) -> bool:
         young = 0 < earlier <= YOUNG_READINGS and own[LASTED] > 2 * earlier and not own[BELIEVED]
         if young and is_disturbed(own):
             outvoted |= earlier <= OPENING_READINGS or is_correlated(columns)
-    return outvoted
+    return outvoted and _is_first_try(measuring, frame)
 
 
 @kernel

@@ -11,6 +11,7 @@ from hybridest.smoothing.forward.disturbance import (
     goes_on,
     is_disturbed,
     is_suspect,
+    longest_wait,
     observe_sensor,
 )
 from hybridest.smoothing.forward.error_statistics import is_correlated
@@ -22,11 +23,13 @@ from hybridest.smoothing.track_fields import (
     BELIEVED,
     CONDITION_FIELDS,
     GATE_WIDENING,
+    IMPACT,
     LAST_ERROR,
     LASTED,
     LEAST_WEIGHT,
     NO_SENSOR,
     NOISE,
+    RIVAL_KIND,
     RIVAL_READINGS,
     RIVAL_SAMPLES,
     TESTED,
@@ -38,6 +41,7 @@ from hybridest.smoothing.track_fields import (
 LEAST_FOR_A_LEADER = 1e-9
 # In samples. A rival to a constraint has no episode to show that it differs from the leader.
 LEAST_TRIAL = 10
+TINY = 1e-300
 
 
 @inline
@@ -156,11 +160,25 @@ def _agree(measuring: Measuring, frame: int, one: int, other: int) -> bool:
 @inline
 def _is_spent(measuring: Measuring, frame: int, track: int) -> bool:
     frames, own = measuring.frames, measuring.frames.tracks[frame, track]
-    if own[TRACK_WEIGHT] < own[LEAST_WEIGHT]:
+    if own[TRACK_WEIGHT] < own[LEAST_WEIGHT] and not _may_return(measuring, frame, track):
         return True
     return own[RIVAL_SAMPLES] >= LEAST_TRIAL and _agree(
         measuring, frame, track, frames.leader[frame]
     )
+
+
+@kernel
+def _may_return(measuring: Measuring, frame: int, track: int) -> bool:
+    """A backed sensor whose error ramps up predicts the same readings as an impact does. So they
+    cannot refute the track that an impact overtook, for as long as such an error may last."""
+    frames, sensing = measuring.frames, measuring.system.sensing
+    leader = frames.tracks[frame, frames.leader[frame]]
+    sensor = int(leader[TESTED])
+    if frames.tracks[frame, track, LEAST_WEIGHT] != LEAST_FOR_A_LEADER or sensor == NO_SENSOR:
+        return False
+    own = frames.conditions[frame, track, sensing.starts[sensor]]
+    moved = leader[RIVAL_KIND] >= IMPACT and sensing.backed[sensor]
+    return bool(moved and is_disturbed(own) and own[LASTED] < longest_wait(own))
 
 
 @kernel
@@ -200,7 +218,8 @@ def settle_tracks(measuring: Measuring, frame: int) -> int:
     for track in range(len(tracks)):
         if track != leader and tracks[track, TRACK_WEIGHT] > 0:
             spent = _is_spent(measuring, frame, track)
-            scale_track(measuring, track, 1.0 * (not spent))
+            lift = max(tracks[track, LEAST_WEIGHT] / max(tracks[track, TRACK_WEIGHT], TINY), 1.0)
+            scale_track(measuring, track, 0.0 if spent else lift)
             troubled |= not spent
     sum_tracks(measuring, frame)
     for column in frames.conditions[frame, leader]:
