@@ -60,14 +60,20 @@ def _sensor_findings(model: Model, faults: Faults, surprises: Matrix) -> Iterato
             yield Finding(disturbed(sensor.name), marked)
 
 
-def _undone(jumped: Flags, returned: Flags, surprises: Matrix) -> Flags:
+def _has_modes(model: Model) -> bool:
+    """If so, a jump that the readings demand is most often a switch that was noticed late."""
+    return len(model.modes) > 1 or bool(part_modes_of(model))
+
+
+def _undone(model: Model, jumped: Flags, returned: Flags, surprises: Matrix) -> Flags:
     """The rows between a jump that was followed and the return of the old track, or a jump back."""
     undone, since, start, last = np.zeros_like(jumped), 0, None, np.zeros(surprises.shape[1])
     for row in np.flatnonzero(jumped | returned).tolist():
         recent = np.nan_to_num(surprises[since : row + 1])
         step = recent[np.abs(recent).max(1, initial=0).argmax()]
         sizes = np.linalg.norm([step + last, step, last], axis=1)
-        if start is not None and (returned[row] or sizes[0] < sizes[1:].min()):
+        back = sizes[0] < sizes[1:].min() and not _has_modes(model)
+        if start is not None and (returned[row] or back):
             undone[start:row], start = True, None
         else:
             start = row if jumped[row] else None
@@ -98,7 +104,7 @@ def _flagged(
         released = np.minimum(np.arange(len(contested)) + lag, len(contested) - 1)
         yield Finding(CONTESTED, contested & contested[released])
     yield Finding(OUTRUN, agitated)
-    yield Finding(UNDONE, _undone(jumped, returned, surprises))
+    yield Finding(UNDONE, _undone(model, jumped, returned, surprises))
     yield Finding(RESTARTED, restarted)
     yield Finding(FALSE_START, _false_start(restarted, jumped, surprises))
 
@@ -140,10 +146,9 @@ def judge_rows(
         for reason, rows in by_reason.items()
         for first, stop in _runs(rows)
     ]
-    # However brief it was, a misfit that ended in a jump has changed all that follows. Where there
-    # are modes, it is the usual end of a switch that was noticed late.
+    # However brief it was, a misfit that ended in a jump has changed all that follows.
     before_a_jump = np.roll(flags[:, flag_sections(faults.monitor)[-1]][:, JUMPED], -1)
-    before_a_jump &= len(model.modes) == 1 and not part_modes_of(model)
+    before_a_jump &= not _has_modes(model)
     problems = [
         reason if rows.all() else f"for {_share(rows)}, {reason}"
         for reason, rows in by_reason.items()
