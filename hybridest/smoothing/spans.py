@@ -60,7 +60,7 @@ def _sensor_findings(model: Model, faults: Faults, surprises: Matrix) -> Iterato
             yield Finding(disturbed(sensor.name), marked)
 
 
-def _has_modes(model: Model) -> bool:
+def has_modes(model: Model) -> bool:
     """If so, a jump that the readings demand is most often a switch that was noticed late."""
     return len(model.modes) > 1 or bool(part_modes_of(model))
 
@@ -72,7 +72,7 @@ def _undone(model: Model, jumped: Flags, returned: Flags, surprises: Matrix) -> 
         recent = np.nan_to_num(surprises[since : row + 1])
         step = recent[np.abs(recent).max(1, initial=0).argmax()]
         sizes = np.linalg.norm([step + last, step, last], axis=1)
-        back = sizes[0] < sizes[1:].min() and not _has_modes(model)
+        back = sizes[0] < sizes[1:].min() and not has_modes(model)
         if start is not None and (returned[row] or back):
             undone[start:row], start = True, None
         else:
@@ -148,7 +148,7 @@ def judge_rows(
     ]
     # However brief it was, a misfit that ended in a jump has changed all that follows.
     before_a_jump = np.roll(flags[:, flag_sections(faults.monitor)[-1]][:, JUMPED], -1)
-    before_a_jump &= not _has_modes(model)
+    before_a_jump &= not has_modes(model)
     problems = [
         reason if rows.all() else f"for {_share(rows)}, {reason}"
         for reason, rows in by_reason.items()

@@ -18,6 +18,7 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.smoothing.alarm import mark_misfits
+from hybridest.smoothing.spans import has_modes
 from hybridest.tuning.passes import Pass, Passes
 from hybridest.tuning.stated import StatedStds
 from hybridest.tuning.unknowns import Unknown, numbers_at
@@ -94,7 +95,9 @@ class Likelihood:
         sizes = np.abs(found.surprises)
         void = ~np.isfinite(found.log_likelihoods) | (sizes > UNDEFINED).any(1)
         sizes[void] = np.nan
-        excused = found.log_likelihoods + _leniency(found.surprises) * found.excuses
+        # With modes, misfits gather at the switches, and those say most about the parameters.
+        leniency = 0.0 if has_modes(self._model) else _leniency(found.surprises)
+        excused = found.log_likelihoods + leniency * found.excuses
         terms, paid = np.where(void, 0.0, excused), np.isfinite(sizes)
         return Account(terms + paid @ self._log_spans, 1.0 * paid)
 
