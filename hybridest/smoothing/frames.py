@@ -88,7 +88,7 @@ class Frames(Record, equal_axes=_EQUAL_AXES):
     seen: IntMatrix  # whether each sensor has reported since the start
     read_at: IntMatrix  # the `run` at which it last did
     wild_run: IntMatrix  # each sensor's wild readings in a row
-    last_wild: Matrix  # and the latest of them
+    last_wild: Matrix  # its latest tested reading, wild or not; checkpoints store this name
     lively: IntMatrix  # its last two readings that were not wild differed
     drag: StateVectorTable  # by whole sensor, if any is backed: see forward/drag.py
     averages: Matrix

@@ -18,6 +18,7 @@ import numpy as np
 
 from hybridest.arrays import Matrix, Vector
 from hybridest.smoothing.alarm import mark_misfits
+from hybridest.smoothing.forward.misfit import UNDEFINED
 from hybridest.smoothing.spans import has_modes
 from hybridest.tuning.passes import Pass, Passes
 from hybridest.tuning.stated import StatedStds
@@ -27,8 +28,8 @@ MOST_BLOCKS = 400
 # In nats. It is well above the 15 of a reading that is a span and 1e6 deviations off. The price
 # is raised to the cost of the worst tested reading, since without a gate that has no bound.
 LEAST_PRICE = 25.0
-# The pass reports a surprise of 1e140 where a sensor's formula is undefined.
-UNDEFINED = 1e139
+# The pass reports the root of its own mark where a sensor's formula is undefined.
+UNDEFINED_SURPRISE = UNDEFINED**0.5 / 10
 # A misfit in up to the first share of a sensor's readings is a disturbance. From the second on, it
 # is the model's, or too small a noise level would pass for one long disturbance.
 PASSING, LASTING = 0.35, 0.5
@@ -78,9 +79,9 @@ class Likelihood:
     ) -> None:
         self._passes, self._stated, self._unknowns = passes, stated, unknowns
         self._model, self._tables = passes.model, tables
-        self._readings = np.concatenate(tables)[:, 1 : 1 + len(self._model.measurements)]
-        self._log_spans = np.log([_span(column) for column in self._readings.T])
-        samples = len(self._readings)
+        readings = np.concatenate(tables)[:, 1 : 1 + len(self._model.measurements)]
+        self._log_spans = np.log([_span(column) for column in readings.T])
+        self._samples = samples = len(readings)
         self._blocks = np.arange(0, samples, -(-samples // MOST_BLOCKS))
         own = self._account(passes.run(numbers_at(self._model, unknowns, reference), tables))
         each = own.paid.sum(1)
@@ -93,7 +94,7 @@ class Likelihood:
 
     def _account(self, found: Pass) -> Account:
         sizes = np.abs(found.surprises)
-        void = ~np.isfinite(found.log_likelihoods) | (sizes > UNDEFINED).any(1)
+        void = ~np.isfinite(found.log_likelihoods) | (sizes > UNDEFINED_SURPRISE).any(1)
         sizes[void] = np.nan
         # With modes, misfits gather at the switches, and those say most about the parameters.
         leniency = 0.0 if has_modes(self._model) else _leniency(found.surprises)
@@ -106,7 +107,7 @@ class Likelihood:
         numbers = numbers_at(self._model, self._unknowns, z)
         if self._stated.drops_readings(numbers):
             # A pass would not show it for a constraint or an unlikely mode. All count as lost.
-            terms, lost = np.zeros(len(self._blocks)), max(self._paid, len(self._readings))
+            terms, lost = np.zeros(len(self._blocks)), max(self._paid, self._samples)
         else:
             own = self._account(self._passes.run(numbers, self._tables, shut))
             terms, lost = np.add.reduceat(own.terms, self._blocks), self._paid - own.paid.sum()

@@ -48,7 +48,7 @@ class Measuring(Record, equal_axes=[(1, "nominal log_scale surprise variance res
     readings: Vector  # those of the frame that are new evidence
     stuck: Flags
     absurd: Vector  # by row: the squared surprise past which even its first reading is wild
-    offered: Vector  # and that the edge in hand is to use
+    offered: Vector  # the readings that the edge in hand is to use
     hybrid: int
     curved: int  # some row is
     wary: int = 0  # at a start, or just after a wild reading
