@@ -10,7 +10,7 @@ import numpy as np
 from hybridest.arrays import Matrix, StateMatrix, StateVector, StateVectors, Vector, aligned
 from hybridest.dynamics.exact import recall_step, take_linear_step
 from hybridest.dynamics.series import Series, discretise, hardly_spreads, new_series
-from hybridest.dynamics.space import as_change, confine, difference, shift
+from hybridest.dynamics.space import as_change, clearance, confine, difference, shift
 from hybridest.dynamics.stiff import Extrapolation, new_extrapolation, stiff_step
 from hybridest.dynamics.system import System, add_input_noise, rate, rate_and_slope
 from hybridest.formula.machine_code import call
@@ -40,6 +40,10 @@ MOST_STEPS = 20_000
 MOST_STEPS_A_SAMPLE = 1000
 # After this many explicit steps, with several times as many to go, the flow is taken to be stiff.
 EXPLICIT_STEPS = 30
+# A root reaches its bound in a finite time, and an error that is measured against the movement
+# shrinks the steps for ever on the way. So after this many steps, an error below this share of the
+# clearance is allowed in a state that is that near its bound.
+CRAWLING_STEPS, NEGLIGIBLE = 100, 1e-3
 # The precision of a sensitivity whose noise is not summed exactly either.
 ROUGHLY = 1e-4
 
@@ -84,6 +88,7 @@ class Motion(Record):
     no_inputs: Vector
     start: StateVector
     rounding: StateVector  # in each rate
+    negligible: StateVector  # in each state
     stages: StateVectors  # the rate at each of a step's stages
     trial: StateVector  # where the step would end
     middle: StateVector  # where it is linearised
@@ -162,7 +167,7 @@ def _linearise_step(system: System, motion: Motion, h: float, precision: float) 
 
 @inline
 def _noise_floor(motion: Motion, k: int, h: float) -> float:
-    return 1e-13 * abs(motion.x[k]) + h * motion.rounding[k] + 1e-300
+    return 1e-13 * abs(motion.x[k]) + h * motion.rounding[k] + motion.negligible[k] + 1e-300
 
 
 @kernel
@@ -182,6 +187,14 @@ def _find_rounding(system: System, motion: Motion) -> None:
                 turned = max(turned, abs(slope[k, axis]))
         for k in range(system.states):
             motion.rounding[k] += 1e-15 * (spin if at <= k < at + 3 else turned)
+
+
+@kernel
+def _excuse_states_at_bounds(system: System, motion: Motion) -> None:
+    space = system.space
+    for k in space.bounded:
+        near = min(motion.x[k] - space.low[k], space.high[k] - motion.x[k]) < clearance(space, k)
+        motion.negligible[k] = NEGLIGIBLE * clearance(space, k) * near
 
 
 @kernel
@@ -325,8 +338,11 @@ def _integrate(system: System, motion: Motion, whole: float, linearise: bool) ->
     as_change(system.space, motion.x, rate_at_start)
     copy(motion.start, motion.x)
     clear(motion.rounding)
+    clear(motion.negligible)
     samples = max(whole / motion.usual_span, 1.0)
     for attempt in range(int(min(MOST_STEPS_A_SAMPLE * samples, MOST_STEPS))):
+        if attempt >= CRAWLING_STEPS:
+            _excuse_states_at_bounds(system, motion)
         stiff = stiff or (attempt >= EXPLICIT_STEPS and span > 4 * EXPLICIT_STEPS * h)
         if stiff:  # the noise at the end is that of the last step's Jacobian, so it stays short
             h = min(h, span, max(span / 2, whole / 64))

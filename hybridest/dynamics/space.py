@@ -54,6 +54,12 @@ def new_space(declared: Declarations, size: int) -> Space:
 
 
 @inline
+def clearance(space: Space, k: int) -> float:
+    low, high = space.low[k], space.high[k]
+    return CLEARANCE * (high - low if high - low < np.inf else min(abs(low), abs(high)) or 1.0)
+
+
+@inline
 def wrapped(angle: float) -> float:
     return angle - 2 * np.pi * np.floor(angle / (2 * np.pi) + 0.5)
 
@@ -190,10 +196,8 @@ def confine(space: Space, x: Vector) -> bool:
 @kernel
 def keep_clear_of_bounds(space: Space, x: Vector, clearances: float) -> None:
     for k in space.bounded:
-        low, high = space.low[k], space.high[k]
-        size = high - low if high - low < np.inf else min(abs(low), abs(high)) or 1.0
-        room = clearances * CLEARANCE * size
-        x[k] = min(max(x[k], low + room), high - room)
+        room = clearances * clearance(space, k)
+        x[k] = min(max(x[k], space.low[k] + room), space.high[k] - room)
 
 
 @kernel

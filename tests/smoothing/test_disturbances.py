@@ -190,3 +190,29 @@ def test_a_tank_may_run_dry_though_its_outflow_is_infinitely_steep_there(sensor,
     result = smooth(model, t, {"pump": pump, "y": y}, lag=lag)
     assert result.counts["failures"] == 0 and np.isfinite(result.mean).all()
     assert np.abs(result.mean[3:, 0] - true[3:]).max() < 0.1
+
+
+@pytest.mark.parametrize("bounds", [{"min": 0}, {"min": 0, "max": 10}])
+@pytest.mark.parametrize("count", [2, 3])
+def test_tanks_in_series_may_all_run_dry(count, bounds):
+    names = [f"tank{k}" for k in range(count)]
+    flows = ["pump", *(f"0.2*sqrt({name})" for name in names)]
+    model = Model(
+        states=dict.fromkeys(names, bounds),
+        inputs=["pump"],
+        modes={"on": {"flow": {n: f"{flows[k]} - {flows[k + 1]}" for k, n in enumerate(names)}}},
+        measurements={"y": {"value": names[-1], "std": 0.02}},
+        noise=dict.fromkeys(names, 0.01),
+        initial={name: {"mean": 1, "std": 0.1} for name in names},
+    )
+    t, levels = np.arange(200.0), [np.ones(count)]
+    pump = 0.3 * (t >= 150)
+    for inflow in np.repeat(pump, 100):
+        change = -np.diff([inflow, *(0.2 * levels[-1] ** 0.5)])
+        levels.append(np.maximum(levels[-1] + 0.01 * change, 0))
+    true = np.array(levels[:-1:100])
+    for seed in range(10):
+        y = true[:, -1] + np.random.default_rng(seed).normal(0, 0.02, len(t))
+        result = smooth(model, t, {"pump": pump, "y": y}, lag=0)
+        assert result.counts["failures"] == 0
+        assert np.abs(result.mean - true).max() < 0.3
