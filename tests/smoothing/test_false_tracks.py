@@ -76,3 +76,13 @@ def test_an_error_that_ramps_up_like_an_impact_is_undone_when_it_ends(seed):
     errors = ours.mean[:, 0] - x
     assert rms(errors) < rms(believing.mean[:, 0] - x) / 2
     assert not ours.healthy_rows[np.abs(errors) > 3].any()
+
+
+def test_a_sensor_that_crept_off_and_stepped_back_is_not_held_off_for_good():
+    def ratio(seed):
+        t, x, data = cart_log(seed)
+        data["fix"][500:1000] += np.linspace(0, 10, 500)
+        ours, believing = (smooth(cart(), t, data, options=one) for one in (None, TRUSTING))
+        return rms(ours.mean[:, 0] - x) / rms(believing.mean[:, 0] - x)
+
+    assert np.median([ratio(seed) for seed in range(5)]) < 3

@@ -138,3 +138,12 @@ def test_a_spell_of_multipath_does_not_inflate_the_noise(seed):
     tuned = tune(cart(), [(t, spoiled)]).model
     ours, right = (np.std(smooth(model, t, data).mean[:, 0] - x) for model in (tuned, cart()))
     assert ours < 1.3 * right
+
+
+def test_a_long_run_of_junk_is_tuned_as_a_gap_is():
+    t, _, data = cart_log(1)
+    fits = []
+    for junk in np.nan, -9999:
+        data["fix"][1000:1500:5] = junk
+        fits.append(tune(cart(), [(t, data)]).values["inputs.acc.noise"].value)
+    assert fits[1] == pytest.approx(fits[0], rel=0.05)

@@ -86,9 +86,10 @@ def note_surprise(measuring: Measuring, frame: int, edge: int) -> tuple[int, int
             variance = measuring.variance[edge, sensor]
             measuring.drift_share[sensor] = 1 - stated / variance
             if measuring.stuck[sensor]:  # it weighed no edge, but the model is charged for it
-                misfit = np.log(2 * np.pi * variance) + bent(abs(squared), measuring.gate_squared)
-                frames.log_likelihood[frame] -= misfit / 2
-                frames.excuse[frame] += bent(abs(squared), measuring.gate_squared) / 2
+                misfit = bent(abs(squared), measuring.gate_squared)
+                frames.log_likelihood[frame] -= (np.log(2 * np.pi * variance) + misfit) / 2
+                # As junk its density goes by its error alone, so it favours no noise level.
+                frames.excuse[frame] += (misfit - np.log(abs(squared))) / 2
     opens = measuring.opened[edge] != 0
     # A sensor may see nothing only because the guess that it is linearised at is singular.
     for sensor in range(measuring.system.rows if measuring.edges.vague[edge] else 0):
