@@ -26,6 +26,7 @@ ORDER += ["test_refits", "test_public_names", "test_wheel"]
 
 # As if marked `slow`: tests of the smoother and the tuner.
 SLOW = {
+    "test_a_disturbance_costs_little_more_than_the_better_of_believing_and_leaving_out",
     "test_a_sound_stream_is_healthy_throughout",
     "test_kernels_neither_keep_nor_lose_pythons_objects",
     "test_leaping_gives_what_stepping_does",
@@ -46,6 +47,7 @@ SLOW = {
     "test_any_guess_of_a_covariance_ends_at_the_likeliest",
     "test_rough_guesses_are_corrected_to_within_their_uncertainty",
     "test_the_command_keeps_the_comments_and_reports_agreement",
+    "test_thresholds_are_found_from_any_guess_and_origin",
     "test_the_dwell_and_the_jumps_are_learned",
 }
 
