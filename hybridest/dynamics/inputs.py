@@ -11,6 +11,9 @@ from hybridest.native.record import Record
 
 # When an input was last given.
 NEVER, EARLIER, AT_THIS_STAMP = range(3)
+# What is kept of an input that change() or interval() asks about: the seconds since its last
+# reading, and how far and how long that was from the one before.
+AGE, CHANGE, INTERVAL, PAST_FIELDS = range(4)
 
 
 class Needs(Record):

@@ -27,6 +27,7 @@ class Sensing(Record):
     part: Ints
     part_modes: Ints
     partial: Flags
+    log_odds: Flags
     quaternions: Ints  # the first row of each
     form: IntMatrix  # by mode and row
     spread_variance: Matrix
@@ -65,6 +66,7 @@ def new_sensing(equations: Equations, statistics: Statistics) -> Sensing:
         part=np.array([row.part for row in rows]),
         part_modes=np.array([row.part_modes for row in rows]),
         partial=np.array([row.partial for row in rows]),
+        log_odds=np.array([row.log_odds for row in rows]),
         quaternions=quaternions,
         form=form,
         spread_variance=statistics.spread_variance.copy(),

@@ -15,7 +15,7 @@ from hybridest.arrays import (
     aligned,
     ints,
 )
-from hybridest.dynamics.inputs import Needs, new_needs
+from hybridest.dynamics.inputs import PAST_FIELDS, Needs, new_needs
 from hybridest.dynamics.parts import Parts, new_parts
 from hybridest.dynamics.sensing import Sensing, new_sensing, sensor_routines
 from hybridest.dynamics.series import Series, new_series
@@ -67,7 +67,7 @@ class System(Record):
     modes: int
     sensors: int
     rows: int  # the sensors, and more: see model/readings.py
-    averages: int
+    averages: int  # and what is kept beside them: see smoothing/forward/averages.py
     checks: int
     space: Space
     parts: Parts
@@ -76,6 +76,7 @@ class System(Record):
     discrete: int
     period: float  # of a map; zero if it takes one step a sample
     inputs_lead: int
+    trapezoid: Flags  # by input
     parameters: Vector  # and then the settings
     dt_slot: int
     knows_dt: int  # a map whose formulas allow for the length of its step
@@ -181,7 +182,7 @@ def compile_system(model: Model) -> System:
         modes=modes,
         sensors=len(model.measurements),
         rows=len(equations.rows),
-        averages=len(equations.watched.averages),
+        averages=len(equations.watched.averages) + PAST_FIELDS * len(equations.watched.pasts),
         checks=len(equations.watched.failures),
         space=space,
         parts=parts,
@@ -190,6 +191,7 @@ def compile_system(model: Model) -> System:
         discrete=model.discrete,
         period=equations.period or 0.0,
         inputs_lead=equations.inputs_lead,
+        trapezoid=np.isin(range(len(model.inputs)), list(equations.trapezoid_inputs)),
         parameters=np.r_[list(model.parameters.values()), settings],
         dt_slot=equations.dt.position,
         knows_dt=any(equations.dt in graph.symbols(one) for one in equations.dynamics),
@@ -271,6 +273,13 @@ def add_input_noise(
         return
     for k in range(len(slopes)):
         add_outer(noise, factor * system.input_noise[k], slopes[k], slopes[k])
+
+
+@inline
+def set_acting_input(system: System, k: int, earlier: float, later: float) -> None:
+    """For the interval between two samples, from the input's values at those."""
+    held = later if system.inputs_lead else earlier
+    system.inputs[k] = (earlier + later) / 2 if system.trapezoid[k] else held
 
 
 @inline

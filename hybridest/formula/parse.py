@@ -7,7 +7,7 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -100,6 +100,7 @@ class Parser:
         self.called: set[str] = set()
         self._scope: dict[str, Value] = {"pi": graph.add(math.pi)}
         self._aliases: dict[str, str] = {}
+        self.functions: dict[str, Callable[[list[Value]], Value]] = {}  # beside the usual ones
         for name, value in scope.items():
             self.define(name, value)
 
@@ -246,8 +247,10 @@ class Parser:
             branches = [self._value(one, depth) for one in arguments[1:]]
             return each(name, partial(self.graph.apply, "select"), [test, *branches])
         values = [self._value(one, depth) for one in arguments]
+        if name in self.functions:
+            return self.functions[name](values)
         if name not in FUNCTIONS:
-            raise unknown("function", name, FUNCTIONS)
+            raise unknown("function", name, [*FUNCTIONS, *self.functions])
         result = call_function(self.graph, name, values)
         if name == "interp":
             self._check_knots(nodes_of(values[1]), arguments[1])

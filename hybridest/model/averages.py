@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from hybridest.errors import InputError, located
+from hybridest.errors import InputError, located, require
 from hybridest.formula.graph import Symbol
-from hybridest.formula.shaped import Nodes, total
+from hybridest.formula.shaped import Nodes, Rotation, describe, nodes_of, total
 from hybridest.model.declarations import shown
-from hybridest.model.formulas import Formulas
+from hybridest.model.formulas import Formulas, InputPast
 from hybridest.model.parts import PartEquations
 
 
@@ -18,12 +18,15 @@ class Watched:
     seconds: list[float]
     failures: Nodes  # by check: one where it fails
     messages: list[str]
+    pasts: dict[int, InputPast]  # by input
 
     def require_unused(self, formulas: Formulas, nodes: Nodes) -> None:
-        if not formulas.graph.symbols(nodes).isdisjoint(self.averages):
-            raise InputError(
-                "averages: one may be used only in a std, a noise, a check or an average"
-            )
+        used = formulas.graph.symbols(nodes)
+        places = "only in a std, a noise, a check or an average, or in log_odds"
+        if not used.isdisjoint(self.averages):
+            raise InputError(f"averages: one may be used {places}")
+        if not used.isdisjoint(symbol for past in self.pasts.values() for symbol in past):
+            raise InputError(f"change() and interval() may be used {places}")
 
 
 def parse_watched(formulas: Formulas, parts: list[PartEquations]) -> Watched:
@@ -37,13 +40,18 @@ def parse_watched(formulas: Formulas, parts: list[PartEquations]) -> Watched:
             if formulas.offer(f"p_{part.name}_{mode}", total(graph, shares)):
                 own_names[part.name][f"p_{mode}"] = f"p_{part.name}_{mode}"
         chances += own
-    watched = Watched(chances, formulas.averages, [], [], [], [])
+    watched = Watched(chances, formulas.averages, [], [], [], [], formulas.pasts)
     for scope in scopes:
         parser = formulas.parser(scope).with_aliases(own_names[scope.name] | scope.aliases)
         for name, average in scope.table.averages.items():
             with located(shown((*scope.place, "averages", name))):
-                watched.values.append(parser.formula(average.value))
-            watched.seconds.append(average.time)
+                value = parser.value(average.value)
+                require(
+                    not isinstance(value, Rotation) and len(nodes_of(value)) == average.size,
+                    f"the value is {describe(value)}, but the size is {average.size}",
+                )
+            watched.values.extend(nodes_of(value))
+            watched.seconds.extend([average.time] * average.size)
         for name, check in scope.table.checks.items():
             with located(shown((*scope.place, "checks", name))):
                 watched.failures.append(parser.truth(check.fails))

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 from hybridest.errors import located, quote, require
 from hybridest.formula import rotations
+from hybridest.formula.functions import call_function
 from hybridest.formula.graph import Graph, Symbol
 from hybridest.formula.parse import check_name
 from hybridest.formula.removable import fill_removable
-from hybridest.formula.shaped import Nodes, Rotation, Value, nodes_of, total
+from hybridest.formula.shaped import Nodes, Rotation, Value, describe, nodes_of, total
 from hybridest.model.averages import Watched, parse_watched
 from hybridest.model.declarations import Declarations, Quantity, Section, declare, entry_at, shown
 from hybridest.model.formulas import Formulas, GuardedTransition, downstream, filled, positions_in
@@ -25,6 +26,7 @@ class Equations:
     dynamics: list[Nodes]  # by mode, then state
     period: float | None
     inputs_lead: bool  # an input acts over the interval that ends at its sample
+    trapezoid_inputs: set[int]  # the mean of its readings at an interval's ends acts over it
     transitions: list[GuardedTransition]  # the parts' too
     parts: list[PartEquations]
 
@@ -128,10 +130,36 @@ def _noise_scales(formulas: Formulas, inputs: dict[Quantity, Input]) -> dict[int
             if entry.noise_scale is not None and one.name in map(scope.full, scope.table.inputs):
                 with located(shown((*one.place, "noise_scale"))):
                     require(entry.noise, "there is no noise to scale")
-                    scales |= dict.fromkeys(
-                        one.span, formulas.parser(scope).formula(entry.noise_scale)
+                    scale = formulas.parser(scope).value(entry.noise_scale)
+                    require(
+                        isinstance(scale, int) or shape_of(scale) == (one.kind, one.size),
+                        f"it is {describe(scale)}, but {quote(one.name)} is {one.shape}",
                     )
+                    scales |= zip(one.span, nodes_of(scale) * one.size, strict=False)
     return scales
+
+
+def _varying_noise(formulas: Formulas) -> dict[int, int]:
+    """The variances that the model and its parts give a state add up."""
+    found: dict[int, int] = {}
+    for scope in formulas.declared.scopes:
+        place = (*scope.place, "varying_noise")
+        for k, noise in formulas.by_state(scope, place, scope.table.varying_noise, True).items():
+            both = (
+                call_function(formulas.graph, "hypot", [found[k], noise]) if k in found else noise
+            )
+            (found[k],) = nodes_of(both)
+    return found
+
+
+def _trapezoid_inputs(file: ModelFile, inputs: dict[Quantity, Input], discrete: bool) -> set[int]:
+    chosen = [one for one, entry in inputs.items() if entry.trapezoid]
+    for one in chosen:
+        require(
+            not discrete and file.inputs_act == "after",
+            f'{shown(one.place)}: trapezoid does not go with "next" or with inputs_act',
+        )
+    return {k for one in chosen for k in one.span}
 
 
 def parse_equations(file: ModelFile) -> Equations:
@@ -181,10 +209,11 @@ def parse_equations(file: ModelFile) -> Equations:
     units = {k: entry.unit for one, entry in inputs.items() if entry.unit for k in one.columns}
     starts = parse_starts(formulas)
     scales = _noise_scales(formulas, inputs)
-    varying = formulas.by_state(top, ("varying_noise",), file.varying_noise, True)
+    varying = _varying_noise(formulas)
     watched = parse_watched(formulas, parts)
     means = [k for one in starts for k in one.means]
-    watched.require_unused(formulas, laws + readings.formulas("value") + published + means)
+    values = [value for row in readings.rows if not row.log_odds for value in row.values]
+    watched.require_unused(formulas, laws + values + published + means)
     return Equations(
         graph=graph,
         declared=declared,
@@ -192,6 +221,7 @@ def parse_equations(file: ModelFile) -> Equations:
         dynamics=dynamics,
         period=file.period,
         inputs_lead=file.inputs_act == "before",
+        trapezoid_inputs=_trapezoid_inputs(file, inputs, discrete),
         transitions=transitions,
         parts=parts,
         measurements=readings.sensors,

@@ -2,6 +2,7 @@
 
 import graphlib
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from hybridest.errors import InputError, located, quote, require, unknown
@@ -10,7 +11,7 @@ from hybridest.formula.graph import Graph, Symbol
 from hybridest.formula.machine_code import TIME
 from hybridest.formula.parse import Comparison, Parser, names_in, spelling
 from hybridest.formula.removable import fill_removable
-from hybridest.formula.shaped import Nodes, Rotation, Value, describe, nodes_of
+from hybridest.formula.shaped import Nodes, Rotation, Value, describe, each, nodes_of
 from hybridest.model.declarations import Declarations, Key, Quantity, Scope, for_this_part, shown
 
 
@@ -22,6 +23,13 @@ class GuardedTransition(NamedTuple):
     guard: list[Comparison]
     reset: Nodes  # by state
     resets: bool
+
+
+class InputPast(NamedTuple):
+    """The settings that the functions of these names read, for one input."""
+
+    change: Symbol
+    interval: Symbol
 
 
 class Formulas:
@@ -38,16 +46,34 @@ class Formulas:
             for section in sections:
                 for one in (section if whole else section.with_elements()).values():
                     self._parser.define(one.name, self.value_of(section.kind, one))
-        names = [scope.full(name) for scope in declared.scopes for name in scope.table.averages]
-        self.averages = [self.new_setting() for _ in names]
-        for name, symbol in zip(names, self.averages, strict=True):
-            self._parser.define(name, self.graph.add(symbol))
+        self.averages, self.pasts = list[Symbol](), dict[int, InputPast]()
+        for scope in declared.scopes:
+            for name, average in scope.table.averages.items():
+                self.averages += [self.new_setting() for _ in range(average.size)]
+                own = [self.graph.add(symbol) for symbol in self.averages[-average.size :]]
+                self._parser.define(scope.full(name), own if average.size > 1 else own[0])
+        self._parser.functions |= {name: partial(self._past, name) for name in InputPast._fields}
         self._define()
         self.states = [self.graph.add(Symbol("state", k)) for k in range(declared.states.size)]
 
     def new_setting(self) -> Symbol:
         self.slots += 1
         return Symbol("setting", self.slots - 1)
+
+    def _past(self, function: str, arguments: list[Value]) -> Value:
+        wrong = InputError(f"{function} takes the name of one input")
+
+        def of_element(node: int) -> int:
+            leaf = self.graph.nodes[node]
+            if not (isinstance(leaf, Symbol) and leaf.array == "input"):
+                raise wrong
+            if leaf.position not in self.pasts:
+                self.pasts[leaf.position] = InputPast(self.new_setting(), self.new_setting())
+            return self.graph.add(getattr(self.pasts[leaf.position], function))
+
+        if len(arguments) != 1:
+            raise wrong
+        return each(function, of_element, arguments)
 
     def value_of(self, array: str, quantity: Quantity) -> Value:
         if quantity.kind == "rotation":

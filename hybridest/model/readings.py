@@ -1,7 +1,9 @@
 """Measurements and constraints as rows: single numbers that the estimate is corrected by.
 
 The measurements' columns come first. A constraint is a row whose reading is always zero. A part's
-mode that has its own version of a measurement gets a further row for it.
+mode that has its own version of a measurement gets a further row for it. A term of
+its log-odds is a row too, since it is found and waits for its inputs as one does, but it corrects
+nothing.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -49,6 +51,7 @@ class Row:
     angle: bool = False
     quaternion: bool = False  # it is the first of four
     partial: bool = False  # a constraint that some modes do not have
+    log_odds: bool = False
 
     @property
     def values(self) -> Nodes:
@@ -237,6 +240,13 @@ class Readings:
             for reading in self._constraints(scope, place, mode.constraints):
                 self.rows.append(
                     Row([reading] * self._modes, CONSTRAINT, part, bit, partial=partial)
+                )
+            for term, text in mode.log_odds.items():
+                with located(shown(key := (*place, "log_odds", term))):
+                    value = self._formulas.parser(scope).formula(text)
+                odds = Reading(self._graph.linked(value, []), None, key, 0, 1.0)
+                self.rows.append(
+                    Row([odds] * self._modes, CONSTRAINT, part, bit, partial=True, log_odds=True)
                 )
 
     def units(self) -> dict[str, str]:

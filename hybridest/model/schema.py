@@ -43,6 +43,7 @@ class Input(Section):
     noise: Spreads = 0.0
     unit: str | None = None
     hold: bool = True
+    trapezoid: bool = False
     noise_scale: Formula | None = None
 
 
@@ -88,6 +89,7 @@ class Constraint(Section):
 class Average(Section):
     value: Formula
     time: Positive
+    size: Size = 1
 
 
 class Check(Section):
@@ -112,6 +114,7 @@ class PartMode(_AnyMode):
     dwell: Positive | None = None
     leads_to: dict[str, Spread] | None = None
     heavy_tails: bool = False
+    log_odds: dict[str, Formula] = Field(default_factory=dict)
     variant_of: str | None = None
 
 
@@ -183,6 +186,7 @@ class Part(Section):
     averages: dict[str, Average] = Field(default_factory=dict)
     checks: dict[str, Check] = Field(default_factory=dict)
     noise: dict[str, Spreads] = Field(default_factory=dict)
+    varying_noise: dict[str, Formula] = Field(default_factory=dict)
     transitions: list[Transition] = Field(default_factory=list, max_length=limits.TRANSITIONS)
     initial: dict[str, object] = Field(default_factory=dict)
 

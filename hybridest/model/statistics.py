@@ -86,7 +86,7 @@ def collect_statistics(file: ModelFile, equations: Equations) -> Statistics:
                 )
         sensors.append(correlation * np.outer(std, std))
         for k, (row, one) in enumerate(zip(equations.rows, readings, strict=True)):
-            if one and row.partial:
+            if one and row.partial and not row.log_odds:
                 spread_variance[number, k], spread_ratio[number, k] = _spread(file, equations, one)
     jumps = _by_state(
         declared, top, ("jumps", "std"), file.jumps.std if file.jumps else {}, nothing

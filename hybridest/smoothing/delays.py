@@ -2,6 +2,8 @@
 
 What is left of the difference goes in a column after the inputs, for the sensor's formula to allow
 for. Then the frames since are computed again, as they are for a sample that comes late.
+
+A trapezoid input is filed too, with the first sample of its stamp, which has the interval.
 """
 
 import numpy as np
@@ -54,6 +56,22 @@ def _move(history: History, number: int, to: int, delay: int) -> None:
             if to >= 0:
                 samples[row_of(history, to), column] = samples[row_of(history, number), column]
             samples[row_of(history, number), column] = np.nan
+
+
+@kernel
+def file_with_its_stamp(history: History, number: int) -> int:
+    """Returns the first sample that changed."""
+    system, first, changed = history.system, number, number
+    while not history.starts[row_of(history, first)] and history.newest - first < history.reach:
+        if _time(history, first - 1) != _time(history, number) or (first == 1 and history.restored):
+            break
+        first -= 1
+    to, sample = history.samples[row_of(history, first)], history.samples[row_of(history, number)]
+    for k in range(len(system.inputs) if first < number else 0):
+        column = 1 + system.sensors + k
+        if system.trapezoid[k] and np.isnan(to[column]) and not np.isnan(sample[column]):
+            to[column], changed = sample[column], first
+    return changed
 
 
 @kernel

@@ -13,7 +13,7 @@ from hybridest.dynamics.parts import select_mixture
 from hybridest.dynamics.sensing import STATED_STD, fill_further_rows, offer_readings
 from hybridest.dynamics.space import carry_to_end, confine
 from hybridest.dynamics.space import shift as shift_point
-from hybridest.dynamics.system import System, call_within, set_lateness
+from hybridest.dynamics.system import System, call_within, set_acting_input, set_lateness
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.matrices import (
     add,
@@ -143,7 +143,7 @@ def _predict(shooting: Shooting, row: int) -> None:
     for k in range(len(system.inputs)):
         held, given = shooting.inputs[k], sample[1 + system.sensors + k]
         shooting.inputs[k] = held if np.isnan(given) else given
-        system.inputs[k] = shooting.inputs[k] if system.inputs_lead else held
+        set_acting_input(system, k, held, shooting.inputs[k])
     if span > 0:
         begin(motion, sample[0] - span, shooting.mode, shooting.x)
         scale(motion.extra_noise_rate, history.forward.jump_rate, system.jump_covariance)

@@ -17,7 +17,7 @@ from hybridest.native.matrices import (
 )
 from hybridest.native.record import Record, promise_small
 from hybridest.smoothing.backward.events import settle_rows
-from hybridest.smoothing.delays import backdate
+from hybridest.smoothing.delays import backdate, file_with_its_stamp
 from hybridest.smoothing.forward.advance import new_forward
 from hybridest.smoothing.forward.coast import coast
 from hybridest.smoothing.frames import (
@@ -120,6 +120,8 @@ def _admit(window: Window, number: int, sample: Vector, starts: bool) -> None:
     if len(window.system.sensing.delay):
         first, lost = backdate(history, number)
         count(window.monitor, LATE, lost)
+    if len(window.system.inputs):
+        first = min(first, file_with_its_stamp(history, number))
     history.changed_from = first
     compute(history, first, history.newest + 1)
     if window.opening.needed:

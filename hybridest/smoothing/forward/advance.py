@@ -8,13 +8,14 @@ from hybridest.dynamics.flow import map_steps
 from hybridest.dynamics.inputs import AT_THIS_STAMP, EARLIER, NEVER, can_start, keep_to_fresh_inputs
 from hybridest.dynamics.sensing import STATED_STD, fill_further_rows
 from hybridest.dynamics.structure import states_in
-from hybridest.dynamics.system import System, is_hybrid, set_lateness
+from hybridest.dynamics.system import System, is_hybrid, set_acting_input, set_lateness
 from hybridest.model.model import Model, equations_of, statistics_of
 from hybridest.model.statistics import Statistics
 from hybridest.native.kernels import inline, kernel, piece
 from hybridest.native.record import Record
 from hybridest.smoothing.forward.averages import (
     Averaging,
+    follow_inputs,
     new_averaging,
     recall_averages,
     update_averages,
@@ -269,7 +270,7 @@ def _take_sample(
         held = system.idle_inputs[k] if started else frames.inputs[previous, k]
         given = sample[1 + system.sensors + k]
         frames.inputs[frame, k] = held if np.isnan(given) else given
-        system.inputs[k] = frames.inputs[frame, k] if system.inputs_lead else held
+        set_acting_input(system, k, held, frames.inputs[frame, k])
         last = NEVER if started else min(frames.given[previous, k], EARLIER + repeated)
         frames.given[frame, k] = last if np.isnan(given) else AT_THIS_STAMP
     forward.measuring.wary = 0
@@ -298,6 +299,8 @@ def _take_sample(
         keep_to_fresh_inputs(system.needs, system.sensing.sensor, now, before, repeated, readings)
     set_lateness(system, sample)
     recall_averages(forward.averaging, previous, started)
+    if len(forward.averaging.followed):
+        follow_inputs(forward.averaging, frame, previous, started)
 
 
 @inline

@@ -1,8 +1,12 @@
-"""A model's running averages and checks, which follow each frame's heaviest hypothesis."""
+"""A model's running averages and checks, which follow each frame's heaviest hypothesis.
+
+A frame keeps the averages, and after them the past of each input that a formula asks about.
+"""
 
 import numpy as np
 
-from hybridest.arrays import Vector
+from hybridest.arrays import IntMatrix, Vector
+from hybridest.dynamics.inputs import AGE, AT_THIS_STAMP, CHANGE, INTERVAL, NEVER, PAST_FIELDS
 from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import Routine, call, compile_routines
 from hybridest.model.equations import Equations
@@ -19,12 +23,15 @@ class Averaging(Record):
     first_chance: int
     seconds: Vector
     values: Vector  # the averages', then the checks'
+    followed: IntMatrix  # an input, and the slots of its change and its interval
 
 
 def new_averaging(system: System, frames: Frames, equations: Equations) -> Averaging:
     watched = equations.watched
     values = watched.values + watched.failures
+    followed = [(k, a.position, b.position) for k, (a, b) in sorted(watched.pasts.items())]
     return Averaging(
+        followed=np.array(followed, np.int64).reshape(-1, 3),
         system=system,
         frames=frames,
         address=compile_routines(equations.graph, [Routine(values)])[0] if values else 0,
@@ -40,6 +47,25 @@ def recall_averages(averaging: Averaging, previous: int, started: bool) -> None:
     for k in range(len(averaging.seconds)):
         value = 0.0 if started else averaging.frames.averages[previous, k]
         averaging.system.parameters[averaging.first_average + k] = value
+
+
+@kernel
+def follow_inputs(averaging: Averaging, frame: int, previous: int, started: bool) -> None:
+    frames, parameters = averaging.frames, averaging.system.parameters
+    for number in range(len(averaging.followed)):
+        k, at = averaging.followed[number, 0], len(averaging.seconds) + PAST_FIELDS * number
+        age = change = interval = 0.0
+        if not started and frames.given[previous, k] != NEVER:
+            before = frames.averages[previous]
+            age = before[at + AGE] + (frames.time[frame] - frames.time[previous])
+            change, interval = before[at + CHANGE], before[at + INTERVAL]
+            if frames.given[frame, k] == AT_THIS_STAMP and age > 0:
+                change = frames.inputs[frame, k] - frames.inputs[previous, k]
+                age, interval = 0.0, age
+        now = frames.averages[frame]
+        now[at + AGE], now[at + CHANGE], now[at + INTERVAL] = age, change, interval
+        parameters[averaging.followed[number, 1]] = change
+        parameters[averaging.followed[number, 2]] = max(interval, age)
 
 
 @kernel

@@ -17,6 +17,8 @@ from hybridest.smoothing.frames import UNKNOWN
 
 # A constraint on a state that is still unknown is taken only from a mode as likely as this.
 SURE = 0.9
+# No term of the log-odds counts for more, so that none can rule out every way.
+MOST_LOG_ODDS = 30.0
 
 
 @inline
@@ -96,19 +98,32 @@ def _unheard(turns: Turns, frame: int, edge: int, part: int, normal: Vector) -> 
     return total * turns.frames.span[frame]
 
 
+@inline
+def _take_log_odds(turns: Turns, edge: int, row: int) -> None:
+    """A term that is undefined says nothing."""
+    term = -turns.residual[edge, row]
+    term = 0.0 if np.isnan(term) else min(max(term, -MOST_LOG_ODDS), MOST_LOG_ODDS)
+    for own in range(turns.system.parts.most_modes):
+        turns.log_odds[own] += term * (turns.system.sensing.part_modes[row] >> own & 1)
+
+
 @kernel
 def take_rows(turns: Turns, frame: int, edge: int, part: int) -> None:
     """A row that sees a vague direction tells no modes apart. It stays on offer, if it is that of
     the likeliest mode."""
     parts, sensing, edges = turns.system.parts, turns.system.sensing, turns.edges
     turns.looks = turns.reads = 0
+    for own in range(parts.most_modes):
+        turns.log_odds[own] = 0.0
     for own in range(parts.first_row[part + 1] - parts.first_row[part]):
         row, turns.innovation[own] = parts.rows[parts.first_row[part] + own], np.nan
         normal, turns.best_surprise[own] = turns.frames.normal[frame, edge, row], np.nan
         turns.stage[own] = OWN if sensing.part[row] == part else SHARED
         if np.isnan(turns.offered[row]):
             continue
-        if edges.vague[edge] and see(
+        if sensing.log_odds[row]:
+            _take_log_odds(turns, edge, row)
+        elif edges.vague[edge] and see(
             edges.directions[edge], edges.vague[edge], normal, turns.space.along
         ):
             for k in range(len(normal)):

@@ -65,6 +65,7 @@ class Turns(Record):
 
     before: Vector  # by mode: the chances and survivals that the turn began with
     survived: Vector
+    log_odds: Vector  # what the model's formulas add to each mode's chance of coming next
     way_chance: Matrix  # from, to; before any guard
     has_looked: Ints  # by part
     chances: Vector  # by transition
@@ -108,6 +109,7 @@ def empty_turns(system: System, frames: Frames, edges: Edges) -> Turns:
         mean=aligned(modes, small),
         covariance=aligned(modes, small, small),
         before=np.zeros(modes),
+        log_odds=np.zeros(modes),
         way_chance=np.zeros((modes, modes)),
         has_looked=ints(parts.count),
         survived=np.zeros(modes),

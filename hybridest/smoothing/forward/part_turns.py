@@ -95,7 +95,7 @@ def _finish_way(
     ways, memory, first = turns.ways, turns.memory, turns.system.parts.first_mode[turns.space.part]
     log_weight += read_rows(turns, frame, edge, target, OWN, ways.mean, ways.covariance)
     looked = look_at_shared(turns, frame, edge, target) if turns.looks else 0.0
-    log_weight += looked
+    log_weight += looked + turns.log_odds[target - first]
     if not (np.isfinite(log_weight) and dot(ways.mean, ways.mean) < 1e250):
         return
     if log_weight > turns.best:
@@ -154,6 +154,21 @@ def _weigh_ways(turns: Turns, dt: float) -> None:
             if chance[own, other] < FAINT_BESIDE_ANOTHER * chance[likeliest, other]:
                 chance[likeliest, other] += chance[own, other]
                 chance[own, other] = 0.0
+
+
+@inline
+def _normalise_log_odds(turns: Turns, count: int) -> None:
+    """They move chance between the modes, and add nothing to the likelihood."""
+    plain = tilted = 0.0
+    for other in range(count):
+        chance = 0.0
+        for own in range(count):
+            chance += turns.way_chance[own, other]
+        factor = np.exp(turns.log_odds[other]) if turns.log_odds[other] else 1.0
+        plain, tilted = plain + chance, tilted + chance * factor
+    excess = np.log(tilted / plain) if tilted != plain else 0.0
+    for own in range(count):
+        turns.log_odds[own] -= excess
 
 
 @kernel
@@ -262,6 +277,7 @@ def _take_turn(turns: Turns, frame: int, edge: int, part: int) -> float:
     open_space(turns.space, memory, frame, edge, part, turns.innovation)
     prepare_ways(turns.ways, frame, edge)
     _weigh_ways(turns, dt)
+    _normalise_log_odds(turns, parts.first_mode[part + 1] - first)
     for source in modes_of(parts, part):
         _try_ways_from(turns, frame, edge, source, dt)
     for own in range(parts.first_mode[part + 1] - first):

@@ -142,6 +142,7 @@ def _check_model(model: Model) -> None:
         ),
         "a prior that is a formula": bool(equations.starts),
         "inputs that are not held": bool(equations.unheld_inputs),
+        "trapezoid inputs": bool(equations.trapezoid_inputs),
         "noise that varies": bool(equations.noise_scales or equations.varying_noise),
         "a std of zero": not variances.all(),
     }
