@@ -1,6 +1,7 @@
 """Which rows of a log are not to be trusted, and why."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ from hybridest.smoothing.results import (
 
 # A log is healthy though up to this share of its rows are not, if no span has so many.
 FEW, BRIEF = 0.01, 20
+# A misfit is a step if one reading brings this share of what its first readings reach.
+SUDDEN = 0.7
 JUMPED = 3  # among the last section of the flags
 UNDONE = "the readings jumped, and later jumped back: a sensor may have been off in between"
 FALSE_START = "the estimate jumped or started afresh soon after, so the first readings may be junk"
@@ -43,7 +46,19 @@ class Finding(NamedTuple):
     rows: Flags
 
 
-def _sensor_findings(model: Model, faults: Faults, surprises: Matrix) -> Iterator[Finding]:
+def _frozen(t: Vector, misfits: Flags, stamps: Vector, readings: Vector) -> Flags:
+    """A reading that repeats to the last digit until it misfits was junk from when it froze."""
+    order = np.argsort(stamps, kind="stable")
+    order = order[np.isfinite(readings[order])]
+    onsets = stamps[order][np.diff(readings[order], prepend=np.nan) != 0]
+    run, last = np.searchsorted(onsets, t, "right"), np.full(len(onsets) + 1, -np.inf)
+    np.maximum.at(last, run[misfits], t[misfits])
+    return (t <= last[run]) & (np.bincount(run[misfits], minlength=len(last)) >= BRIEF)[run]
+
+
+def _sensor_findings(
+    model: Model, faults: Faults, t: Vector, surprises: Matrix, jumped: Flags, stamped: Matrix
+) -> Iterator[Finding]:
     """A sensor that fits for long enough elsewhere has the right unit and formula."""
     for sensor in equations_of(model).measurements.values():
         marked = np.zeros(len(surprises), bool)
@@ -57,7 +72,11 @@ def _sensor_findings(model: Model, faults: Faults, surprises: Matrix) -> Iterato
             everywhere = np.ones_like(marked)
             yield from (Finding(column_problem(model, faults, k), everywhere) for k in bad)
         else:
+            for k in sensor.span if marked.any() else ():
+                marked |= _frozen(t, marked & read, stamped[:, 0], stamped[:, 1 + k])
             yield Finding(disturbed(sensor.name), marked)
+            if equations_of(model).driven and not has_modes(model):
+                yield Finding(UNDONE, _led_astray(marked, jumped, surprises[:, sensor.span]))
 
 
 def has_modes(model: Model) -> bool:
@@ -79,6 +98,25 @@ def _undone(model: Model, jumped: Flags, returned: Flags, surprises: Matrix) -> 
             start = row if jumped[row] else None
         since, last = row + 1, step
     return undone
+
+
+def _is_sudden(surprises: Matrix) -> bool:
+    """Whether most of a misfit came with one reading."""
+    sizes = np.linalg.norm(np.nan_to_num(surprises[~np.isnan(surprises).all(1)]), axis=1)[:BRIEF]
+    return bool(np.diff(sizes, prepend=0).max() > SUDDEN * sizes.max())
+
+
+def _led_astray(misfits: Flags, jumped: Flags, surprises: Matrix) -> Flags:
+    """The rows between two misfits of opposite sense, if the second ended in a jump, or was a step
+    after a creep. Where measured inputs deny every jump, the first was most likely an error that
+    the estimate came to follow."""
+    astray = np.zeros_like(misfits)
+    for (first, stop), (again, end) in pairwise(_runs(misfits)):
+        earlier, later = surprises[first:stop], surprises[again:end]
+        snapped = _is_sudden(later) and not _is_sudden(earlier)
+        if np.nansum(earlier, 0) @ np.nansum(later, 0) < 0:
+            astray[stop:again] = snapped or jumped[again : end + 1].any()
+    return astray
 
 
 def _false_start(restarted: Flags, jumped: Flags, surprises: Matrix) -> Flags:
@@ -121,16 +159,18 @@ def judge_rows(
     surprises: Matrix,
     flags: FlagMatrix,
     lag: int | None,
+    stamped: Matrix,
 ) -> tuple[list[UnhealthySpan], list[str]]:
     """The spans in order, and a problem for each reason that is more than a blip. `faults` are
-    those of the whole log."""
+    those of the whole log, and `stamped` has its times and its readings."""
     passing = SOUND, MISFITS, NOISIER, DISTURBED, GONE_QUIET
     lasting = [k for k, fault in enumerate(faults.of_column) if fault not in passing]
     reasons = [column_problem(model, faults, k) for k in lasting] + stream_problems(
         faults, interval
     )
+    jumped = flags[:, flag_sections(faults.monitor)[-1]][:, JUMPED]
     findings = [
-        *_sensor_findings(model, faults, surprises),
+        *_sensor_findings(model, faults, t, surprises, jumped, stamped),
         *(Finding(reason, np.ones(len(t), bool)) for reason in reasons),
         *_flagged(model, faults, surprises, flags, lag),
     ]
@@ -147,7 +187,7 @@ def judge_rows(
         for first, stop in _runs(rows)
     ]
     # However brief it was, a misfit that ended in a jump has changed all that follows.
-    before_a_jump = np.roll(flags[:, flag_sections(faults.monitor)[-1]][:, JUMPED], -1)
+    before_a_jump = np.roll(jumped, -1)
     before_a_jump &= not has_modes(model)
     problems = [
         reason if rows.all() else f"for {_share(rows)}, {reason}"

@@ -129,7 +129,9 @@ def smooth_table(
     states = len(model.states) + len(model.outputs)
     used, t = _samples_with_rows(filed, rows[:, 0]), rows[:, 0] + samples.origin
     surprises, flags = window.surprises[used], window.flags[used]
-    spans, problems = judge_rows(model, faults, interval, t, surprises, flags, lag)
+    stamped = table[:, : 1 + len(model.measurements)].copy()
+    stamped[:, 0] += samples.origin
+    spans, problems = judge_rows(model, faults, interval, t, surprises, flags, lag, stamped)
     return Trajectory(
         **unpack_rows(model, window, rows, events, samples.origin),
         health=health,

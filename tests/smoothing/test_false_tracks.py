@@ -78,11 +78,24 @@ def test_an_error_that_ramps_up_like_an_impact_is_undone_when_it_ends(seed):
     assert not ours.healthy_rows[np.abs(errors) > 3].any()
 
 
-def test_a_sensor_that_crept_off_and_stepped_back_is_not_held_off_for_good():
-    def ratio(seed):
-        t, x, data = cart_log(seed)
-        data["fix"][500:1000] += np.linspace(0, 10, 500)
-        ours, believing = (smooth(cart(), t, data, options=one) for one in (None, TRUSTING))
-        return rms(ours.mean[:, 0] - x) / rms(believing.mean[:, 0] - x)
+@pytest.mark.parametrize("good", [0, 1, 3])
+def test_junk_that_repeats_from_the_start_is_marked_from_the_start(good):
+    t, x, data = cart_log(0)
+    data["fix"][5 * good : 1000 : 5] = -9999
+    result = smooth(cart(), t, data)
+    assert not result.healthy_rows[np.abs(result.mean[:, 0] - x) > 100].any()
 
-    assert np.median([ratio(seed) for seed in range(5)]) < 3
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_ramp_that_was_followed_is_marked_once_it_steps_back(seed):
+    t, x, data = cart_log(seed)
+    data["fix"][400:1300] += np.linspace(0, 90, 900)
+    result = smooth(cart(), t, data)
+    assert not result.healthy_rows[np.abs(result.mean[:, 0] - x) > 10].any()
+
+
+def test_heavy_tails_do_not_outvote_a_track():
+    for seed in range(20):
+        t, _, data = cart_log(seed)
+        data["fix"][100:] += 0.5 * np.random.default_rng(seed).standard_t(2, 1900)
+        assert smooth(cart(), t, data, lag=0).counts["failures"] == 0

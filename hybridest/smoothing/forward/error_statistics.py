@@ -29,8 +29,6 @@ from hybridest.smoothing.track_fields import (
 SIZE_MEMORY, PREDICTION_MEMORY = 200.0, 10.0
 # A correlation counts when it is this many standard errors from none.
 SIGNIFICANT = 2.5
-# In variances: the noise alone all but never takes an error this far from the errors' mean.
-CLEAR_OF_NOISE = 25.0
 # A filter whose time constant is longer has all but stopped listening.
 LONGEST_TIME_CONSTANT = 5000.0
 
@@ -61,17 +59,21 @@ def is_correlated(columns: Matrix) -> bool:
 
 
 @kernel
-def is_growing(columns: Matrix) -> bool:
-    """Whether the errors are running away, as a ramp or a random walk does: from zero, or from
-    where a step put them."""
-    latest = usual = departure = spread = 0.0
+def is_mostly_wild(columns: Matrix, gate_squared: float) -> bool:
+    found = False
     for column in columns:
-        weight, mean = 1 / column[NOISE] if column[NOISE] else 0.0, column[MEAN_ERROR]
-        latest, usual = latest + weight * column[LAST_ERROR] ** 2, usual + weight * column[POWER]
-        departure += weight * (column[LAST_ERROR] - mean) ** 2
-        spread += weight * (column[POWER] - mean * mean)
-    away = departure > 2 * spread and departure > CLEAR_OF_NOISE
-    return latest > 2 * usual or (away and is_correlated(columns))
+        found |= column[POWER] > gate_squared * column[NOISE] > 0
+    return found
+
+
+@kernel
+def is_growing(columns: Matrix) -> bool:
+    """Whether the errors are running away, as a ramp or a random walk does."""
+    latest = usual = 0.0
+    for column in columns:
+        latest += column[LAST_ERROR] ** 2 / column[NOISE] if column[NOISE] else 0.0
+        usual += column[POWER] / column[NOISE] if column[NOISE] else 0.0
+    return latest > 2 * usual
 
 
 @inline

@@ -36,6 +36,7 @@ from hybridest.smoothing.forward.doubt import Challenging, find_doubt
 from hybridest.smoothing.forward.error_statistics import (
     is_correlated,
     is_growing,
+    is_mostly_wild,
     suppose_white_errors,
 )
 from hybridest.smoothing.forward.measure import measure, relinearise
@@ -322,7 +323,9 @@ def is_outvoted(measuring: Measuring, frame: int) -> bool:
         own, earlier = columns[0], columns[0, EARLIER_READINGS]
         young = 0 < earlier <= YOUNG_READINGS and own[LASTED] > 2 * earlier and not own[BELIEVED]
         if young and is_disturbed(own):
-            outvoted |= earlier <= OPENING_READINGS or is_correlated(columns)
+            # Heavy tails, too, keep an episode open, and seem correlated now and then.
+            far = is_mostly_wild(columns, measuring.gate_squared) and is_correlated(columns)
+            outvoted |= earlier <= OPENING_READINGS or far
     return outvoted and _is_first_try(measuring, frame)
 
 
