@@ -35,7 +35,6 @@ from hybridest.smoothing.results import (
 FEW, BRIEF = 0.01, 20
 # A misfit is a step if one reading brings this share of what its first readings reach.
 SUDDEN = 0.7
-JUMPED = 3  # among the last section of the flags
 UNDONE = "the readings jumped, and later jumped back: a sensor may have been off in between"
 FALSE_START = "the estimate jumped or started afresh soon after, so the first readings may be junk"
 RESTARTED = "the estimate started afresh, because the track was lost or a formula failed"
@@ -115,16 +114,20 @@ def _led_astray(misfits: Flags, jumped: Flags, surprises: Matrix) -> Flags:
     astray = np.zeros_like(misfits)
     for (first, stop), (again, end) in pairwise(_runs(misfits)):
         earlier, later = surprises[first:stop], surprises[again:end]
-        snapped = _is_sudden(later) and not _is_sudden(earlier)
+        # What was followed adds up to far more than the misfit that it caused.
+        larger = np.nanmax(np.abs(later)) > 2 * np.nanmax(np.abs(earlier))
+        snapped = larger and _is_sudden(later) and not _is_sudden(earlier)
         if np.nansum(earlier, 0) @ np.nansum(later, 0) < 0:
             astray[stop:again] = snapped or jumped[again : end + 1].any()
     return astray
 
 
-def _false_start(restarted: Flags, jumped: Flags, surprises: Matrix) -> Flags:
-    """The rows before an early restart, or before a jump that too few readings precede."""
+def _false_start(restarted: Flags, jumped: Flags, t: Vector, stamped: Matrix) -> Flags:
+    """The rows before an early restart, or before a jump that too few readings precede. One that
+    repeats to the last digit counts once."""
     failure, jump = int(restarted.argmax()), int(jumped.argmax())
-    readings = int(np.count_nonzero(~np.isnan(surprises[:jump]).all(1)))
+    before = stamped[stamped[:, 0] < t[jump], 1:] if jump else stamped[:0, 1:]
+    readings = len(np.unique(np.nan_to_num(before[~np.isnan(before).all(1)]), axis=0))
     ends = failure * (failure <= 3 * YOUNG_READINGS), jump * (readings <= 2 * LONGEST_DOUBT)
     return np.arange(len(restarted)) < max(ends)
 
@@ -146,7 +149,6 @@ def _flagged(
     yield Finding(OUTRUN, agitated)
     yield Finding(UNDONE, _undone(model, jumped, returned, surprises))
     yield Finding(RESTARTED, restarted)
-    yield Finding(FALSE_START, _false_start(restarted, jumped, surprises))
 
 
 def _runs(rows: Flags) -> list[list[int]]:
@@ -170,11 +172,12 @@ def judge_rows(
     reasons = [column_problem(model, faults, k) for k in lasting] + stream_problems(
         faults, interval
     )
-    jumped = flags[:, flag_sections(faults.monitor)[-1]][:, JUMPED]
+    _, _, restarted, jumped, _ = flags[:, flag_sections(faults.monitor)[-1]].T
     findings = [
         *_sensor_findings(model, faults, t, surprises, jumped, stamped),
         *(Finding(reason, np.ones(len(t), bool)) for reason in reasons),
         *_flagged(model, faults, surprises, flags, lag),
+        Finding(FALSE_START, _false_start(restarted, jumped, t, stamped)),
     ]
     by_reason: dict[str, Flags] = {}
     for reason, rows in findings:

@@ -99,3 +99,18 @@ def test_heavy_tails_do_not_outvote_a_track():
         t, _, data = cart_log(seed)
         data["fix"][100:] += 0.5 * np.random.default_rng(seed).standard_t(2, 1900)
         assert smooth(cart(), t, data, lag=0).counts["failures"] == 0
+
+
+def test_a_long_run_of_junk_at_the_start_is_marked_though_it_fitted():
+    z = np.random.default_rng(0).normal(0, 0.1, 1000)
+    z[:400] = -9999
+    result = smooth(coasting(0.3), np.arange(1000) / 50, {"z": z})
+    assert not result.healthy_rows[:400].any() and result.healthy_rows[500:].all()
+
+
+def test_the_rows_between_two_bursts_of_opposite_sign_stay_healthy():
+    for seed in range(30):
+        t, _, data = cart_log(seed)
+        data["fix"][600:660] += 4
+        data["fix"][1400:1460] -= 4
+        assert smooth(cart(), t, data).healthy_rows[800:1300].all()
