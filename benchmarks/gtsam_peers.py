@@ -42,6 +42,7 @@ class Given(NamedTuple):
     gyro: np.ndarray
     feet: np.ndarray  # by sample and foot, in the IMU's frame
     down: np.ndarray
+    point: Sequence[float] = (0, 0, 0)  # whose position is wanted, in the IMU's frame
 
 
 class Track(NamedTuple):
@@ -50,15 +51,20 @@ class Track(NamedTuple):
     seconds: float  # for a sample
 
 
-def feet_from_imu(
-    urdf: Path, imu: str, feet: Sequence[str], log: Mapping[str, np.ndarray]
+def places_from_imu(
+    urdf: Path, imu: str, points: Mapping[str, np.ndarray], log: Mapping[str, np.ndarray]
 ) -> np.ndarray:
-    model = pinocchio.buildModelFromUrdf(str(urdf))
-    data, found = model.createData(), np.zeros((len(log["t"]), len(feet), 3))
-    origin, *frames = (model.getFrameId(name) for name in (imu, *feet))
-    for k, angles in enumerate(np.column_stack([log[name] for name in list(model.names)[1:]])):
+    """Of a point in each of some links, by sample. A joint that the log lacks stays at zero."""
+    model, count = pinocchio.buildModelFromUrdf(str(urdf)), len(log["t"])
+    data, found = model.createData(), np.zeros((count, len(points), 3))
+    origin, *frames = (model.getFrameId(name, pinocchio.BODY) for name in (imu, *points))
+    joints = [log.get(name, np.zeros(count)) for name in list(model.names)[1:]]
+    for k, angles in enumerate(np.column_stack(joints)):
         pinocchio.framesForwardKinematics(model, data, angles)
-        found[k] = [data.oMf[origin].actInv(data.oMf[frame].translation) for frame in frames]
+        found[k] = [
+            data.oMf[origin].actInv(data.oMf[frame]).act(point)
+            for frame, point in zip(frames, points.values(), strict=True)
+        ]
     return found
 
 
@@ -88,8 +94,8 @@ def _estimator(name: str, given: Given, settings: Settings) -> gtsam.LeggedEstim
 
 def follow(name: str, given: Given, settings: Settings) -> Track:
     """Only predicting and updating are timed: not the kinematics, nor reading the estimate."""
-    peer, (t, acc, gyro, feet, down) = _estimator(name, given, settings), given
-    position, velocity = np.zeros((2, len(t), 3))
+    peer, (t, acc, gyro, feet, down, _) = _estimator(name, given, settings), given
+    (position, velocity), point = np.zeros((2, len(t), 3)), np.array(given.point, float)
     before, updated, spent = [False] * down.shape[1], -np.inf, 0.0
     for k, now in enumerate(down.tolist()[1:], 1):
         due = name in FILTERS or now != before or t[k] - updated >= settings.interval
@@ -105,20 +111,21 @@ def follow(name: str, given: Given, settings: Settings) -> Track:
             before, updated = now, t[k]
         spent += time.perf_counter() - start
         estimate = peer.estimate()
-        position[k], velocity[k] = estimate.x(0), estimate.rotation().unrotate(estimate.x(1))
+        position[k] = estimate.x(0) + estimate.rotation().rotate(point)
+        velocity[k] = estimate.rotation().unrotate(estimate.x(1))
     return Track(position, velocity, spent / len(t))
 
 
-def tuned(name: str, given: Given, error: Callable[[Track], float]) -> Track:
-    """The best track, going along each axis of the grid in turn."""
+def tuned(name: str, runs: Sequence[Given], error: Callable[[list[Track]], float]) -> list[Track]:
+    """The best tracks of one setting, going along each axis of the grid in turn."""
 
     @cache
-    def track(settings: Settings) -> Track:
-        return follow(name, given, settings)
+    def tracks(settings: Settings) -> list[Track]:
+        return [follow(name, given, settings) for given in runs]
 
     def cost(settings: Settings) -> float:
         try:
-            return float(np.nan_to_num(error(track(settings)), nan=np.inf))
+            return float(np.nan_to_num(error(tracks(settings)), nan=np.inf))
         except RuntimeError:  # an indeterminate system
             return np.inf
 
@@ -126,5 +133,7 @@ def tuned(name: str, given: Given, error: Callable[[Track], float]) -> Track:
     for key, values in (FILTER_GRID if name in FILTERS else SMOOTHER_GRID).items():
         best = min((best._replace(**{key: value}) for value in values), key=cost)
     print(f"{name}: {best}", file=sys.stderr)
-    again = (follow(name, given, best).seconds for _ in range(2))
-    return track(best)._replace(seconds=min(track(best).seconds, *again))
+    return [
+        track._replace(seconds=min(track.seconds, follow(name, given, best).seconds))
+        for track, given in zip(tracks(best), runs, strict=True)
+    ]

@@ -1,8 +1,7 @@
-"""Legged odometry beside GTSAM's, on a real Go1 and on our quadruped."""
+"""Legged odometry beside GTSAM's, on our quadruped in MuJoCo."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,18 +9,16 @@ from scipy.spatial.transform import Rotation
 
 import gtsam_peers
 from gtsam_peers import Given, Track
-from hybridest import Model, Smoother, robot_model, smooth, tune
-from hybridest_nodes import read_log
+from hybridest import Model, Smoother, smooth, tune
 from hybridest_sim import QUADRUPED_URDF, load_model, walk_quadruped
 from hybridest_sim.quadruped.description import FEET, IMU
-from measure import public_data, table, timed
+from measure import table, timed
 
 Log = Mapping[str, np.ndarray]
 LAGS = 0, 50
 PEERS = *gtsam_peers.FILTERS, *gtsam_peers.SMOOTHERS
 WALKS = ("trot", "flat"), ("trot", "slippery"), ("trot", "steps"), ("pronk", "flat")
 SECONDS = 10
-GO1_LEGS, GO1_LOADED, GO1_WALKING = ("FR", "FL", "RR", "RL"), 100, (2.5, 21.5)
 
 
 class Ours(NamedTuple):
@@ -44,9 +41,11 @@ def imu_velocity(log: Log, prefix: str = "") -> np.ndarray:
     return attitude.inv().apply(stack(log, f"{prefix}velocity"))
 
 
-def odometry(track: Track, t: np.ndarray, true_t: np.ndarray, truth: np.ndarray) -> list[float]:
+def odometry(
+    position: np.ndarray, t: np.ndarray, true_t: np.ndarray, truth: np.ndarray
+) -> list[float]:
     """The RMS error of a second's travel, once the headings agree, and the last height's error."""
-    path = np.column_stack([np.interp(true_t, t, axis) for axis in track.position.T])
+    path = np.column_stack([np.interp(true_t, t, axis) for axis in position.T])
     path, truth = path - path.mean(0), truth - truth.mean(0)
     turn = np.angle(np.vdot(path[:, :2] @ [1, 1j], truth[:, :2] @ [1, 1j]))
     error = Rotation.from_rotvec([0, 0, turn]).apply(path) - truth
@@ -68,58 +67,24 @@ def ours(model: Model, log: Log, feet: Sequence[str], lag: int) -> Ours:
     return Ours(Track(stack(columns, "position"), imu_velocity(columns), seconds), down, columns)
 
 
-def given(urdf: Path, imu: str, feet: Sequence[str], log: Log, down: np.ndarray) -> Given:
-    places = gtsam_peers.feet_from_imu(urdf, imu, feet, log)
-    return Given(log["t"], stack(log, "acc"), stack(log, "gyro"), places, down)
-
-
-def go1() -> None:
-    urdf, feet = public_data("robots/go1.urdf"), [f"{leg}_foot" for leg in GO1_LEGS]
-    log, truth = (
-        {name: one[name] for name in one.names}
-        for one in map(read_log, map(public_data, ("robots/go1.csv", "robots/go1_truth.csv")))
-    )
-    walking, seen = (
-        (one["t"] > GO1_WALKING[0]) & (one["t"] < GO1_WALKING[1]) for one in (log, truth)
-    )
-    loaded = np.column_stack([log[f"force_{leg}"] > GO1_LOADED for leg in GO1_LEGS])
-    true_path = np.column_stack([truth[axis][seen] for axis in "xyz"])
-
-    def errors(track: Track) -> list[float]:
-        return odometry(track, log["t"], truth["t"][seen], true_path)
-
-    told, rows = given(urdf, "imu_link", feet, log, loaded), []
-    for name in PEERS:
-        track = gtsam_peers.tuned(name, told, lambda one: errors(one)[0])
-        rows.append((f"GTSAM {name}", "given", track))
-    model = robot_model(urdf, "imu_link", feet)
-    for lag in LAGS:
-        track, down, _ = ours(model, log, feet, lag)
-        rows.append((f"Lag {lag}", 100 * np.mean((down == loaded)[walking]), track))
-    table(
-        "Go1 | Contacts right, % | Error in a second's travel, m | Last height's error, m | "
-        "A sample, µs | EKF ÷ this",
-        (
-            [name, right, *errors(one), one.seconds * 1e6, rows[0][2].seconds / one.seconds]
-            for name, right, one in rows
-        ),
-    )
-
-
 def walk_rows(gait: str, ground: str, model: Model) -> Iterator[list[object]]:
     log = walk_quadruped(SECONDS, gait, ground)
     t, true_velocity, true_path = log["t"], imu_velocity(log, "true_"), stack(log, "true_position")
     true_down = np.column_stack([log[f"true_{foot}_mode"] == "stance" for foot in FEET])
-    told, going = given(QUADRUPED_URDF, IMU, FEET, log, true_down), t > 2
+    places = gtsam_peers.places_from_imu(QUADRUPED_URDF, IMU, dict.fromkeys(FEET, np.zeros(3)), log)
+    told, going = Given(t, stack(log, "acc"), stack(log, "gyro"), places, true_down), t > 2
 
     def velocity_error(track: Track) -> float:
         return rms((track.velocity - true_velocity)[going])
 
     def figures(track: Track) -> list[float]:
-        height = odometry(track, t, t, true_path)[1]
+        height = odometry(track.position, t, t, true_path)[1]
         return [velocity_error(track), height, tracks[PEERS[0]].seconds / track.seconds]
 
-    tracks = {name: gtsam_peers.tuned(name, told, velocity_error) for name in PEERS}
+    tracks = {
+        name: gtsam_peers.tuned(name, [told], lambda found: velocity_error(found[0]))[0]
+        for name in PEERS
+    }
     for name, track in tracks.items():
         yield [f"GTSAM {name}", "given", "", *figures(track)]
     for lag in LAGS:
@@ -151,6 +116,5 @@ def tuning() -> None:
 
 
 if __name__ == "__main__":
-    go1()
     quadruped()
     tuning()

@@ -9,6 +9,7 @@ import numpy as np
 from hybridest.arrays import Vector
 from hybridest.errors import InputError, located, quote, require
 from hybridest.robots.chains import Chain, chain
+from hybridest.robots.soles import sole_of
 from hybridest.robots.urdf import HERE, Robot
 
 # With this many joints a leg can keep its foot flat, as well as in place.
@@ -22,6 +23,7 @@ class Foot(NamedTuple):
     centre: Vector  # of the ball, or of the sole, in the foot's link
     radius: float
     flat: bool
+    size: Vector  # of a sole, ahead and across
 
 
 class Anatomy(NamedTuple):
@@ -109,15 +111,13 @@ def _foot(robot: Robot, base: str, link: str, flat: bool | None) -> Foot:
     if flat is None:
         flat = len(balls) != 1 and len(leg.joints) >= FLAT_JOINTS
     if len(balls) == 1 and not flat:
-        return Foot(link, leg, balls[0].origin.place, abs(float(balls[0].size[0])), False)
-    down, soles = leg.at_rest().turn.inv().apply([0, 0, -1]), []
-    for shape in shapes if flat else ():
-        if shape.kind == "box":
-            reach = np.abs(shape.origin.turn.inv().apply(down)) @ shape.size / 2
-            soles.append(shape.origin.place + reach * down)
-        elif shape.kind == "sphere":
-            soles.append(shape.origin.place + shape.size[0] * down)
-    return Foot(link, leg, np.mean(soles, 0) if soles else HERE.place, 0.0, flat)
+        return Foot(
+            link, leg, balls[0].origin.place, abs(float(balls[0].size[0])), False, np.zeros(2)
+        )
+    if not flat:
+        return Foot(link, leg, HERE.place, 0.0, False, np.zeros(2))
+    sole = sole_of(robot, link, leg)
+    return Foot(link, leg, sole.middle, 0.0, True, sole.size)
 
 
 def anatomy_of(

@@ -1,7 +1,7 @@
 """Chains of joints, as formulas."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,23 +63,32 @@ class Chain(NamedTuple):
         return list(dict.fromkeys(joint.driver for joint in self.joints))
 
     def place(self, point: Vector = HERE.place) -> str:
-        """Where a point of the last link is, in the first."""
+        """Where a point of the last link is, in the first. Each joint has a line."""
         formula = vector(self.end.place + self.end.turn.apply(point))
         for joint in reversed(self.joints):
             if joint.kind in SLIDING:
-                formula = f"{vector(joint.axis)}*{_position(joint)} + {formula}"
+                formula = f"{vector(joint.axis)}*{_position(joint)} +\n{formula}"
             elif formula != vector(HERE.place):
-                formula = f"rotate({_turned(joint)}, {formula})"
-            formula = _moved(joint.origin, formula).removesuffix(f" + {vector(HERE.place)}")
+                formula = f"rotate({_turned(joint)},\n{formula})"
+            formula = re.sub(r" \+\s\[0, 0, 0\]$", "", _moved(joint.origin, formula))
         return formula
 
     def turn(self) -> str:
         """From the last link's frame to the first's."""
         factors = []
         for joint in self.joints:
-            factors += _fixed_turn(joint.origin.turn)
-            factors += [_turned(joint)] * (joint.kind in TURNING)
-        return "*".join(factors + _fixed_turn(self.end.turn)) or "rotation([0, 0, 0])"
+            own = _fixed_turn(joint.origin.turn) + [_turned(joint)] * (joint.kind in TURNING)
+            factors += ["*".join(own)] * bool(own)
+        return " *\n".join(factors + _fixed_turn(self.end.turn)) or "rotation([0, 0, 0])"
+
+    def spin(self, rates: Mapping[str, str]) -> str:
+        """The last link's angular velocity in the first, from the rate of each driver."""
+        terms = []
+        for count, joint in enumerate(self.joints, 1):
+            turn, rate = Chain(self.joints[:count], HERE).turn(), rates[joint.driver]
+            own = f"rotate({turn},\n{vector(joint.multiplier * joint.axis)})*{rate}"
+            terms += [own] * (joint.kind in TURNING)
+        return " +\n".join(terms) or vector(HERE.place)
 
     def at_rest(self) -> Pose:
         pose = HERE

@@ -1,11 +1,9 @@
 """The model file of a legged robot: legged.toml, filled in."""
 
-import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from string import Template
 from typing import NamedTuple
 
 import numpy as np
@@ -14,19 +12,20 @@ from hybridest.errors import located, quote, require
 from hybridest.model.model import Model
 from hybridest.robots.anatomy import Anatomy, Foot, anatomy_of
 from hybridest.robots.chains import number, vector
+from hybridest.robots.layout import comment, entry, filled, key, listing, renamed
 from hybridest.robots.urdf import SLIDING, Robot, read_urdf
 from hybridest.spelling import as_name
 
-MOST_LINES, MOST_FEET = 120, 12
+TEMPLATE = Path(__file__).with_name("legged.toml")
+MOST_FEET = 12
 GRAVITY = 9.81
 # A foot is taken to stand once it bears this much of an even share of the robot's weight.
 BEARING = 0.15
-# What the template defines. A joint of such a name would be hidden, or hide it.
-_OWN_NAMES = (
-    "t dt pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias rebound "
-    "gravity least_step contact_force imu_place imu_turn base_offset axes turn_rate own_velocity "
-    "load acc_trouble gyro_trouble adrift doubt uneven sloping falling place level radius heading "
-    "centre direction rolled sole height off_level standing settled sole_rate pressing propping"
+# The names that users rely on, and those that this module writes into formulas. Any other name of
+# the template gives way to a joint's or a column's.
+_RESERVED = (
+    "t dt pi timestamp and or not acc gyro position velocity attitude acc_bias gyro_bias gravity "
+    "least_step contact_force place level radius heading centre sole base_offset"
 )
 
 Columns = str | Sequence[str] | None
@@ -54,195 +53,162 @@ def _columns(kind: str, given: Columns, owners: Sequence[str]) -> dict[str, str]
     return {owner: as_name(name.strip()) for owner, name in zip(owners, names, strict=False)}
 
 
-def _table(entries: Mapping[str, str]) -> str:
-    return f"{{ {', '.join(f'{_key(name)} = {text}' for name, text in entries.items())} }}"
-
-
-def _key(name: str) -> str:
-    return name if name.isascii() else _text(name)
-
-
-def _text(formula: str) -> str:
-    return json.dumps(formula, ensure_ascii=False)
-
-
 def _lines(lines: Iterable[str]) -> str:
     return "\n".join(lines)
 
 
-def _by_foot(name: str, formulas: Mapping[str, str], compact: bool) -> str:
-    texts = {as_name(foot): _text(formula) for foot, formula in formulas.items()}
-    if compact:
-        return f"{name} = {_table(texts)}"
-    return _lines(f"{name}.{_key(foot)} = {text}" for foot, text in texts.items())
+def _by_foot(name: str, formulas: Mapping[str, str]) -> str:
+    return _lines(entry(f"{name}.{key(as_name(foot))}", text) for foot, text in formulas.items())
 
 
-def _imu_input(name: str, noise: float, unit: str) -> str:
-    scale = f"hypot({name}_trouble, (dt/0.004)^1.5)"
-    return _table(
-        {"size": "3", "noise": f"{noise}", "noise_scale": _text(scale), "unit": _text(unit)}
-    )
+def _sizes(name: str, numbers: Mapping[str, str], note: str) -> str:
+    """One line if the feet are alike."""
+    if len({*numbers.values()}) == 1:
+        return f"{name} = {next(iter(numbers.values()))}  # {note}"
+    own = (f"{name}.{key(as_name(foot))} = {text}" for foot, text in numbers.items())
+    return _lines([f"# {note}", *own])
 
 
-def _inputs(robot: Robot, anatomy: Anatomy, extras: Extras, compact: bool) -> Fields:
+def _inputs(robot: Robot, anatomy: Anatomy, extras: Extras) -> str:
     slides = {joint.name for joint in robot.joints.values() if joint.kind in SLIDING}
     units = {as_name(name): "m" if name in slides else "rad" for name in anatomy.joints}
     units |= {k: "m/s" if name in slides else "rad/s" for name, k in extras.velocities.items()}
-    entries = {
-        "acc": _imu_input("acc", 0.025, "m/s^2"),
-        "gyro": _imu_input("gyro", 0.0022, "rad/s"),
-        **{name: f'{{ hold = false, unit = "{unit}" }}' for name, unit in units.items()},
-        **dict.fromkeys([*extras.forces.values(), *extras.torques.values()], "{ hold = false }"),
-    }
-    note = "# each noise is a density, which allows for shaking and grows over lost samples"
-    if compact:
-        return {"compact_inputs": f"inputs = {_table(entries)}  {note}"}
-    lines = (f"{_key(name)} = {entry}" for name, entry in entries.items())
-    return {"inputs": _lines([f"[inputs]  {note}", *lines])}
+    entries = {name: f'{{ hold = false, unit = "{unit}" }}' for name, unit in units.items()}
+    loads = *extras.forces.values(), *extras.torques.values()
+    entries |= dict.fromkeys(loads, "{ hold = false }")
+    return _lines(f"{key(name)} = {text}" for name, text in entries.items())
 
 
 def _motion(formula: str, rates: Mapping[str, str]) -> str:
-    return " + ".join(f"slope({formula}, {as_name(joint)})*{rate}" for joint, rate in rates.items())
+    terms = (f"slope({formula}, {as_name(joint)})*{rate}" for joint, rate in rates.items())
+    return " +\n".join(terms)
 
 
 def _mount(anatomy: Anatomy, extras: Extras) -> Fields:
     """The base's velocity needs those of the joints between it and the IMU."""
-    joints, fields = anatomy.mount.drivers, {}
+    joints = anatomy.mount.drivers
     rates = {joint: extras.velocities.get(joint, f"{as_name(joint)}_track[1]") for joint in joints}
-    if joints and not extras.velocities:
-        tracks = {as_name(joint): _key(f"{as_name(joint)}_track") for joint in joints}
-        fields = {
-            "mount_states": _lines(f"{k} = 2  # a joint and its rate" for k in tracks.values()),
-            "mount_flows": _lines(f'flow.{k} = "[{j}_track[1], 0]"' for j, k in tracks.items()),
-            "mount_noise": "".join(f", {k} = [0, 3]" for k in tracks.values()),
-            "mount_initial": _lines(
-                f'{k} = {{ mean = "[{j}, 0]", std = [0.01, 1] }}' for j, k in tracks.items()
-            ),
-            "mount_constraints": _lines(
-                f'constraints.{k} = {{ value = "{j}_track[0] - {j}", std = 0.001 }}'
-                for j, k in tracks.items()
-            ),
-        }
-    return fields | {
-        "imu_place": anatomy.mount.place(),
-        "imu_turn": anatomy.mount.turn(),
-        "axes": f"rotation({vector(anatomy.mount.at_rest().turn.as_rotvec())})",
-        "mount_motion": f" + {_motion('base_offset', rates)}" if joints else "",
+    tracks = {as_name(k): key(f"{as_name(k)}_track") for k in joints if not extras.velocities}
+    return {
+        "mount_states": _lines(f"{k} = 2  # a joint and its rate" for k in tracks.values()),
+        "mount_flows": _lines(
+            f"{entry(f'flow.{k}', f'[{j}_track[1], 0]')}\nnoise.{k} = [0, 3]  # rad/s in a second"
+            for j, k in tracks.items()
+        ),
+        "mount_initial": _lines(
+            f"{entry(f'{k}.mean', f'[{j}, 0]')}\n{k}.std = [0.01, 1]" for j, k in tracks.items()
+        ),
+        "mount_constraints": _lines(
+            f"{entry(f'constraints.{k}.value', f'{j}_track[0] - {j}')}\nconstraints.{k}.std = 0.001"
+            for j, k in tracks.items()
+        ),
+        "imu_place": entry("imu_place", anatomy.mount.place()),
+        "imu_turn": entry("imu_turn", anatomy.mount.turn()),
+        "axes": entry("axes", f"rotation({vector(anatomy.mount.at_rest().turn.as_rotvec())})"),
+        "mount_motion": entry("mount_motion", _motion("base_offset", rates) or "[0, 0, 0]"),
+        "mount_spin": entry("mount_spin", anatomy.mount.spin(rates)),
     }
 
 
-def _direction(foot: Foot) -> str:
-    """Of a flat foot, ahead. Of a ball, along the shin."""
-    leg, turn = foot.leg, foot.leg.at_rest().turn
-    if foot.flat:
-        return f"rotate({leg.turn()}, {vector(turn.inv().apply([1, 0, 0]))})"
+def _shin(foot: Foot) -> str:
+    leg = foot.leg
     shin = leg.end.turn.inv().apply(leg.end.place) + foot.centre
     if not (leg.joints and np.linalg.norm(shin) > foot.radius):
-        shin = turn.inv().apply([0, 0, -1])
-    return f"rotate({leg.turn()}, {vector(shin / np.linalg.norm(shin))})"
+        shin = leg.at_rest().turn.inv().apply([0, 0, -1])
+    return f"rotate(\n{leg.turn()},\n{vector(shin / np.linalg.norm(shin))})"
 
 
-def _height_variance(feet: Sequence[str]) -> str:
-    count = " + ".join(f"{foot}_settled" for foot in feet)
-    first, second = (
-        " + ".join(f"{foot}_settled*{foot}_height{power}" for foot in feet) for power in ("", "^2")
-    )
-    return f"(({count})*({second}) - ({first})^2)/max({count}, 1)^2"
+def _turn_from_rest(foot: Foot) -> str:
+    back = foot.leg.at_rest().turn.inv().as_rotvec()
+    return foot.leg.turn() + f" *\nrotation({vector(back)})" * bool(back.round(12).any())
 
 
-def _free_level(foot: str) -> str:
-    stepped = f"where({foot}_off_level > least_step, 5*{foot}_settled, 0)"
-    return f'{_key(f"{foot}_level")} = "0.5*sloping + {stepped}"'
-
-
-def _feet(anatomy: Anatomy, compact: bool) -> Fields:
-    feet = anatomy.feet
-    radii = {as_name(foot.link): number(foot.radius) for foot in feet}
-    fields = {
-        "feet": json.dumps(list(radii), ensure_ascii=False),
-        "radius": _table(radii) if len({*radii.values()}) > 1 else number(feet[0].radius),
-        "centre": _by_foot("centre", {k.link: k.leg.place(k.centre) for k in feet}, compact),
-        "direction": _by_foot("direction", {k.link: _direction(k) for k in feet}, compact),
-        "direction_is": "of its shin",
-        "height_variance": _height_variance(list(radii)),
-        "free_levels": ", ".join(map(_free_level, radii)),
-        "airborne": "*".join(f"p_{name}_swing" for name in radii),
-    }
-    if not all(foot.flat for foot in feet):
-        return fields
-    facing = "atan2(direction[1], direction[0])"
-    return fields | {
-        "direction_is": "that it points in",
-        "heading_state": ", heading = 1",
-        "heading_flow": ', heading = "-turn_rate[2]"',
-        "heading_initial": f', heading = {{ mean = "{facing}", std = 0.1 }}',
-        "heading_constraint": "constraints.facing = "
-        + _table({"value": _text(f"{facing} - heading"), "std": "0.005"}),
-        "heading_stance": ", heading = 0.002",
-        "heading_swing": ", heading = 0.03",
+def _feet(anatomy: Anatomy) -> Fields:
+    feet, names = anatomy.feet, [as_name(foot.link) for foot in anatomy.feet]
+    sizes = {foot.link: vector(foot.size.round(3)) for foot in feet}
+    legs = {k.link: [*map(as_name, k.leg.drivers or anatomy.mount.drivers)] for k in feet}
+    intervals = {foot: f"interval({joints[0]})" for foot, joints in legs.items()}
+    changes = {foot: f"norm(change([{', '.join(joints)}]))" for foot, joints in legs.items()}
+    return {
+        "each": listing("each", names),
+        "radius": _sizes("radius", {k.link: number(k.radius) for k in feet}, "m, of a ball"),
+        "sole_size": _sizes("sole_size", sizes, "m, of a sole: ahead and across"),
+        "centre": _by_foot("centre", {k.link: k.leg.place(k.centre) for k in feet}),
+        "shin": _by_foot("shin", {k.link: _shin(k) for k in feet}),
+        "foot_turn": _by_foot("foot_turn", {k.link: _turn_from_rest(k) for k in feet}),
+        "leg_interval": _by_foot("leg_interval", intervals),
+        "leg_change": _by_foot("leg_change", changes),
     }
 
 
 def _support(foot: Foot, torques: Mapping[str, str]) -> str:
     """The upward force on the foot that best explains its leg's torques."""
     arms = f"[{', '.join(f'slope(centre[2], {as_name(k)})' for k in foot.leg.drivers)}]"
-    return f"-dot({arms}, [{', '.join(torques[k] for k in foot.leg.drivers)}])/dot({arms}, {arms})"
+    own = ", ".join(torques[k] for k in foot.leg.drivers)
+    return f"-dot({arms},\n[{own}]) /\nnorm({arms})^2"
 
 
-def _extras(anatomy: Anatomy, extras: Extras, compact: bool) -> Fields:
-    definitions, stance, swing = list[str](), list[str](), list[str]()
-    if extras.velocities:
-        rates = {
-            foot.link: _motion(
-                "sole", {k: extras.velocities[k] for k in foot.leg.drivers + anatomy.mount.drivers}
-            )
-            for foot in anatomy.feet
-        }
-        definitions.append(_by_foot("sole_rate", rates, compact))
-        still = "sole_rate + own_velocity + cross(turn_rate, place)"
-        stance.append(f'constraints.still = {{ value = "{still}", std = 0.3, spread = 0.33 }}')
+def _extras(anatomy: Anatomy, extras: Extras) -> Fields:
+    rates = {
+        foot.link: _motion(
+            "sole", {k: extras.velocities[k] for k in foot.leg.drivers + anatomy.mount.drivers}
+        )
+        for foot in anatomy.feet
+        if extras.velocities
+    }
     supports = {k.link: _support(k, extras.torques) for k in anatomy.feet if extras.torques}
-    for name, formulas, std in ("pressing", extras.forces, 0.8), ("propping", supports, 1.5):
-        if formulas:
-            definitions.append(_by_foot(name, formulas, compact))
-            for lines, usual in (stance, " - 2"), (swing, ""):
-                value = f"clip({name}/contact_force, 0, 2){usual}"
-                lines.append(
-                    f'constraints.{name} = {{ value = "{value}", std = {std}, spread = 0 }}'
-                )
-    threshold = f"contact_force = {extras.contact_force:.4g}  # as likely in stance as in swing"
     return {
-        "extra_definitions": _lines(definitions),
-        "stance_extras": _lines(stance),
-        "swing_extras": _lines(swing),
-        "contact_force": threshold * bool(extras.forces or extras.torques),
+        "sole_rate": _by_foot("sole_rate", rates),
+        "pressing": _by_foot("pressing", extras.forces),
+        "force_interval": _by_foot(
+            "force_interval", {foot: f"interval({k})" for foot, k in extras.forces.items()}
+        ),
+        "propping": _by_foot("propping", supports),
+        "contact_force": f"{extras.contact_force:.4g}",
     }
 
 
-def _check_names(anatomy: Anatomy, extras: Extras) -> None:
+def _users_names(anatomy: Anatomy, extras: Extras) -> list[str]:
     columns = [*extras.forces.values(), *extras.velocities.values(), *extras.torques.values()]
-    for name, count in Counter(
-        [*_OWN_NAMES.split(), *map(as_name, anatomy.joints), *columns]
-    ).items():
+    return [*map(as_name, anatomy.joints), *columns]
+
+
+def _own_names(template: str) -> set[str]:
+    """Those that it defines, and some more: a field is named after what it defines."""
+    defined = re.findall(r"^(?:\?\w+ )?(?:averages\.|\$)?(\w+)(?: = |$)", template, re.MULTILINE)
+    keys = "format", "each", "dwell", "heavy_tails", "keep", "within"
+    return set(defined) - {*_RESERVED.split(), *keys}
+
+
+def _text(robot: Robot, anatomy: Anatomy, extras: Extras) -> str:
+    header = (
+        f"The robot {quote(anatomy.name)}, by its IMU on {quote(anatomy.imu)} and its joint "
+        "angles, in SI units. `position`, `velocity` and `attitude` are the IMU's. The world's z "
+        f"is up, its origin is where the IMU starts, and its x is where {quote(anatomy.base)} then "
+        "points. The manual's page on legged robots explains the model."
+    )
+    fields = {"header": comment(header), "joints": _inputs(robot, anatomy, extras)}
+    fields |= _mount(anatomy, extras) | _feet(anatomy) | _extras(anatomy, extras)
+    flat = all(foot.flat for foot in anatomy.feet)
+    features = {name for name in ("forces", "velocities", "torques") if getattr(extras, name)}
+    features |= {"flat" if flat else "ball"} | ({"loads"} if features - {"velocities"} else set())
+    feet = [as_name(foot.link) for foot in anatomy.feet]
+    template, taken = TEMPLATE.read_text(encoding="utf-8"), _users_names(anatomy, extras)
+    own = _own_names(template)
+    for name in sorted(own):
+        spelled = {name, *(f"{foot}_{name}" for foot in feet)}
+        of_a_foot = any(name.removeprefix(f"{foot}_") in own - {name} for foot in feet)
+        if of_a_foot or not spelled.isdisjoint(taken):
+            template, fields = renamed(template, fields, name)
+    return filled(template, fields, features, feet)
+
+
+def _check_names(anatomy: Anatomy, extras: Extras) -> None:
+    for name, count in Counter([*_RESERVED.split(), *_users_names(anatomy, extras)]).items():
         require(
             count == 1,
             f"{quote(name)} would name two things in the model. Rename that joint or column.",
         )
-
-
-def _filled(robot: Robot, anatomy: Anatomy, extras: Extras, squeeze: int) -> str:
-    """Squeezed once, the inputs share a line. Twice, so do the feet, and no line is blank."""
-    template = Template(Path(__file__).with_name("legged.toml").read_text(encoding="utf-8"))
-    fields = dict.fromkeys(template.get_identifiers(), "")
-    fields |= {"name": quote(anatomy.name), "imu": quote(anatomy.imu), "base": quote(anatomy.base)}
-    fields |= _inputs(robot, anatomy, extras, squeeze > 0) | _mount(anatomy, extras)
-    fields |= _feet(anatomy, squeeze > 1) | _extras(anatomy, extras, squeeze > 1)
-    lines = (line for line in template.template.splitlines() if fields.get(line[1:], True))
-    return re.sub(
-        r"\n{2,}",
-        "\n" if squeeze > 1 else "\n\n",
-        Template(_lines(lines) + "\n").substitute(fields),
-    )
 
 
 def robot_model(
@@ -282,5 +248,4 @@ def robot_model(
             contact_force,
         )
         _check_names(anatomy, extras)
-        texts = [_filled(robot, anatomy, extras, squeeze) for squeeze in range(3)]
-        return Model.parse(next((k for k in texts if k.count("\n") <= MOST_LINES), texts[-1]))
+        return Model.parse(_text(robot, anatomy, extras))

@@ -56,6 +56,7 @@ class Robot:
     shapes: dict[str, list[Shape]]  # by link: what it collides with
     joints: dict[str, Joint]  # by the link that it carries
     mass: float
+    centres_of_mass: dict[str, Vector]  # by link
 
     def lineage(self, link: str) -> list[str]:
         """The link, its parent, and so on to the root."""
@@ -108,6 +109,14 @@ def _shapes(link: Element) -> list[Shape]:
         for collision in link.findall("collision")
         for one in collision.findall("geometry/*")
     ]
+
+
+def _centre_of_mass(link: Element) -> Vector:
+    """It only helps to guess where a sole is, so a bad one is no reason to refuse the robot."""
+    try:
+        return _numbers(link.find("inertial/origin"), "xyz", [0.0] * 3)
+    except InputError:
+        return HERE.place
 
 
 def _joint(name: str, element: Element) -> Joint:
@@ -166,11 +175,13 @@ def _root(text: str) -> Element:
 def parse_urdf(text: str) -> Robot:
     root, mass = _root(text), 0.0
     shapes, by_name, carried = dict[str, list[Shape]](), dict[str, Joint](), dict[str, str]()
+    centres = dict[str, Vector]()
     for link in root.findall("link"):
         with located(f"link {quote(name := _required(link, 'name'))}"):
             require(name not in shapes, "there are two of that name")
             shapes[name] = _shapes(link)
             mass += _numbers(link.find("inertial/mass"), "value", [0.0])[0]
+            centres[name] = _centre_of_mass(link)
     require(shapes, "it has no links")
     for element in root.findall("joint"):
         with located(f"joint {quote(name := _required(element, 'name'))}"):
@@ -184,7 +195,7 @@ def parse_urdf(text: str) -> Robot:
     for child, name in carried.items():
         with located(f"joint {quote(name)}"):
             joints[child] = _with_last_driver(by_name[name], by_name)
-    return Robot(root.get("name", "robot"), shapes, joints, mass)
+    return Robot(root.get("name", "robot"), shapes, joints, mass, centres)
 
 
 def read_urdf(path: str | Path) -> Robot:

@@ -17,6 +17,7 @@ from hybridest.smoothing import opening
 from hybridest.smoothing import window as kernels
 from hybridest.smoothing.frames import STARTED, Frames
 from hybridest.smoothing.history import History
+from hybridest.smoothing.migration import has_levels_by_foot, with_one_ground
 from hybridest.smoothing.monitor import COUNTS
 from hybridest.smoothing.window import Window
 
@@ -26,7 +27,7 @@ _FRAME = ("time", "readings", "inputs", "seen", "run", "typical_interval", "doub
 _MIXTURE = ("mode", "weight", "survival", "mean", "covariance")
 _OPTIONAL_FRAME = (
     *("given", "averages", "part_waited", "phase", "age", "wild_run", "last_wild", "read_at"),
-    *("lively", "leader"),
+    *("lively", "leader", "average_waited"),
 )
 # The stored names of the columns in track_fields.py, in their order.
 _TRACK_KEYS = "weight least_weight sensor kind readings samples agitation"
@@ -143,8 +144,13 @@ def load_window(window: Window, model: Model, saved: Saved) -> None:
     """The window must be new."""
     require(isinstance(saved, Mapping), "a checkpoint is what Smoother.checkpoint returned")
     require(saved.get("format") == FORMAT, "the checkpoint's format is not one this release reads")
-    require(saved.get("names") == _names(model), "the checkpoint is of a model with other names")
+    earlier = has_levels_by_foot(model, saved, _names(model))
+    require(
+        earlier or saved.get("names") == _names(model),
+        "the checkpoint is of a model with other names",
+    )
     try:
+        saved = with_one_ground(window, model, saved) if earlier else saved
         _refilter(window, model, saved)
         _load_stream(window, saved)
         settler = window.releasing.settling.settler

@@ -92,6 +92,7 @@ class Frames(Record, equal_axes=_EQUAL_AXES):
     lively: IntMatrix  # its last two readings that were not wild differed
     drag: StateVectorTable  # by whole sensor, if any is backed: see forward/drag.py
     averages: Matrix
+    average_waited: Matrix  # the seconds for which each has lacked an input that is not held
     failing: IntMatrix  # by check
     run: Ints  # intervals since the start
     typical_interval: Vector
@@ -212,7 +213,7 @@ def _frame_shapes(system: System, per_mode: int, carried_only: bool) -> dict[str
         "conditions": (tracks, system.sensors, CONDITION_FIELDS),
         "readings": (system.sensors,),
         "drag": (len(system.sensing.backed) * bool(system.sensing.backed.any()), size),
-        "averages": (system.averages,),
+        "averages average_waited": (system.averages,),
         "part_waited": (2 * parts.count,),
         "seen read_at lively wild_run last_wild": (sensors,),
         "part_chance part_survival part_acting": (hypotheses, switches),
@@ -328,6 +329,7 @@ def carry_over(to: Frames, slot: int, frames: Frames, frame: int) -> None:
         copy(to.drag[slot, k], frames.drag[frame, k])
     for k in range(frames.averages.shape[1]):
         to.averages[slot, k] = frames.averages[frame, k]
+        to.average_waited[slot, k] = frames.average_waited[frame, k]
     for k in range(frames.part_waited.shape[1]):
         to.part_waited[slot, k] = frames.part_waited[frame, k]
     for k in range(frames.inputs.shape[1]):

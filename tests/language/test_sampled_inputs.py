@@ -123,3 +123,14 @@ def test_the_varying_noises_of_a_model_and_its_parts_add_as_variances():
 def test_misuse_is_named(inputs, keys, cause):
     with pytest.raises(InputError, match=cause):
         integrator(inputs, **keys)
+
+
+def test_an_average_of_a_reading_waits_for_it_and_then_covers_the_time_since():
+    keys = {"averages": {"a": {"value": "u", "time": 0.5}}, "varying_noise": {"x": "a"}}
+    u, average, last, variance = np.where(np.arange(40) % 3, np.nan, U), 0.0, T[0], 0.0
+    for k in range(1, 40):
+        variance += average**2 * (T[k] - T[k - 1])
+        if not k % 3:
+            average, last = average - np.expm1((last - T[k]) / 0.5) * (u[k] - average), T[k]
+    found = run(integrator({"u": {"hold": False}}, "0", **keys), u=u)
+    assert found.std[-1, 0] ** 2 == pytest.approx(variance)

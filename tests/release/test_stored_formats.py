@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 
 import msgpack
+import numpy as np
 import pytest
 
 from hybridest import Model
@@ -102,3 +103,17 @@ def test_a_recording_with_a_journal():
     ]
     assert again[-1]["state"] == pytest.approx(live[-1]["state"], abs=0.02)
     assert done.status["leg"]["rejected"] == {"encoding": 1}
+
+
+def test_a_checkpoint_of_the_built_in_quadruped():
+    shutil.copytree(WIDER, ".", dirs_exist_ok=True)
+    states = []
+    for model in "robot.toml", "quadruped":
+        host = Launch.load("launch.toml", {"robot.model": model}).host("robot", live=False)
+        host.node.start()
+        load_checkpoint(Path("robot.checkpoint"), host)
+        states.append(host.checkpoint()["node"])
+        host.node.close()
+    assert "ground" in states[1]["names"][1] and "ground" not in states[0]["names"][1]
+    assert states[1]["counts"] == states[0]["counts"]
+    np.testing.assert_array_equal(states[1]["samples"], states[0]["samples"])

@@ -7,6 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from hybridest import robot_model, smooth
+from hybridest.robots.anatomy import anatomy_of
+from hybridest.robots.urdf import read_urdf
 from support import rms
 
 RATE, STRIDE, NECK, HEAD = 400, 1.0, np.array([0, 0, 0.3]), np.array([0.1, 0, 0.1])
@@ -72,7 +74,8 @@ def walk(seconds=12, slope=0.0):
         joints += rng.normal(0, 3e-4, joints.shape)
         log |= {f"{side}{k}": joints[:, k] for k in range(6)} | {f"{side}_stands": swung == 0}
     velocity = pelvis.inv().apply(np.gradient(place, t, axis=0))
-    log |= {"velocity": velocity, "place": place}
+    spin = np.pad((pelvis[:-1].inv() * pelvis[1:]).as_rotvec() * RATE, ((0, 1), (0, 0)))
+    log |= {"velocity": velocity, "place": place, "spin": spin}
     return {name: column[2:-2] for name, column in log.items()}
 
 
@@ -83,6 +86,8 @@ def test_flat_feet_and_a_moving_imu():
     estimate, late = smooth(model, log["t"], data, lag=0), log["t"] > 2
     ours = np.column_stack([estimate.columns()[f"base_velocity_{axis}"] for axis in "xyz"])
     assert rms(np.linalg.norm(ours - log["velocity"], axis=1)[late]) < 0.03 and estimate.healthy
+    spin = np.column_stack([estimate.columns()[f"base_turn_rate_{axis}"] for axis in "xyz"])
+    assert rms((spin - log["spin"])[late]) < 0.1  # the head nods at up to 1.5 rad/s
     for side in "lr":
         assert (
             np.mean((estimate.part_mode(f"{side}_foot") == "stance") == log[f"{side}_stands"])
@@ -112,3 +117,32 @@ def test_stairs_of_any_height_are_climbed(riser):
     miss = abs(np.diff((ours["base_position_z"] - log["place"][:, 2])[late][[0, -1]])[0])
     assert miss < min(0.12, 2.5 * ours["base_position_z_std"][-1]) and estimate.healthy
     assert rms((ours["base_velocity_x"] - log["velocity"][:, 0])[late]) < 0.02
+
+
+@pytest.mark.parametrize("sense", [1, -1], ids=["toes", "heels"])
+def test_rising_on_the_edges_of_the_soles_is_no_slip(sense):
+    t, rng = np.arange(1600) / 400, np.random.default_rng(0)
+    pitch = sense * 0.35 * np.sin(np.pi * (t - 1).clip(0, 1) / 2) ** 4
+    edge = np.array([0.04 + sense * 0.1, 0, -0.04])
+    ankle = edge - Rotation.from_rotvec(np.outer(pitch, [0, 1, 0])).apply(edge)
+    model = robot_model(urdf())
+    pose = {"acc_z": 9.81, "l1": 0.1, "r1": -0.1, "l4": pitch, "r4": pitch}
+    pose |= {"l0": ankle[:, 0], "r0": ankle[:, 0], "l2": ankle[:, 2] - 0.8, "r2": ankle[:, 2] - 0.8}
+    log = {name: rng.normal(pose.get(name, 0), 3e-4, len(t)) for name in model.inputs}
+    ours = smooth(model, t, log, lag=0).columns()
+    moved = [ours[f"position_{axis}"][-1] - ours[f"position_{axis}"][300] for axis in "xz"]
+    assert np.abs(moved).max() < 0.01  # the soles' middles rise by 0.034
+
+
+@pytest.mark.parametrize(
+    "shape, middle, size",
+    [
+        (SOLE, [0.04, 0, -0.04], [0.2, 0.1]),
+        ('<inertial><origin xyz="0.05 0 -0.04"/></inertial>', [0.05, 0, -0.06], [0, 0]),
+    ],
+    ids=["box", "mass"],
+)
+def test_a_sole_is_measured_or_else_guessed_from_the_centre_of_mass(shape, middle, size):
+    Path("biped.urdf").write_text(Path(urdf()).read_text().replace(SOLE, shape))
+    foot = anatomy_of(read_urdf("biped.urdf"), None, None).feet[0]
+    assert foot.centre == pytest.approx(middle) and foot.size == pytest.approx(size)

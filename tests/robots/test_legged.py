@@ -1,39 +1,20 @@
 """The generated model on walks in MuJoCo, whose physics owes nothing to it, and on a real Go1."""
 
 import pickle
-from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
-from hybridest import Smoother, robot_model, smooth, tune
+from hybridest import Model, Smoother, robot_model, smooth, tune
 from hybridest_nodes import read_log
-from hybridest_sim import QUADRUPED_URDF, load_model, walk_quadruped
-from hybridest_sim.quadruped.description import FEET, JOINTS
-from support import measured_data, rms
+from hybridest_sim import QUADRUPED_URDF
+from hybridest_sim.quadruped.description import JOINTS
+from quadruped_walks import IMU, model, scored, vectors, walk
+from support import ROOT, measured_data, rms
 
-IMU = [f"{sensor}_{axis}" for sensor in ("acc", "gyro") for axis in "xyz"]
-model = cache(lambda: load_model("quadruped"))
-_walk = cache(lambda gait, ground: walk_quadruped(6, gait, ground, seed=7))
-
-
-def walk(gait="trot", ground="flat", rows=slice(None)):
-    return {name: column[rows].copy() for name, column in _walk(gait, ground).items()}
-
-
-def vectors(columns, name, end=""):
-    return np.column_stack([columns[f"{name}_{axis}{end}"] for axis in "xyz"])
-
-
-def scored(log, after=1.0, lag=0, using=None):
-    """Velocity error, the share of it in band, the share of contacts right, and the estimate."""
-    estimate = smooth(using or model(), log["t"], log, lag=lag)
-    ours, late = estimate.columns(), log["t"] > log["t"][0] + after
-    error = (vectors(ours, "base_velocity") - vectors(log, "true_base_velocity"))[late]
-    within = np.abs(error) < 1.96 * vectors(ours, "base_velocity", "_std")[late]
-    right = [(estimate.part_mode(foot) == log[f"true_{foot}_mode"])[late] for foot in FEET]
-    return rms(np.linalg.norm(error, axis=1)), within.mean(), np.mean(right), estimate
+FIRST_MODEL = ROOT / "tests/fixtures/format_1_wider/robot.toml"
 
 
 @pytest.mark.slow
@@ -139,31 +120,11 @@ def test_it_finds_its_feet_again(gait, fault):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "columns, change, cause",
-    [
-        (JOINTS, np.degrees, "no foot is found"),
-        (JOINTS[2::3], np.negative, "no foot is found"),
-        (IMU[3:], np.degrees, "no foot is found"),
-        (IMU[:3], lambda acc: acc / 9.81, "m/s^2"),
-        (IMU[:2] + IMU[3:5], np.negative, "the IMU's link"),
-        (IMU[:1], lambda acc: acc + 1.5 * (np.arange(len(acc)) > 500), "the IMU disagrees"),
-        (JOINTS[:1], lambda q: np.where(np.arange(len(q)) < 2000, q, np.nan), "has gone quiet"),
-        (JOINTS[:1], lambda q: np.nan * q, "cannot start"),
-    ],
-)
-def test_wrong_data_is_not_healthy(columns, change, cause):
-    log = walk()
-    log |= {name: change(log[name]) for name in columns}
-    assert cause in " ".join(smooth(model(), log["t"], log, lag=0).problems)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
     "extra, pattern, gain",
     [
         ("forces", "*_force", 0.04),
         ("torques", "*_effort", 0.005),
-        ("velocities", "*_velocity", -0.015),
+        ("velocities", "*_velocity", -0.005),
     ],
 )
 def test_further_sensors_are_used_if_they_are_named(extra, pattern, gain):
@@ -175,7 +136,7 @@ def test_further_sensors_are_used_if_they_are_named(extra, pattern, gain):
     assert (
         contacts > plain[2] + gain
         and contacts != plain[2]
-        and error < 1.3 * plain[0]
+        and error < plain[0]
         and estimate.healthy
     )
 
@@ -205,3 +166,66 @@ def test_a_real_go1():
     )
     true = np.interp(seconds, truth.t, truth["x"] + 1j * truth["y"])
     assert rms(np.abs(np.diff(ours)) - np.abs(np.diff(true))) < 0.06
+
+
+@pytest.mark.slow
+def test_the_rate_of_a_policys_loop_is_enough():
+    error, in_band, contacts, estimate = scored(walk(rows=slice(None, None, 10)))
+    assert error < 0.06 and in_band > 0.85 and contacts > 0.89 and estimate.healthy
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_wrong_joint_zeros_do_not_tilt_level_ground(seed):
+    log, rng = walk(), np.random.default_rng(seed)
+    for name in JOINTS:
+        log[name] += np.radians(rng.choice([-1, 1]))
+    error, _, _, estimate = scored(log)
+    miss = estimate.columns()["position_z"] - log["true_position_z"]
+    assert error < 0.04 and abs(miss[-1] - miss[500]) < 0.03 and estimate.healthy
+
+
+@pytest.mark.slow
+def test_a_noisier_imu_is_noticed_and_widens_the_band():
+    log, rng = walk(), np.random.default_rng(0)
+    quiet = scored(log)[3].columns()["base_velocity_x_std"][-1000:].mean()
+    for name, noise in zip(IMU, [3, 3, 3, 0.1, 0.1, 0.1], strict=True):
+        log[name] += noise * rng.standard_t(4, len(log["t"]))
+    _, in_band, contacts, estimate = scored(log)
+    assert in_band > 0.9 and contacts > 0.89 and estimate.healthy
+    assert estimate.columns()["base_velocity_x_std"][-1000:].mean() > 2 * quiet
+
+
+@pytest.mark.parametrize("pause", [0, 1])
+def test_a_checkpoint_of_the_first_model_resumes_in_todays(pause):
+    log, first = walk("trot", "ramp"), Smoother(Model.load(FIRST_MODEL), 0)
+    rows = [(log["t"][k], {name: log[name][k] for name in model().inputs}) for k in range(2400)]
+    for row in rows[: 700 if pause else 1000] + rows[1000:1600]:
+        before = first.update(*row).now
+    smoother = Smoother(model(), 0)
+    smoother.restore(first.checkpoint())
+    for row in rows[1600:]:
+        now = smoother.update(*row).now
+    for name in "position_x", "position_z":
+        true = log[f"true_{name}"][2399] - log[f"true_{name}"][1599]
+        assert now.state[name] - before.state[name] == pytest.approx(true, abs=0.05)
+    assert (now.std["position_x"] > 100) == pause and smoother.healthy
+    assert smoother.counts["samples"] == first.counts["samples"] + 800
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, imu, travel", [("t1", "Trunk", 0.12), ("scaler", "imu", 0.04), ("icub", None, 0.012)]
+)
+def test_real_walks_of_other_robots(name, imu, travel):
+    urdf, log = (measured_data(f"walks/{name}.{kind}")[0] for kind in ("urdf", "parquet"))
+    robot, errors = robot_model(urdf, imu or "root_link_imu_acc"), []
+    for _, run in pd.read_parquet(log).astype(float).groupby("run"):
+        estimate = smooth(robot, run["t"], {name: run[name] for name in robot.inputs}, lag=0)
+        ours, seen = estimate.columns(), run.dropna(subset="true_x")
+        point, seconds = "base_position" if imu else "position", np.arange(1, seen["t"].max() - 2)
+        path = np.interp(seconds, run["t"], ours[f"{point}_x"] + 1j * ours[f"{point}_y"])
+        true = np.interp(seconds, seen["t"], seen["true_x"] + 1j * seen["true_y"])
+        errors += list(np.abs(np.diff(path)) - np.abs(np.diff(true)))
+        assert estimate.healthy
+    assert rms(errors) < travel

@@ -6,7 +6,7 @@ import numpy as np
 import pinocchio
 import pytest
 
-from hybridest import Model, robot_model
+from hybridest import Model, robot_model, smooth
 from hybridest.formula.evaluate import evaluate_graph
 from hybridest.formula.graph import Symbol
 from hybridest.model.model import equations_of
@@ -93,7 +93,7 @@ def evaluated(model, positions, **formulas):
     }
     known = {Symbol(kind, k): np.asarray(v) for kind in arrays for k, v in enumerate(arrays[kind])}
     values = evaluate_graph(equations.graph, equations.published[len(model.states) :], known)
-    return np.array(values, float)
+    return np.array(values[: 3 * len(formulas)], float)
 
 
 @pytest.mark.slow
@@ -141,12 +141,21 @@ def test_feet_are_suggested_by_name_or_else_by_height(limbs, feet):
 @pytest.mark.parametrize(
     "feet, joints, extras", [(1, 2, 0), (4, 3, 0), (4, 3, 1), (12, 3, 1), (2, 7, 1)]
 )
-def test_the_file_is_short_whatever_the_robot(feet, joints, extras):
+def test_no_line_is_long_whatever_the_robot(feet, joints, extras):
     urdf = written(IMU, *(leg(f"leg{k}", joints) for k in range(feet)))
     named = {"forces": "*_f", "velocities": "*_v", "torques": "*_e", "contact_force": 5}
     model = robot_model(urdf, **named if extras else {})
-    assert len(model.parts) == feet and len(model.to_toml().splitlines()) <= 120
+    assert len(model.parts) == feet and max(map(len, model.to_toml().splitlines())) <= 120
     assert len(model.inputs) == 6 + feet * joints + extras * feet * (1 + 2 * joints)
+
+
+@pytest.mark.parametrize("name", ["ground", "shin", "slip", "a_settled", "height", "up", "load"])
+def test_the_models_own_names_give_way_to_a_joints(name):
+    robots = [robot_model(written(IMU, joint(k, "trunk", "a")), feet=["a"]) for k in ("knee", name)]
+    t, rng = np.arange(100) / 100, np.random.default_rng(0)
+    data = rng.normal([0, 0, 9.81, 0, 0, 0, 0], 0.01, (100, 7)).T
+    plain, named = (smooth(k, t, dict(zip(k.inputs, data, strict=True)), lag=0) for k in robots)
+    assert robots[1].inputs[6:] == (name,) and named.mean == pytest.approx(plain.mean)
 
 
 def test_users_names_stay_text():
@@ -178,7 +187,7 @@ def test_users_names_stay_text():
         ([IMU, leg("a").replace("revolute", "planar")], [], "no encoder"),
         ([IMU, leg("a", parent="body")], [], 'unknown link "body"'),
         ([IMU, joint("j", "trunk", "foot", more='<mimic joint="k"/>')], [], "joint to mimic"),
-        ([IMU, joint("height", "trunk", "foot")], [], '"height" would name two things'),
+        ([IMU, joint("position", "trunk", "foot")], [], '"position" would name two things'),
         ([IMU, joint("a-b", "trunk", "x"), joint("a.b", "x", "foot")], [], '"a_b" would name two'),
         ([IMU, joint("j", "foot", "x"), joint("k", "x", "foot")], [], "form a loop"),
         ([IMU, "<link"], [], "not valid XML"),

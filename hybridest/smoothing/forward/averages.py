@@ -10,6 +10,7 @@ from hybridest.dynamics.inputs import AGE, AT_THIS_STAMP, CHANGE, INTERVAL, NEVE
 from hybridest.dynamics.system import System
 from hybridest.formula.machine_code import Routine, call, compile_routines
 from hybridest.model.equations import Equations
+from hybridest.model.formulas import positions_in
 from hybridest.native.kernels import inline, kernel
 from hybridest.native.record import Record
 from hybridest.smoothing.frames import Frames, heaviest_of
@@ -24,13 +25,23 @@ class Averaging(Record):
     seconds: Vector
     values: Vector  # the averages', then the checks'
     followed: IntMatrix  # an input, and the slots of its change and its interval
+    needs: IntMatrix  # an average, and an input that it waits for
+
+    spans: Vector  # by average: the seconds that its value now stands for
 
 
 def new_averaging(system: System, frames: Frames, equations: Equations) -> Averaging:
     watched = equations.watched
     values = watched.values + watched.failures
     followed = [(k, a.position, b.position) for k, (a, b) in sorted(watched.pasts.items())]
+    needs = [
+        (number, k)
+        for number, value in enumerate(watched.values)
+        for k in sorted(positions_in(equations.graph, [value], "input") & equations.unheld_inputs)
+    ]
     return Averaging(
+        needs=np.array(needs, np.int64).reshape(-1, 2),
+        spans=np.zeros(len(watched.values)),
         followed=np.array(followed, np.int64).reshape(-1, 3),
         system=system,
         frames=frames,
@@ -45,6 +56,7 @@ def new_averaging(system: System, frames: Frames, equations: Equations) -> Avera
 @inline
 def recall_averages(averaging: Averaging, previous: int, started: bool) -> None:
     for k in range(len(averaging.seconds)):
+        averaging.spans[k] = 0.0 if started else averaging.frames.average_waited[previous, k]
         value = 0.0 if started else averaging.frames.averages[previous, k]
         averaging.system.parameters[averaging.first_average + k] = value
 
@@ -68,6 +80,18 @@ def follow_inputs(averaging: Averaging, frame: int, previous: int, started: bool
         parameters[averaging.followed[number, 2]] = max(interval, age)
 
 
+@inline
+def _find_spans(averaging: Averaging, frame: int) -> None:
+    frames, spans, needs = averaging.frames, averaging.spans, averaging.needs
+    waited = frames.average_waited[frame]
+    for k in range(len(spans)):
+        spans[k], waited[k] = spans[k] + frames.span[frame], 0.0
+    for pair in range(len(needs)):
+        if frames.given[frame, needs[pair, 1]] != AT_THIS_STAMP:
+            k = needs[pair, 0]
+            spans[k], waited[k] = 0.0, waited[k] + spans[k]
+
+
 @kernel
 def update_averages(averaging: Averaging, frame: int) -> None:
     frames, parameters, values = averaging.frames, averaging.system.parameters, averaging.values
@@ -76,9 +100,14 @@ def update_averages(averaging: Averaging, frame: int) -> None:
         parameters[averaging.first_chance + mode] = frames.part_chance[frame, h, mode]
     t, mean, inputs = frames.time[frame], frames.mean[frame, h], frames.inputs[frame]
     call(averaging.address, t, mean, inputs, parameters, values, values)
+    _find_spans(averaging, frame)
+    exponent = share = 0.0
     for k in range(count):
         before = parameters[averaging.first_average + k]
-        after = before - np.expm1(-frames.span[frame] / averaging.seconds[k]) * (values[k] - before)
+        if averaging.spans[k] / averaging.seconds[k] != exponent:  # neighbours are mostly alike
+            exponent = averaging.spans[k] / averaging.seconds[k]
+            share = -np.expm1(-exponent)
+        after = before + share * (values[k] - before)
         # A long decay must not end in denormal numbers, which are slow.
         frames.averages[frame, k] = (
             before if not abs(after) < np.inf else after * (abs(after) > 1e-150)
