@@ -8,7 +8,7 @@ from hybridest.formula.functions import call_function
 from hybridest.formula.graph import Graph, Symbol
 from hybridest.formula.parse import check_name
 from hybridest.formula.removable import fill_removable
-from hybridest.formula.shaped import Nodes, Rotation, Value, describe, nodes_of, total
+from hybridest.formula.shaped import Nodes, Rotation, Value, nodes_of, total
 from hybridest.model.averages import Watched, parse_watched
 from hybridest.model.declarations import Declarations, Quantity, Section, declare, entry_at, shown
 from hybridest.model.formulas import Formulas, GuardedTransition, downstream, filled, positions_in
@@ -130,12 +130,9 @@ def _noise_scales(formulas: Formulas, inputs: dict[Quantity, Input]) -> dict[int
             if entry.noise_scale is not None and one.name in map(scope.full, scope.table.inputs):
                 with located(shown((*one.place, "noise_scale"))):
                     require(entry.noise, "there is no noise to scale")
-                    scale = formulas.parser(scope).value(entry.noise_scale)
-                    require(
-                        isinstance(scale, int) or shape_of(scale) == (one.kind, one.size),
-                        f"it is {describe(scale)}, but {quote(one.name)} is {one.shape}",
+                    scales |= dict.fromkeys(
+                        one.span, formulas.parser(scope).formula(entry.noise_scale)
                     )
-                    scales |= zip(one.span, nodes_of(scale) * one.size, strict=False)
     return scales
 
 

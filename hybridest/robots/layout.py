@@ -7,8 +7,8 @@ from collections.abc import Collection, Mapping, Sequence
 from string import Template
 
 WIDTH, INDENT = 120, "    "
-# A template's line that begins with "?flat " is kept only if "flat" is among the features.
-_CONDITION = re.compile(r"\?(\w+) ")
+# A template's line that begins with "?flat,forces " is kept only if those are among the features.
+_CONDITION = re.compile(r"\?([\w,]+) ")
 # A line such as `lowest = min over "@_height"` takes a term for each foot, with its name for @.
 _OVER_FEET = re.compile(r'(\w+) = (min|max|sum|product) over "(.*)"')
 
@@ -57,7 +57,7 @@ def _over_feet(name: str, how: str, term: str, feet: Sequence[str]) -> str:
 def renamed(template: str, fields: Mapping[str, str], name: str) -> tuple[str, dict[str, str]]:
     """With an underscore after each use of one of the template's own names. In a field, that name
     is ours only where it is defined."""
-    anywhere = re.compile(rf"(?:(?<![\w$?])|(?<=@_)){name}(?![\w(])")
+    anywhere = re.compile(rf"(?:(?<![\w$?,])|(?<=@_)){name}(?=(?:_[xy])?(?![\w(]))")
     defined = re.compile(rf"^{name}(?=\.| = [^{{])", re.MULTILINE)
     own = {field: defined.sub(f"{name}_", text) for field, text in fields.items()}
     return anywhere.sub(f"{name}_", template), own
@@ -71,7 +71,8 @@ def filled(
     for line in template.splitlines():
         condition = _CONDITION.match(line)
         line = line[condition.end() :] if condition else line
-        if (not condition or condition[1] in features) and fields.get(line[1:], True):
+        needed = condition[1].split(",") if condition else []
+        if all(one in features for one in needed) and fields.get(line[1:], True):
             over = _OVER_FEET.fullmatch(line)
             lines.append(_over_feet(over[1], over[2], over[3], feet) if over else line)
     return Template("\n".join(lines) + "\n").substitute(fields)

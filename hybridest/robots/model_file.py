@@ -21,6 +21,8 @@ MOST_FEET = 12
 GRAVITY = 9.81
 # A foot is taken to stand once it bears this much of an even share of the robot's weight.
 BEARING = 0.15
+# The cosine of the angle, 3 degrees, within which the IMU's z counts as vertical.
+UPRIGHT = 0.9986
 # The names that users rely on, and those that this module writes into formulas. Any other name of
 # the template gives way to a joint's or a column's.
 _RESERVED = (
@@ -175,7 +177,7 @@ def _users_names(anatomy: Anatomy, extras: Extras) -> list[str]:
 
 def _own_names(template: str) -> set[str]:
     """Those that it defines, and some more: a field is named after what it defines."""
-    defined = re.findall(r"^(?:\?\w+ )?(?:averages\.|\$)?(\w+)(?: = |$)", template, re.MULTILINE)
+    defined = re.findall(r"^(?:\?\S+ )?(?:averages\.|\$)?(\w+)(?: = |$)", template, re.MULTILINE)
     keys = "format", "each", "dwell", "heavy_tails", "keep", "within"
     return set(defined) - {*_RESERVED.split(), *keys}
 
@@ -192,6 +194,8 @@ def _text(robot: Robot, anatomy: Anatomy, extras: Extras) -> str:
     flat = all(foot.flat for foot in anatomy.feet)
     features = {name for name in ("forces", "velocities", "torques") if getattr(extras, name)}
     features |= {"flat" if flat else "ball"} | ({"loads"} if features - {"velocities"} else set())
+    vertical = abs(anatomy.mount.at_rest().turn.apply([0, 0, 1])[2])
+    features.add("upright" if vertical > UPRIGHT else "turned")
     feet = [as_name(foot.link) for foot in anatomy.feet]
     template, taken = TEMPLATE.read_text(encoding="utf-8"), _users_names(anatomy, extras)
     own = _own_names(template)

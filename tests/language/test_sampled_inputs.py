@@ -55,10 +55,10 @@ def test_change_and_interval_are_between_an_inputs_own_readings(epoch):
     assert run(model, T + epoch, u=u).std[:, 0] ** 2 == pytest.approx(expected, rel=1e-4, abs=1e-12)
 
 
-def test_a_vector_is_averaged_and_scaled_by_element_and_a_copy_carries_on():
-    u = {"size": 2, "noise": 1, "noise_scale": "sqrt(rough)"}
+def test_a_vector_is_averaged_by_element_and_a_copy_carries_on():
+    u = {"size": 2, "noise": 1, "noise_scale": "sqrt(rough[0] + 4*rough[1])"}
     rough = {"rough": {"value": "change(u)^2", "time": 0.5, "size": 2}}
-    model = integrator({"u": u}, "u_x + 2*u_y", averages=rough)
+    model = integrator({"u": u}, "u_x", averages=rough)
     readings, smoother = np.c_[U, 3 * U[::-1]], Smoother(model, 0, SmootherOptions(history=0))
     average, variance = np.zeros(2), 0.0
     for k in range(40):
@@ -117,7 +117,6 @@ def test_the_varying_noises_of_a_model_and_its_parts_add_as_variances():
         (["u"], {"varying_noise": {"x": "interval(x)"}}, "name of one input"),
         (["u"], {"averages": {"a": {"value": "[u, u]", "time": 1}}}, "the size is 1"),
         ({"u": {"trapezoid": True}}, {"inputs_act": "before"}, "trapezoid does not go"),
-        ({"u": {"noise": 1, "noise_scale": "[1, 2]"}}, {}, "is a number"),
     ],
 )
 def test_misuse_is_named(inputs, keys, cause):
