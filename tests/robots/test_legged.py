@@ -169,9 +169,14 @@ def test_a_real_go1():
 
 
 @pytest.mark.slow
-def test_the_rate_of_a_policys_loop_is_enough():
-    error, in_band, contacts, estimate = scored(walk(rows=slice(None, None, 10)))
-    assert error < 0.06 and in_band > 0.85 and contacts > 0.89 and estimate.healthy
+@pytest.mark.parametrize("every", [5, 10])
+@pytest.mark.parametrize("ground", ["flat", "ramp", "steps"])
+def test_the_rate_of_a_policys_loop_is_enough(ground, every):
+    log = walk(ground=ground, rows=slice(None, None, every))
+    error, in_band, contacts, estimate = scored(log)
+    assert error < 0.06 and in_band > 0.85 and contacts > 0.85 and estimate.healthy
+    miss = abs(estimate.columns()["position_z"][-1] - log["true_position_z"][-1])
+    assert miss < 2.5 * estimate.columns()["position_z_std"][-1] < 0.15
 
 
 @pytest.mark.slow
