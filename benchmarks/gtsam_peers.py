@@ -25,13 +25,18 @@ SMOOTHER_LAG = 0.5
 class Settings(NamedTuple):
     """The defaults are those of GTSAM's example, but for `interval`."""
 
+    calibrated: bool = True  # the log has a still moment, and starts in one
     contact: float = 0.03  # metres
     accelerometer: float = 0.02  # a density
     foothold: float = 1e-4  # how far a planted foot drifts, in the filters
     interval: float = 0.05  # seconds between the smoothers' updates, when no foot lands or lifts
 
 
-GRID = {"contact": (0.002, 0.01, 0.03, 0.1), "accelerometer": (0.004, 0.02, 0.1, 0.5)}
+GRID = {
+    "calibrated": (True, False),
+    "contact": (0.002, 0.01, 0.03, 0.1),
+    "accelerometer": (0.004, 0.02, 0.1, 0.5),
+}
 FILTER_GRID = GRID | {"foothold": (1e-4, 0.003, 0.03)}
 SMOOTHER_GRID = GRID | {"interval": (0.025, 0.05, 0.2)}
 
@@ -82,8 +87,10 @@ def _estimator(name: str, given: Given, settings: Settings) -> gtsam.LeggedEstim
     params.body_P_imu, params.useFullContactInitialization = gtsam.Pose3(), False
     params.preintegrationParams.setAccelerometerCovariance(settings.accelerometer**2 * np.eye(3))
     params.contactCovariance = settings.contact**2 * np.eye(3)
-    params.footholdProcessSigma, params.imuBias = settings.foothold, _calibrated(given)
-    level = Rotation.align_vectors([0, 0, 1], given.acc[given.t < given.t[0] + 0.3].mean(0))[0]
+    params.footholdProcessSigma = settings.foothold
+    params.imuBias = _calibrated(given) if settings.calibrated else gtsam.imuBias.ConstantBias()
+    first = given.t < given.t[0] + (0.3 if settings.calibrated else np.inf)
+    level = Rotation.align_vectors([0, 0, 1], given.acc[first].mean(0))[0]
     start = gtsam.NavState(gtsam.Rot3(level.as_matrix()), np.zeros(3), np.zeros(3))
     variances = np.repeat([1e-3, 1e-6, 1e-2, *[0.25] * count], 3)
     footholds, names = np.zeros((3, count)), [f"foot{k}" for k in range(count)]

@@ -24,7 +24,7 @@ NAMES = {
 }
 PEERS = "invariant EKF", "combined smoother"
 # With no force sensors, the peer's feet stand within one of these heights of the lowest, in metres.
-MARGINS = 0.002, 0.01
+MARGINS = 1e-9, 0.01
 
 
 class Walk(NamedTuple):

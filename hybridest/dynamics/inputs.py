@@ -25,12 +25,23 @@ class Needs(Record):
     completed: Flags  # by row
 
 
+def _others_inputs(equations: Equations) -> dict[int, set[int]]:
+    """By part: those that only other parts read. Its stds and log-odds take the latest, so that
+    parts may report at different stamps."""
+    read = {part: set[int]() for part in range(len(equations.parts))}
+    for row in equations.rows:
+        if row.part in read and not row.log_odds:
+            read[row.part] |= positions_in(equations.graph, row.values, "input")
+    return {part: set().union(*read.values()) - own for part, own in read.items()}
+
+
 def new_needs(equations: Equations) -> Needs:
+    others = _others_inputs(equations)
     pairs = [
         (number, k)
         for number, row in enumerate(equations.rows)
         for k in positions_in(equations.graph, row.formulas, "input")
-        if k in equations.unheld_inputs
+        if k in equations.unheld_inputs and k not in others.get(row.part, ())
     ]
     return Needs(
         of_start=np.array(equations.start_inputs, np.int64),

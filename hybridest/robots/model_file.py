@@ -193,7 +193,9 @@ def _text(robot: Robot, anatomy: Anatomy, extras: Extras) -> str:
     fields |= _mount(anatomy, extras) | _feet(anatomy) | _extras(anatomy, extras)
     flat = all(foot.flat for foot in anatomy.feet)
     features = {name for name in ("forces", "velocities", "torques") if getattr(extras, name)}
-    features |= {"flat" if flat else "ball"} | ({"loads"} if features - {"velocities"} else set())
+    features |= {"flat" if flat else "ball"} | {
+        "loads" if features - {"velocities"} else "unloaded"
+    }
     vertical = abs(anatomy.mount.at_rest().turn.apply([0, 0, 1])[2])
     features.add("upright" if vertical > UPRIGHT else "turned")
     feet = [as_name(foot.link) for foot in anatomy.feet]

@@ -61,6 +61,15 @@ def test_joints_may_come_at_their_own_stamps_and_rate(every):
     assert estimate.columns()["attitude_roll_std"][0] > 1  # it waits for the joints
 
 
+def test_each_leg_may_report_at_its_own_stamps():
+    log = walk(ground="ramp")
+    for k, name in enumerate(JOINTS):
+        log[name][np.arange(3000) % 4 != k // 3] = np.nan
+    error, _, contacts, estimate = scored(log)
+    miss = estimate.columns()["position_z"][-1] - log["true_position_z"][-1]
+    assert error < 0.02 and contacts > 0.89 and abs(miss) < 0.06 and estimate.healthy
+
+
 def test_neither_the_epoch_nor_the_order_of_arrival_matters():
     log = walk(rows=slice(400, 1400))
     expected = smooth(model(), log["t"], log, lag=0)

@@ -50,11 +50,28 @@ def test_a_robot_that_stands_is_healthy_though_its_encoders_rest():
     assert not problems(log | {name: np.full(3000, log[name][0]) for name in JOINTS})
 
 
+def test_a_descent_on_the_spot_is_not_taken_for_stairs():
+    t, log = np.arange(3000) / 500, standing()
+    for leg in range(4):
+        phase = (2 * t + (leg in (1, 2)) / 2) % 1
+        rise = np.where(phase < 0.6, phase / 0.6, (1 - phase) / 0.4)
+        for joint in JOINTS[3 * leg + 1 : 3 * leg + 3]:
+            log[joint] *= 0.7 + 0.7 * rise  # each leg shortens while it stands, on the spot
+    assert "steeper than any stairs" in " ".join(problems(log))
+
+
+@pytest.mark.slow
+def test_reversed_torques_are_named():
+    log = walk()
+    log |= {f"{name}_effort": -log[f"{name}_effort"] for name in JOINTS}
+    found = problems(log, robot_model(QUADRUPED_URDF, torques="*_effort"))
+    assert "bears no weight by its torques" in " ".join(found)
+
+
 def test_a_robot_that_is_carried_is_not_healthy():
     log = standing()
     log["acc_z"] += 1.5 * np.sin(4 * log["t"]) * (log["t"] > 2)
-    (problem,) = problems(log)
-    assert "carried" in problem
+    assert ["carried" in problem for problem in problems(log)] == [True]
 
 
 def test_a_robot_that_has_fallen_is_not_healthy():
