@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -182,6 +182,26 @@ def _own_names(template: str) -> set[str]:
     return set(defined) - {*_RESERVED.split(), *keys}
 
 
+def _clashes(template: str, feet: Sequence[str], taken: Sequence[str]) -> Iterator[str]:
+    """The template's names that a user has taken, or that a foot's copy of another would."""
+    own = _own_names(template)
+    for name in sorted(own):
+        spelled = {name, *(f"{foot}_{name}" for foot in feet)}
+        of_a_foot = any(name.removeprefix(f"{foot}_") in own - {name} for foot in feet)
+        if of_a_foot or not spelled.isdisjoint(taken):
+            yield name
+
+
+def _features(anatomy: Anatomy, extras: Extras) -> set[str]:
+    vertical = abs(anatomy.mount.at_rest().turn.apply([0, 0, 1])[2])
+    return {
+        *(name for name in ("forces", "velocities", "torques") if getattr(extras, name)),
+        "loads" if extras.forces or extras.torques else "unloaded",
+        "flat" if all(foot.flat for foot in anatomy.feet) else "ball",
+        "upright" if vertical > UPRIGHT else "turned",
+    }
+
+
 def _text(robot: Robot, anatomy: Anatomy, extras: Extras) -> str:
     header = (
         f"The robot {quote(anatomy.name)}, by its IMU on {quote(anatomy.imu)} and its joint "
@@ -191,22 +211,11 @@ def _text(robot: Robot, anatomy: Anatomy, extras: Extras) -> str:
     )
     fields = {"header": comment(header), "joints": _inputs(robot, anatomy, extras)}
     fields |= _mount(anatomy, extras) | _feet(anatomy) | _extras(anatomy, extras)
-    flat = all(foot.flat for foot in anatomy.feet)
-    features = {name for name in ("forces", "velocities", "torques") if getattr(extras, name)}
-    features |= {"flat" if flat else "ball"} | {
-        "loads" if features - {"velocities"} else "unloaded"
-    }
-    vertical = abs(anatomy.mount.at_rest().turn.apply([0, 0, 1])[2])
-    features.add("upright" if vertical > UPRIGHT else "turned")
     feet = [as_name(foot.link) for foot in anatomy.feet]
-    template, taken = TEMPLATE.read_text(encoding="utf-8"), _users_names(anatomy, extras)
-    own = _own_names(template)
-    for name in sorted(own):
-        spelled = {name, *(f"{foot}_{name}" for foot in feet)}
-        of_a_foot = any(name.removeprefix(f"{foot}_") in own - {name} for foot in feet)
-        if of_a_foot or not spelled.isdisjoint(taken):
-            template, fields = renamed(template, fields, name)
-    return filled(template, fields, features, feet)
+    template = TEMPLATE.read_text(encoding="utf-8")
+    for name in _clashes(template, feet, _users_names(anatomy, extras)):
+        template, fields = renamed(template, fields, name)
+    return filled(template, fields, _features(anatomy, extras), feet)
 
 
 def _check_names(anatomy: Anatomy, extras: Extras) -> None:

@@ -64,7 +64,7 @@ def _sensor_findings(
         for k in sensor.span:
             mark_misfits(np.ascontiguousarray(surprises[:, k]), marked)
         read = ~np.isnan(surprises[:, sensor.span]).all(1)
-        last = len(read) - 1 - read[::-1].argmax()
+        last = np.flatnonzero(read).max(initial=0)
         marked[last:] = marked[last]  # no later reading has cleared it
         fitting = np.count_nonzero(read & ~marked)
         bad = [k for k in sensor.span if faults.of_column[k] in (MISFITS, NOISIER)]
