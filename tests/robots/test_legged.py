@@ -9,7 +9,8 @@ from scipy.spatial.transform import Rotation
 
 from hybridest import Model, Smoother, robot_model, smooth, tune
 from hybridest_nodes import read_log
-from hybridest_sim import QUADRUPED_URDF
+from hybridest_sim import QUADRUPED_URDF, walk_quadruped
+from hybridest_sim.quadruped import world
 from hybridest_sim.quadruped.description import JOINTS
 from quadruped_walks import IMU, model, scored, vectors, walk
 from support import ROOT, measured_data, rms
@@ -186,6 +187,14 @@ def test_the_rate_of_a_policys_loop_is_enough(ground, every):
     assert error < 0.06 and in_band > 0.85 and contacts > 0.85 and estimate.healthy
     miss = abs(estimate.columns()["position_z"][-1] - log["true_position_z"][-1])
     assert miss < 2.5 * estimate.columns()["position_z_std"][-1] < 0.15
+
+
+@pytest.mark.slow
+def test_it_starts_while_trotting_up_a_steep_ramp(monkeypatch):
+    monkeypatch.setitem(world.GROUNDS, "ramp", world.Ground(slope=0.2))
+    log = {name: column[2650::10] for name, column in walk_quadruped(10, "trot", "ramp").items()}
+    height = scored(log)[3].columns()["position_z"][-1]
+    assert height == pytest.approx(np.diff(log["true_position_z"][[0, -1]])[0], rel=0.25)
 
 
 @pytest.mark.slow
