@@ -58,6 +58,7 @@ def test_the_examples_of_jaulin_and_walter():
     np.testing.assert_allclose(narrowed, [(1, 3**0.5), (1, 3), (1, 3)])
 
 
+@pytest.mark.slow
 def test_an_inverse_with_two_branches_keeps_only_those_that_fit():
     np.testing.assert_allclose(quotients((-1.0, 2.0), (2.0, 4.0)), [(-np.inf, -2), (1, np.inf)])
     assert run("a*b", (-1, 5), (-1, 2), within=(2, 4))[1][0] == pytest.approx((1, 5))

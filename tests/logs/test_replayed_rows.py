@@ -78,6 +78,7 @@ def test_names_and_numbers_of_any_kind_are_written_as_single_messages_are():
     assert [load(text) for text in series.texts] == [encode(series.message(k))[0] for k in range(3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_replay_that_is_stopped_leaves_no_file(number):
     still = np.ones(500_000)

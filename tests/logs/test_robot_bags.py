@@ -183,6 +183,7 @@ def follows_the_lift(*options):
     assert last["state"]["v"] == pytest.approx(table["v"][-1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_bag_is_smoothed_replayed_and_tuned_as_it_is():
     lift()
     follows_the_lift()

@@ -97,6 +97,7 @@ def test_flat_feet_and_a_moving_imu():
     assert np.linalg.norm(np.diff(ends - log["place"][[0, -1]], axis=0)) < 0.15
 
 
+@pytest.mark.slow
 def test_flat_feet_hold_the_heading_of_a_robot_that_stands():
     t, rng = np.arange(6000) / 200, np.random.default_rng(0)
     pose = {"acc_z": 9.81, "gyro_z": 0.003, "l1": 0.1, "r1": -0.1, "l2": -0.8, "r2": -0.8}
@@ -119,6 +120,7 @@ def test_stairs_of_any_height_are_climbed(riser):
     assert rms((ours["base_velocity_x"] - log["velocity"][:, 0])[late]) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sense", [1, -1], ids=["toes", "heels"])
 def test_rising_on_the_edges_of_the_soles_is_no_slip(sense):
     t, rng = np.arange(1600) / 400, np.random.default_rng(0)

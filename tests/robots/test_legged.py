@@ -48,6 +48,7 @@ def test_it_starts_while_moving(gait, first):
     assert smoother.healthy and not smoother.warnings and scored(log)[0] < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 2, 5])
 def test_joints_may_come_at_their_own_stamps_and_rate(every):
     log, rows = walk(), np.arange(3000)
@@ -62,6 +63,7 @@ def test_joints_may_come_at_their_own_stamps_and_rate(every):
     assert estimate.columns()["attitude_roll_std"][0] > 1  # it waits for the joints
 
 
+@pytest.mark.slow
 def test_each_leg_may_report_at_its_own_stamps():
     log = walk(ground="ramp")
     for k, name in enumerate(JOINTS):
@@ -82,6 +84,7 @@ def test_neither_the_epoch_nor_the_order_of_arrival_matters():
     assert list(step.now.state.values()) == pytest.approx(expected.mean[-1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_imus_mounting_does_not_matter(tmp_path):
     turn, log = Rotation.from_euler("xyz", [3.0, -1.2, 2.0]), walk(rows=slice(1500))
     extra = (
@@ -219,6 +222,7 @@ def test_a_noisier_imu_is_noticed_and_widens_the_band():
     assert estimate.columns()["base_velocity_x_std"][-1000:].mean() > 2 * quiet
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pause", [0, 1])
 def test_a_checkpoint_of_the_first_model_resumes_in_todays(pause):
     log, first = walk("trot", "ramp"), Smoother(Model.load(FIRST_MODEL), 0)

@@ -9,6 +9,8 @@ from hybridest_sim import QUADRUPED_URDF
 from hybridest_sim.quadruped.description import JOINTS
 from quadruped_walks import IMU, model, walk
 
+pytestmark = pytest.mark.slow
+
 
 def problems(log, using=None):
     return smooth(using or model(), log["t"], log, lag=0).problems
@@ -21,7 +23,6 @@ def standing():
     return log | {"t": np.arange(3000) / 500}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "columns, change, cause",
     [
@@ -60,7 +61,6 @@ def test_a_descent_on_the_spot_is_not_taken_for_stairs():
     assert "steeper than any stairs" in " ".join(problems(log))
 
 
-@pytest.mark.slow
 def test_reversed_torques_are_named():
     log = walk()
     log |= {f"{name}_effort": -log[f"{name}_effort"] for name in JOINTS}
@@ -92,7 +92,6 @@ def test_standing_feet_above_swinging_ones_are_not_healthy():
     assert "above a swinging one" in " ".join(problems(log))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("order", [(1, 0, 3, 2), (2, 3, 0, 1), (2, 1, 0, 3)])
 def test_swapped_legs_are_not_healthy(order):
     log = walk()
@@ -104,7 +103,6 @@ def test_swapped_legs_are_not_healthy(order):
     assert "swapped" in " ".join(problems(log))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("change", ["dead", "stuck", "another's"])
 def test_a_force_that_contradicts_its_foot_is_named(change):
     log = walk()

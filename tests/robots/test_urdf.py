@@ -149,6 +149,7 @@ def test_no_line_is_long_whatever_the_robot(feet, joints, extras):
     assert len(model.inputs) == 6 + feet * joints + extras * feet * (1 + 2 * joints)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ground", "shin", "slip", "a_settled", "height", "up", "load"])
 def test_the_models_own_names_give_way_to_a_joints(name):
     robots = [robot_model(written(IMU, joint(k, "trunk", "a")), feet=["a"]) for k in ("knee", name)]

@@ -33,6 +33,7 @@ def test_a_disturbance_costs_little_more_than_the_better_of_believing_and_leavin
     assert np.median(ratios) < 2 and max(over_believing) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["creep", "step", "persist", "noise"])
 @pytest.mark.parametrize("name", ["compass", "accelerometer", "fixes"])
 def test_a_bias_stays_within_its_prior_and_the_spoiled_rows_say_so(name, kind):
@@ -192,6 +193,7 @@ def test_a_tank_may_run_dry_though_its_outflow_is_infinitely_steep_there(sensor,
     assert np.abs(result.mean[3:, 0] - true[3:]).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [{"min": 0}, {"min": 0, "max": 10}])
 @pytest.mark.parametrize("count", [2, 3])
 def test_tanks_in_series_may_all_run_dry(count, bounds):

@@ -94,6 +94,7 @@ def test_a_ramp_that_was_followed_is_marked_once_it_steps_back(seed):
     assert not result.healthy_rows[np.abs(result.mean[:, 0] - x) > 10].any()
 
 
+@pytest.mark.slow
 def test_heavy_tails_do_not_outvote_a_track():
     for seed in range(20):
         t, _, data = cart_log(seed)
@@ -108,6 +109,7 @@ def test_a_long_run_of_junk_at_the_start_is_marked_though_it_fitted():
     assert not result.healthy_rows[:400].any() and result.healthy_rows[500:].all()
 
 
+@pytest.mark.slow
 def test_the_rows_between_two_bursts_of_opposite_sign_stay_healthy():
     for seed in range(30):
         t, _, data = cart_log(seed)

@@ -34,6 +34,7 @@ def drive(delay, count=400):
     return t, {"speed": np.interp(t, fine, v) + rng.normal(0, 0.05, count), "fix": fix}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("truth", "guess"), [(0.137, None), (0.137, 0.4), (0.0, 0.1)])
 def test_a_delay_is_found(truth, guess):
     result = tune(cart(guess), [drive(truth)], [DELAY], keep=["measurements", "noise"])

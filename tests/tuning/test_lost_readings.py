@@ -47,6 +47,7 @@ def likeliest():
     return np.exp(minimize(cost, np.log([0.5, 3])).x[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("std", "guess", "scale_of"),
     [
@@ -62,6 +63,7 @@ def test_a_parameter_in_a_std_ends_at_the_likeliest(std, guess, scale_of, likeli
     assert result.log_likelihood == pytest.approx(smooth(result.model, T, walk()).log_likelihood)
 
 
+@pytest.mark.slow
 def test_stuck_readings_and_a_jump_leave_the_fit_alike_in_any_unit(likeliest):
     found = []
     for unit in 1.0, 1e-6, 1e6:
@@ -131,6 +133,7 @@ def test_a_level_so_small_that_readings_are_left_out_is_less_likely_than_one_ten
     assert max(value(a) for a in np.logspace(-9, -1, 9)) < value(30.0) < value(3.0) - COUNT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_spell_of_multipath_does_not_inflate_the_noise(seed):
     t, x, data = cart_log(seed)
@@ -140,6 +143,7 @@ def test_a_spell_of_multipath_does_not_inflate_the_noise(seed):
     assert ours < 1.3 * right
 
 
+@pytest.mark.slow
 def test_a_long_run_of_junk_is_tuned_as_a_gap_is():
     t, _, data = cart_log(1)
     fits = []
