@@ -53,6 +53,7 @@ def test_only_a_model_that_walks_is_a_robot():
     assert not robots.is_robot(Model(**KEYS, modes={"flying": {}}))
 
 
+@pytest.mark.slow
 def test_the_path_height_and_gait_are_the_estimates_and_the_truths(panels):
     true_height = np.where(np.arange(100) % 2, np.nan, T)  # as in a log of several rates
     labels = np.where(T < 4, "0", np.where(T < 9, "swing", ""))

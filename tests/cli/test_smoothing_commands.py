@@ -60,6 +60,7 @@ def test_smooth_writes_a_row_a_sample_with_a_verdict(log, options):
     assert len(read_log("events.csv")) == len(result["events"]) > 3
 
 
+@pytest.mark.slow
 def test_a_disturbed_span_is_listed_marked_in_the_table_and_shaded():
     run = hop(seconds=8)
     junk = np.random.default_rng(0).normal(0, 0.5, len(run.t)) * (abs(run.t - 4.5) < 0.5)

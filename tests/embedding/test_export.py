@@ -124,6 +124,7 @@ def test_the_hopper_lands_through_its_guard_on_arm():
     assert any(int(one[0]) & 4 for one in assert_alike("hopper", 30, calls, ARM))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [None, ARM])
 def test_the_quadruped_with_its_rotation_and_feet(target):
     model, log = load_model("quadruped"), walk_quadruped(1.0, "trot", "flat", seed=7)

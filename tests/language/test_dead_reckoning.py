@@ -128,6 +128,7 @@ def lamp(**modes):
     return Model(parts={"lamp": part | {"modes": modes}})
 
 
+@pytest.mark.slow
 def test_variants_are_published_as_their_mode():
     modes = {
         "quick": {"noise": {"x": 0.3}, "leads_to": {"on": 1}},

@@ -137,6 +137,7 @@ def converted(wanted, header, value):
     return "smooth", "log.csv", "--model", "m.toml", "-o", "out.csv"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wanted", "header", "expected"),
     [

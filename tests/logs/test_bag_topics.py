@@ -68,6 +68,7 @@ def given(table, name):
     return table.t[known], table[name][known]
 
 
+@pytest.mark.slow
 def test_frames_are_split_by_name_and_keep_their_own_stamps():
     many = [(1.3, f"link{k}", float(k)) for k in range(70)]
     path = bag(

@@ -210,6 +210,7 @@ def test_the_quick_parser_reads_what_the_careful_one_does(flaws, separator, end,
     assert outcome(size) == careful
 
 
+@pytest.mark.slow
 def test_a_flaw_deep_in_a_long_file_has_its_line():
     rows = [f"{k / 100},{k}.5,{k % 3}" for k in range(400_000)]
     rows[100_000], rows[300_000], rows[390_000] = "# paused", "", "3900.0,7.5,?!"

@@ -35,6 +35,7 @@ def test_q_max_is_the_papers():
     assert costs == pytest.approx([5, 3, 3, 0, -4])
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.integers(0, 2))
 def test_a_linear_formula_equals_the_best_linear_program(seed, q):

@@ -219,6 +219,7 @@ def test_threads_do_not_change_the_search(objective):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5, 12))
 def test_the_gap_closes_where_no_limit_binds_at_the_best_sharpe_ratio(seed):
     returns = np.random.default_rng(seed).normal(0.001, 0.01, (80, 30))

@@ -37,6 +37,7 @@ def wide(values, days=DAYS, names=NAMES):
     return "p.csv"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hour", [0, 10, 16])
 @pytest.mark.parametrize("written", [str, datetime.timestamp, lambda at: at.astimezone(UTC)])
 def test_exchanges_in_other_time_zones_are_matched_by_day(hour, written):

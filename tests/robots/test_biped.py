@@ -79,6 +79,7 @@ def walk(seconds=12, slope=0.0):
     return {name: column[2:-2] for name, column in log.items()}
 
 
+@pytest.mark.slow
 def test_flat_feet_and_a_moving_imu():
     model, log = robot_model(urdf()), walk()
     assert list(model.parts) == ["l_foot", "r_foot"] and "l_foot_heading" in model.states

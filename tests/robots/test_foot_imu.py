@@ -59,6 +59,7 @@ def test_stairs_and_their_landings_are_followed(rise, lag):
     assert stride_errors(run, follow(run, lag)).max() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mounting", [(np.pi, 0, 0), (0, np.pi / 2, 0), (1, -2, 0.5)])
 def test_the_sensor_may_be_mounted_any_way_round(mounting):
     run = walk([0, 0, 0.3, 0.3], mounting=mounting, turn=0.4, rate=100)
@@ -71,6 +72,7 @@ def test_standing_teaches_the_gyro_bias_so_that_a_loop_closes():
     assert np.linalg.norm(follow(run).mean[-1, :3]) < 0.15
 
 
+@pytest.mark.slow
 def test_the_bands_hold_the_truth():
     inside = []
     for seed in range(3):
@@ -97,6 +99,7 @@ def test_a_missed_stance_costs_one_stride(fault):
     assert np.linalg.norm(result.mean[-1, :3] - run.position[-1]) < 2.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [1.1, 1.3, 1.5])
 def test_a_log_may_start_in_mid_stride(start):
     run = walk([0] * 4, rate=100)

@@ -62,6 +62,7 @@ def split_once(frontier):
     frontier.rows[: frontier.count] = np.concatenate(children)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [{}, {"POOL_ROWS": 1000}, {"POOL_BYTES": 16_000}], ids=str)
 def test_a_full_pool_stops_growing_and_the_proof_still_ends(monkeypatch, limit):
     sizes, deal = [], driver._deal

@@ -67,6 +67,7 @@ def test_the_imu_integrates_to_the_truth(gait):
     )
 
 
+@pytest.mark.slow
 def test_the_base_and_the_feet_are_where_the_urdf_puts_them():
     log = exact()
     base = stack(log, "true_base_position")

@@ -98,6 +98,7 @@ def test_sticking_friction_holds_still_while_the_rest_moves_on():
     np.testing.assert_allclose(run.state[:, 1], run.t, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_conditions_have_the_stated_rates_and_leave_the_motion_alone():
     model = load_model("hopper")
     damaged = simulate(model, 50, conditions=Conditions(dropouts=0.2, outliers=0.1))

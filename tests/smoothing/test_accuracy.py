@@ -11,6 +11,7 @@ def blind(name, run, **options):
     return smooth(load_model(name).without_guards(), run.t, run.data, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hopper", "pantograph"])
 @pytest.mark.parametrize("lag", [50, None])
 def test_modes_and_states_come_out_without_guards(name, lag):
@@ -40,6 +41,7 @@ def test_each_hard_impact_is_reported_once_with_its_time_and_size(lag):
         assert near.jump["foot_vel"] == pytest.approx(impact.jump["foot_vel"], rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hopper_onboard", "pantograph_onboard"])
 def test_onboard_sensors_give_the_modes_and_admit_they_cannot_give_the_height(name):
     run = hop(name)

@@ -69,6 +69,7 @@ def test_a_second_sensor_that_lags_is_never_a_new_clock(delay, packet):
     assert (counts["late"] == 0) == (delay < 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 1, 20])
 @pytest.mark.parametrize(("at", "stamp"), [(100, 2.5), (100, 1e9), (5, 1e9), (100, -1e9)])
 def test_a_stray_stamp_costs_one_sample(stream, lag, at, stamp):
@@ -142,6 +143,7 @@ def stepping(dt, **keys):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["window", "varpro"])
 @pytest.mark.parametrize(("jitter", "pace"), [(0, 1), (0.015, 1.001)])
 def test_a_period_steps_over_lost_rows(method, jitter, pace):

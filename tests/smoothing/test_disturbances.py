@@ -87,6 +87,7 @@ def test_a_manoeuvre_that_the_model_lacks_is_followed_better_than_by_believing(p
     assert rms(ours.mean[:, 0] - x) < rms(believing.mean[:, 0] - x) and not ours.healthy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "std"), [(0.3, 0.03), (0.1, 0.01), (1, 0.01), (0.01, 0.1)])
 def test_noise_levels_that_are_all_too_small_cost_little_beside_believing(q, std):
     def ratio(seed):

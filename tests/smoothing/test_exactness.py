@@ -30,6 +30,7 @@ def deviations(covariances):
     return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [1, 4, 6])
 def test_one_linear_mode_is_the_kalman_filter_and_the_rts_smoother(states):
     model, peer, y, data = linear_problem(states, 1200)  # several blocks of the whole-log pass
@@ -88,6 +89,7 @@ def test_a_model_taken_from_an_imm_follows_that_imm():
     assert np.abs(ours.probability - chances).mean() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 5, 50])
 def test_streaming_equals_the_log_and_survives_a_checkpoint(lag):
     run, model = hop(seconds=7), load_model("hopper").without_guards()

@@ -68,6 +68,7 @@ def test_stamps_in_milliseconds_make_the_errors_too_small():
     assert "check that the stamps are in seconds" in problems(stream, coasting())
 
 
+@pytest.mark.slow
 def test_samples_dropped_as_late_are_a_problem_until_that_stops():
     stream = samples(hop(seconds=20))
     both = [one for t, v in stream[:500] for one in ((t, v), (t - 9, {"hip_pos": 1.0}))]

@@ -56,6 +56,7 @@ def worst_error(seed, hypotheses, lag):
     return np.abs(np.c_[ours.probability[:, 0], ours.mean, ours.std] - exact).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [ROWS, None])
 def test_probabilities_means_and_deviations_approach_those_from_every_path(lag):
     few, more, most = (max(worst_error(k, n, lag) for k in range(6)) for n in (4, 8, 32))
@@ -92,6 +93,7 @@ def test_hamiltons_autoregression_has_its_exact_smoothed_probabilities():
     assert np.abs(ours[20:] - exact[19:]).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_long_lag_is_more_accurate_than_a_short_one_and_its_band_holds():
     runs, model = [hop(seed=seed) for seed in range(2)], hop().model.without_guards()
 

@@ -53,6 +53,7 @@ def assert_same(result, means, covariances, units=1.0, tolerance=1e-7):
     assert np.abs(result.std / units / std - 1)[known].max() < tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "units", [(1, 1, 1), (1e-9,) * 3, (1e9,) * 3, (1e6, 1e-3, 1e-7), (1e-8, 1, 1e8)]
 )
@@ -69,6 +70,7 @@ def test_with_no_prior_one_linear_mode_is_the_rts_smoother_in_any_units(name, un
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spread", [1, 1e3, 1e6, 1e12])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_prior_of_any_width_is_exact(name, spread):
@@ -277,6 +279,7 @@ def test_a_prior_that_is_kept_fades_as_the_model_says():
     assert now.std["b"] ** 2 == pytest.approx(0.04 * kept**2 + 0.01 * 25 * (1 - kept**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e-6, 1e6])
 @pytest.mark.parametrize("slip", [1, 30, 1e4, 1e9])
 @pytest.mark.parametrize("switching", [False, True])

@@ -41,6 +41,7 @@ def test_leaping_back_gives_what_smoothing_the_log_so_far_does(count, lag):
         assert list(ours.std.values()) == pytest.approx(whole.std[last - lag], rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 7, 11, 21])
 @pytest.mark.parametrize("dt", [0.002, 0.02, 0.5])
 def test_a_prediction_has_van_loans_covariance(count, dt):
