@@ -23,7 +23,7 @@ class Foot(NamedTuple):
     centre: Vector  # of the ball, or of the sole, in the foot's link
     radius: float
     flat: bool
-    size: Vector  # of a sole, ahead and across
+    size: Vector = np.zeros(2)  # of a sole, ahead and across
 
 
 class Anatomy(NamedTuple):
@@ -111,11 +111,9 @@ def _foot(robot: Robot, base: str, link: str, flat: bool | None) -> Foot:
     if flat is None:
         flat = len(balls) != 1 and len(leg.joints) >= FLAT_JOINTS
     if len(balls) == 1 and not flat:
-        return Foot(
-            link, leg, balls[0].origin.place, abs(float(balls[0].size[0])), False, np.zeros(2)
-        )
+        return Foot(link, leg, balls[0].origin.place, abs(float(balls[0].size[0])), False)
     if not flat:
-        return Foot(link, leg, HERE.place, 0.0, False, np.zeros(2))
+        return Foot(link, leg, HERE.place, 0.0, False)
     sole = sole_of(robot, link, leg)
     return Foot(link, leg, sole.middle, 0.0, True, sole.size)
 

@@ -81,6 +81,10 @@ class Chain(NamedTuple):
             factors += ["*".join(own)] * bool(own)
         return " *\n".join(factors + _fixed_turn(self.end.turn)) or "rotation([0, 0, 0])"
 
+    def turn_from_rest(self) -> str:
+        """How the last link has turned since the joints were at rest, in the first."""
+        return " *\n".join([self.turn(), *_fixed_turn(self.at_rest().turn.inv())])
+
     def spin(self, rates: Mapping[str, str]) -> str:
         """The last link's angular velocity in the first, from the rate of each driver."""
         terms = []

@@ -120,11 +120,6 @@ def _shin(foot: Foot) -> str:
     return f"rotate(\n{leg.turn()},\n{vector(shin / np.linalg.norm(shin))})"
 
 
-def _turn_from_rest(foot: Foot) -> str:
-    back = foot.leg.at_rest().turn.inv().as_rotvec()
-    return foot.leg.turn() + f" *\nrotation({vector(back)})" * bool(back.round(12).any())
-
-
 def _feet(anatomy: Anatomy) -> Fields:
     feet, names = anatomy.feet, [as_name(foot.link) for foot in anatomy.feet]
     sizes = {foot.link: vector(foot.size.round(3)) for foot in feet}
@@ -137,7 +132,7 @@ def _feet(anatomy: Anatomy) -> Fields:
         "sole_size": _sizes("sole_size", sizes, "m, of a sole: ahead and across"),
         "centre": _by_foot("centre", {k.link: k.leg.place(k.centre) for k in feet}),
         "shin": _by_foot("shin", {k.link: _shin(k) for k in feet}),
-        "foot_turn": _by_foot("foot_turn", {k.link: _turn_from_rest(k) for k in feet}),
+        "foot_turn": _by_foot("foot_turn", {k.link: k.leg.turn_from_rest() for k in feet}),
         "leg_interval": _by_foot("leg_interval", intervals),
         "leg_change": _by_foot("leg_change", changes),
     }
